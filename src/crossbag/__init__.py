@@ -1,0 +1,21 @@
+"""Seed-stable debiased machine learning, by adaptive cross-bagging.
+
+The drop-in estimators are in ``crossbag.doubleml`` and ``crossbag.econml``.
+"""
+
+from crossbag._warnings import StabilityWarning
+from crossbag.engine._cross_bag import CrossBagResult, cross_bag
+from crossbag.engine._report import StabilityReport
+from crossbag.engine._settings import CrossBag, _lost_targets  # noqa: F401
+from crossbag.learners._nuisance import Nuisance
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CrossBag",
+    "CrossBagResult",
+    "Nuisance",
+    "StabilityReport",
+    "StabilityWarning",
+    "cross_bag",
+]

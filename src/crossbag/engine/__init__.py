@@ -1,0 +1,1 @@
+"""Private: the host-free engine. Public names are exported by ``crossbag``."""

@@ -1,0 +1,118 @@
+"""Sums of out-of-bag predictions for a bounded number of groups of bags."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.linalg import hadamard
+
+from crossbag._types import Floats, Mask, Predictions
+from crossbag.learners._steps import Step
+
+#: Rows times predicted columns. At this size the fewest groups take about 4 GB.
+MAX_CELLS = 30_000_000
+_MOST_GROUPS, _FEWEST_GROUPS = 128, 16
+_POOL_BYTES = 2**30
+_BATCH_BYTES = 2**27
+
+
+def check_size(n_cells: int) -> None:
+    if n_cells > MAX_CELLS:
+        raise ValueError(
+            f"This fit would pool {n_cells:,} predictions (rows times nuisances), and the limit is "
+            f"{MAX_CELLS:,}. Fit fewer treatments or outcomes at a time, or fewer rows."
+        )
+
+
+class Layout:
+    """Where each output's predictions lie in one flat vector of cells."""
+
+    def __init__(self, steps: Sequence[Step], n_rows: int) -> None:
+        self.n_rows = n_rows
+        self.blocks: dict[str, tuple[slice, tuple[int, ...]]] = {}
+        self.n_cells = 0
+        for step in steps:
+            for name, shape in step.shapes.items():
+                shape = (n_rows if step.rows is None else len(step.rows), *shape)
+                self.blocks[name] = slice(self.n_cells, self.n_cells + math.prod(shape)), shape
+                self.n_cells += math.prod(shape)
+        check_size(self.n_cells)
+
+    def unpack(self, cells: Floats) -> Predictions:
+        return {name: cells[span].reshape(shape) for name, (span, shape) in self.blocks.items()}
+
+
+class Pool:
+    """Bag ``v`` is added to group ``v % n_groups``, so memory does not grow with the bags."""
+
+    def __init__(self, steps: Sequence[Step], layout: Layout, n_groups: int | None = None) -> None:
+        self.layout = layout
+        self._row_of = np.empty(layout.n_cells, dtype=np.int32)
+        for step in steps:
+            rows = np.arange(layout.n_rows) if step.rows is None else step.rows
+            for name, shape in step.shapes.items():
+                self._row_of[layout.blocks[name][0]] = np.repeat(rows, math.prod(shape))
+        if n_groups is None:
+            n_groups = _MOST_GROUPS
+            group_bytes = 8 * layout.n_cells + 4 * layout.n_rows
+            while n_groups > _FEWEST_GROUPS and n_groups * group_bytes > _POOL_BYTES:
+                n_groups //= 2
+        self.sums = np.zeros((n_groups, layout.n_cells))
+        # Single precision counts exactly up to 16 million, and multiplies without a copy.
+        self.counts = np.zeros((n_groups, layout.n_rows), dtype=np.float32)
+        self.n_bags = 0
+
+    def add(self, in_bag: Mask, cells: Floats) -> None:
+        """Add the next bag. Cells of the rows inside it must be zero."""
+        group = self.n_bags % len(self.sums)
+        self.sums[group] += cells
+        self.counts[group] += ~in_bag
+        self.n_bags += 1
+
+    @property
+    def group_sizes(self) -> Floats:
+        """The bags in each group that has any."""
+        whole, extra = divmod(self.n_bags, len(self.sums))
+        sizes = whole + (np.arange(len(self.sums)) < extra)
+        return sizes[sizes > 0].astype(np.float64)
+
+    def mean(self) -> Floats:
+        """Each row's predictions, averaged over the bags that left it out."""
+        used = len(self.group_sizes)
+        return self.sums[:used].sum(axis=0) / self.counts[:used].sum(axis=0)[self._row_of]
+
+    def halves(self, splits: range, mean: Floats) -> Iterator[tuple[Floats, Floats, float]]:
+        """For each balanced split of the groups: the two pools, and the first one's share of bags.
+
+        The splits are rows of a Hadamard matrix, so their differences are uncorrelated.
+        """
+        sizes = self.group_sizes
+        used = len(sizes)
+        sides = hadamard(2 ** math.ceil(math.log2(used)))[1:, :used][list(splits)] > 0
+        batch = max(1, _BATCH_BYTES // (16 * max(self.layout.n_cells, 1)))
+        for start in range(0, len(sides), batch):
+            first = sides[start : start + batch]
+            both = np.vstack([first, ~first])
+            pools = both.astype(np.float64) @ self.sums[:used]
+            counts = both.astype(np.float32) @ self.counts[:used]
+            for cells, times_out in zip(pools, counts, strict=True):
+                divisor = times_out[self._row_of]
+                if not times_out.all():
+                    # A row that this half never left out keeps its overall prediction.
+                    never = divisor == 0
+                    cells[never], divisor[never] = mean[never], 1
+                cells /= divisor
+            for i, side in enumerate(first):
+                yield pools[i], pools[len(first) + i], float(sizes[side].sum() / self.n_bags)
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        """For each cell, the lowest and highest group mean that its nuisance has anywhere."""
+        low, high = np.full((2, self.layout.n_cells), [[np.inf], [-np.inf]])
+        with np.errstate(invalid="ignore"):
+            for group in range(len(self.group_sizes)):
+                means = self.sums[group] / self.counts[group][self._row_of]
+                np.fmin(low, means, out=low)
+                np.fmax(high, means, out=high)
+        for span, _ in self.layout.blocks.values():
+            low[span], high[span] = low[span].min(), high[span].max()
+        return low, high

@@ -1,0 +1,172 @@
+"""``StabilityReport``: what a run reached."""
+
+import html
+import math
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crossbag._types import Floats
+
+_PICKLE_VERSION = 1
+_ROWS_SHOWN = 20
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class StabilityReport:
+    """How far another seed would move a cross-bagged estimate.
+
+    Arrays have one entry per target, and NaN where a figure does not apply.
+
+    Attributes
+    ----------
+    converged : bool
+        Whether the promise holds: two seeds differ by ``eps`` or more, in any target, with
+        probability at most ``delta``.
+    n_bags, delta, rho
+    seed : int
+        Pass it as ``random_state`` to replay the run.
+    names : tuple of str
+    estimate, eps : array
+    achieved_eps : array
+        The tolerance that this run can promise.
+    seed_se : array
+        The standard deviation of the estimate over seeds.
+    bag_seed_se, final_stage_seed_se : array
+        The two parts of ``seed_se``, which add in squares.
+    standard_error : array
+        The sampling error that ``eps_se`` refers to.
+    standard_error_seed_se, lower_seed_se, upper_seed_se : array
+        The standard deviation over seeds of the standard error and of the 95% limits.
+    flip_probability : array
+        The chance that another seed changes whether the estimate is significant at 5%.
+    trees_per_bag : int or None
+        None if the forest path was not used.
+    final_stage_trees : int or None
+        The size of a final-stage forest.
+    one_class_bags : int
+        Bags in which a classifier saw a single class, and predicted it.
+    notes : tuple of str
+    history : tuple of mappings
+        ``n_bags``, ``estimate``, ``eps`` and ``achieved_eps`` at each check.
+    """
+
+    __module__ = "crossbag"
+
+    converged: bool
+    n_bags: int
+    delta: float
+    seed: int
+    names: tuple[str, ...]
+    estimate: Floats
+    eps: Floats
+    achieved_eps: Floats
+    seed_se: Floats
+    bag_seed_se: Floats
+    final_stage_seed_se: Floats
+    standard_error: Floats
+    standard_error_seed_se: Floats
+    lower_seed_se: Floats
+    upper_seed_se: Floats
+    flip_probability: Floats
+    rho: float
+    trees_per_bag: int | None
+    final_stage_trees: int | None
+    one_class_bags: int
+    notes: tuple[str, ...]
+    history: tuple[Mapping[str, Any], ...]
+
+    def __post_init__(self) -> None:
+        vars(self).update({name: _frozen(value) for name, value in vars(self).items()})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"history": tuple(map(dict, self.history)), "version": _PICKLE_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["version"] > _PICKLE_VERSION:
+            raise ValueError("This report was saved by a newer crossbag. Upgrade to open it.")
+        vars(self).update({item.name: _frozen(state[item.name]) for item in fields(self)})
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, StabilityReport) and self.to_dict() == other.to_dict()
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per target."""
+        columns = {name: v for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return pd.DataFrame(columns, index=pd.Index(self.names, name="target"))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every field in JSON's types, with None for a number that is not finite."""
+        return {item.name: _plain(getattr(self, item.name)) for item in fields(self)}
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the run closing in on its tolerance, and return the Matplotlib axes."""
+        from crossbag.engine._plot import plot_history
+
+        return plot_history(self.history, ax)
+
+    def _headline(self) -> str:
+        if self.converged:
+            return (
+                f"Seed-stable after {self.n_bags:,} bags: another seed moves "
+                f"{'the estimate' if len(self.names) == 1 else 'any target'} by eps or more "
+                f"with probability at most {self.delta:g}."
+            )
+        return f"NOT seed-stable after {self.n_bags:,} bags (delta {self.delta:g})."
+
+    def _table(self) -> pd.DataFrame:
+        shown = ["estimate", "eps", "achieved_eps", "seed_se"]
+        if self.final_stage_seed_se.any():
+            shown += ["bag_seed_se", "final_stage_seed_se"]
+        table = self.to_frame()[[*shown, "flip_probability"]].dropna(axis=1, how="all")
+        return table.rename_axis(None)
+
+    def _footer(self) -> list[str]:
+        facts = [f"seed {self.seed}", f"rho {self.rho:g}"]
+        if self.trees_per_bag:
+            facts.append(f"{self.trees_per_bag} trees per bag")
+        if self.one_class_bags:
+            facts.append(f"a classifier saw one class in {self.one_class_bags:,} bags")
+        return [", ".join(facts), *self.notes]
+
+    def __repr__(self) -> str:
+        table = self._table().to_string(float_format=_digits, max_rows=_ROWS_SHOWN, na_rep="")
+        lines = [textwrap.fill(line, 100) for line in (self._headline(), *self._footer())]
+        return "\n".join([lines[0], table, *lines[1:]])
+
+    def _repr_html_(self) -> str:
+        table = self._table().to_html(float_format=_digits, max_rows=_ROWS_SHOWN, na_rep="")
+        footer = "<br>".join(map(html.escape, self._footer()))
+        return f"<p><strong>{html.escape(self._headline())}</strong></p>{table}<p>{footer}</p>"
+
+
+def _digits(value: float) -> str:
+    if abs(value) < 1e-15:
+        return "0"
+    return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        value = value.copy()
+        value.flags.writeable = False
+    elif isinstance(value, Mapping):
+        value = MappingProxyType({name: _frozen(item) for name, item in value.items()})
+    elif isinstance(value, tuple):
+        value = tuple(map(_frozen, value))
+    return value
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,167 @@
+"""``CrossBag``: the settings of a cross-bagged fit."""
+
+import copy
+import os
+import pickle
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from typing import Any, NoReturn
+
+import numpy as np
+
+from crossbag._checks import check_count, check_fraction, check_positive, check_random_state
+from crossbag._types import RandomStateLike
+
+DEFAULT_EPS_SE = 0.1
+
+
+@dataclass(frozen=True, repr=False)
+class CrossBag:
+    """Settings for cross-bagging: immutable, checked when made, reusable across estimators.
+
+    Bags are added until two runs with different seeds would differ by ``eps`` or more, in any
+    target, with probability at most ``delta``. The promise is asymptotic in the number of bags
+    and is about the seed alone, not about sampling error.
+
+    Parameters
+    ----------
+    eps : float or sequence of float, optional
+        The tolerance in the estimate's units: one number, or one per target.
+    delta : float, default 0.01
+        The chance of a larger difference, jointly over all targets.
+    eps_se : float, optional
+        The tolerance as a fraction of each target's standard error; 0.1 if ``eps`` is not given.
+    targets : "estimate", "interval" or callable
+        "interval" adds both 95% confidence limits. A callable takes the fitted estimator and
+        returns an array; it needs ``eps``.
+    rho : float, default 0.5
+        The share of units in a bag.
+    min_bags, max_bags : int, default 32 and 20,000
+        Limits on the number of bags. Every row is also left out at least 5 times.
+    n_bags : int, optional
+        A fixed number of bags, with no stopping rule.
+    random_state : int, Generator or RandomState, optional
+        None takes an EconML estimator's own seed if set, else one draw from NumPy's global state.
+    n_jobs : int, optional
+        Workers, as in joblib. None honours ``joblib.parallel_config``.
+    progress : "auto" or bool
+        "auto" shows a bar once a run lasts 2 seconds in a terminal or notebook.
+    checkpoint : path, optional
+        A file to resume from and to save to.
+    forest_path : bool, default True
+        Grow a few of a random forest's trees in each bag instead of all of them.
+    """
+
+    __module__ = "crossbag"
+
+    eps: float | Sequence[float] | None = None
+    delta: float = 0.01
+    _: KW_ONLY
+    eps_se: float | None = None
+    targets: str | Callable[[Any], Any] = "estimate"
+    rho: float = 0.5
+    min_bags: int = 32
+    max_bags: int = 20_000
+    n_bags: int | None = None
+    random_state: RandomStateLike = None
+    n_jobs: int | None = None
+    progress: bool | str = "auto"
+    checkpoint: str | os.PathLike[str] | None = None
+    forest_path: bool = True
+
+    def __post_init__(self) -> None:
+        checked = self._checked_tolerance() | {
+            "delta": check_fraction("delta", self.delta),
+            "rho": check_fraction("rho", self.rho),
+            "min_bags": check_count("min_bags", self.min_bags, 2),
+            "max_bags": check_count("max_bags", self.max_bags, 2),
+            "n_bags": None if self.n_bags is None else check_count("n_bags", self.n_bags, 2),
+            "random_state": check_random_state(self.random_state),
+        }
+        if self.min_bags > self.max_bags:
+            raise ValueError(f"min_bags={self.min_bags} exceeds max_bags={self.max_bags}.")
+        if self.n_jobs is not None and check_count("n_jobs", self.n_jobs, -sys.maxsize) == 0:
+            raise ValueError("n_jobs must not be 0. Use 1 for one worker or -1 for all cores.")
+        if not isinstance(self.progress, bool) and self.progress != "auto":
+            raise ValueError(f"progress must be 'auto', True or False, got {self.progress!r}.")
+        if not isinstance(self.forest_path, bool):
+            raise TypeError(f"forest_path must be True or False, got {self.forest_path!r}.")
+        if not isinstance(self.checkpoint, str | os.PathLike | None):
+            raise TypeError(f"checkpoint must be a path or None, got {self.checkpoint!r}.")
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def _checked_tolerance(self) -> dict[str, Any]:
+        named = isinstance(self.targets, str) and self.targets in ("estimate", "interval")
+        if not named and not callable(self.targets):
+            raise ValueError(
+                f"targets must be 'estimate', 'interval' or a callable, got {self.targets!r}."
+            )
+        if self.eps is None:
+            if callable(self.targets):
+                raise ValueError("A callable in targets has no standard error, so it needs eps.")
+            eps_se = DEFAULT_EPS_SE if self.eps_se is None else self.eps_se
+            return {"eps_se": check_positive("eps_se", eps_se)}
+        if self.eps_se is not None:
+            raise ValueError(f"Give eps or eps_se, not both: eps={self.eps}, eps_se={self.eps_se}.")
+        values = np.asarray(self.eps, dtype=object)
+        if not values.size:
+            raise ValueError(f"eps must hold at least one number, got {self.eps!r}.")
+        eps = tuple(check_positive("eps", value) for value in values.ravel())
+        return {"eps": eps if values.ndim else eps[0]}
+
+    def __repr__(self) -> str:
+        shown = [
+            f"{item.name}={getattr(self, item.name)!r}"
+            for item in fields(self)
+            if item.name == "delta" or getattr(self, item.name) != item.default
+        ]
+        return f"CrossBag({', '.join(shown)})"
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "CrossBag":
+        return replace(self, random_state=copy.deepcopy(self.random_state, memo))
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(vars(self))
+        try:
+            pickle.dumps(self.targets)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            # A lambda must not keep the fitted model from being saved.
+            state["targets"] = (sys.version_info[:2], _pickle_by_value(self.targets))
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(state["targets"], tuple):
+            python, code = state["targets"]
+            usable = code is not None and python == sys.version_info[:2]
+            vars(self)["targets"] = pickle.loads(code) if usable else _lost_targets
+
+
+def _pickle_by_value(function: Any) -> bytes | None:
+    try:
+        import cloudpickle
+    except ImportError:  # older releases of joblib bundle it
+        from joblib.externals import cloudpickle  # type: ignore[no-redef]
+    try:
+        return bytes(cloudpickle.dumps(function))
+    except (pickle.PicklingError, TypeError):
+        return None
+
+
+def _lost_targets(estimator: Any) -> NoReturn:
+    raise RuntimeError(
+        "The callable in targets did not survive pickling, or was saved under another version of "
+        "Python. The saved results are whole; to fit again, build a new estimator."
+    )
+
+
+# Stored models refer to it, so it needs a name that does not depend on this file's.
+_lost_targets.__module__ = "crossbag"
+
+
+def check_resampling(value: Any) -> CrossBag:
+    if not isinstance(value, CrossBag):
+        raise TypeError(f"resampling must be a CrossBag, such as CrossBag(), got {value!r}.")
+    return value

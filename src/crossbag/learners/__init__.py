@@ -1,0 +1,1 @@
+"""Private: learners and their fits. Public names are exported by ``crossbag``."""

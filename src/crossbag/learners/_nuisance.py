@@ -1,0 +1,101 @@
+"""What to learn: a learner with its features, its target and its training rows."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.base import is_classifier
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Nuisance:
+    """One function to learn in every bag and predict out of bag.
+
+    Parameters
+    ----------
+    learner : estimator
+        A scikit-learn style regressor or classifier. It is copied, never fitted or changed.
+    X : array, DataFrame or sparse matrix of shape (n_rows, n_features)
+    y : array of shape (n_rows,) or (n_rows, n_outputs)
+        Rows outside ``train`` may hold NaN.
+    train : boolean array of shape (n_rows,), optional
+        The rows that the learner may see, such as one treatment arm. All rows get a prediction.
+    predict_on : features shaped like ``X``, or a list of them, optional
+        Predict here instead of at ``X``, for instance with the treatment set to 0 and to 1.
+        A list adds a last axis to the predictions, with one entry per item.
+    method : {"auto", "predict", "predict_proba"}
+        "auto" takes probabilities from a classifier. Two classes give the probability of the
+        larger label; more give one column per sorted label.
+    sample_weight : array of shape (n_rows,), optional
+    """
+
+    __module__ = "crossbag"
+
+    learner: Any
+    X: Any
+    y: Any
+    _: KW_ONLY
+    train: Any = None
+    predict_on: Any = None
+    method: str = "auto"
+    sample_weight: Any = None
+
+    def __post_init__(self) -> None:
+        X = _features("X", self.X)
+        n_rows = X.shape[0]
+        checked = {"X": X, "method": _method(self.learner, self.method)}
+        for name in ("y", "train", "sample_weight"):
+            if name == "y" or getattr(self, name) is not None:
+                checked[name] = values = np.asarray(getattr(self, name))
+                if values.shape[:1] != (n_rows,):
+                    raise ValueError(f"X has {n_rows} rows, but {name} has shape {values.shape}.")
+        if self.train is not None and (checked["train"].dtype, checked["train"].ndim) != (bool, 1):
+            raise TypeError(
+                f"train must be a boolean mask with one entry per row, got {checked['train'].dtype}"
+                f" of shape {checked['train'].shape}. Pass a comparison such as `d == 1`."
+            )
+        if isinstance(self.predict_on, list | tuple):
+            checked["predict_on"] = [_features("predict_on", item, X) for item in self.predict_on]
+        elif self.predict_on is not None:
+            checked["predict_on"] = _features("predict_on", self.predict_on, X)
+        used = checked["y"] if self.train is None else checked["y"][checked["train"]]
+        if n_missing := int(pd.isna(used).sum()):
+            raise ValueError(
+                f"y has {n_missing} missing values in its training rows. Leave them out with train=."
+            )
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        return f"Nuisance({self.learner!r}, X of shape {self.X.shape}, method={self.method!r})"
+
+
+def _features(name: str, X: Any, like: Any = None) -> Any:
+    if sparse.issparse(X):
+        X = X.tocsr()
+    elif not isinstance(X, pd.DataFrame):
+        X = np.asarray(X)
+    if X.ndim != 2:
+        raise ValueError(f"{name} must have shape (n_rows, n_features), got {X.shape}.")
+    if like is not None and X.shape != like.shape:
+        raise ValueError(f"{name} must have the shape of X, {like.shape}, got {X.shape}.")
+    return X
+
+
+def _method(learner: Any, method: str) -> str:
+    if isinstance(learner, type) or not hasattr(learner, "fit"):
+        raise TypeError(f"learner must be an estimator instance with fit(), got {learner!r}.")
+    if method not in ("auto", "predict", "predict_proba"):
+        raise ValueError(f"method must be 'auto', 'predict' or 'predict_proba', got {method!r}.")
+    if method == "auto":
+        tagged = hasattr(learner, "__sklearn_tags__") and is_classifier(learner)
+        method = "predict_proba" if tagged or hasattr(learner, "predict_proba") else "predict"
+    if not hasattr(learner, method):
+        raise TypeError(f"{learner!r} has no {method}(). Choose another learner or method.")
+    return method
+
+
+def take_rows(X: Any, rows: Any) -> Any:
+    return X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows]

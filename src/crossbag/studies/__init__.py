@@ -1,0 +1,1 @@
+"""Private: tools for comparison studies. Public names are exported by ``crossbag``."""
