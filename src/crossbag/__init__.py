@@ -3,6 +3,7 @@
 The drop-in estimators are in ``crossbag.doubleml`` and ``crossbag.econml``.
 """
 
+from crossbag._patch import patch, unpatch
 from crossbag._warnings import StabilityWarning
 from crossbag.engine._cross_bag import CrossBagResult, cross_bag
 from crossbag.engine._report import StabilityReport
@@ -18,4 +19,6 @@ __all__ = [
     "StabilityReport",
     "StabilityWarning",
     "cross_bag",
+    "patch",
+    "unpatch",
 ]

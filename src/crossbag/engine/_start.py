@@ -36,9 +36,10 @@ def trees_per_bag(problem: Problem, settings: CrossBag, seed: int) -> int | None
     if not largest:
         return 0
     pooled = [fit for step in problem.steps for fit in step.pooled]
-    if any(not isinstance(step.parts[0], type(step)) for step in problem.steps):
-        trees = max(16, largest // 4)
-    elif not all(fit.learner.n_trees for fit in pooled):
+    feeding = [fit for step in problem.steps for fit in step.parts if fit not in step.pooled]
+    if any(fit.learner.n_trees for fit in feeding):
+        trees = largest // 2
+    elif feeding or not all(fit.learner.n_trees for fit in pooled):
         trees = 8
     else:
         trees = 4 if problem.sampler.n_rows < 1000 else 2

@@ -31,7 +31,7 @@ class Bag:
     trees: int | None = None
     one_thread: bool = False
     saw_one_class: bool = False
-    #: If not None, the pooled learners are stored here by name.
+    #: If not None, the fitted learners are stored here by name.
     models: dict[str, Any] | None = None
     #: Results that several steps need.
     shared: dict[Any, Any] = field(default_factory=dict)
@@ -101,11 +101,11 @@ class Fit(Step):
         return {self.name: self.predict(bag, self.train(bag, train), test)}
 
     def train(
-        self, bag: Bag, rows: Indices, *, X: Any = None, y: Any = None, pooled: bool = True
+        self, bag: Bag, rows: Indices, *, X: Any = None, y: Any = None, feeds: bool = False
     ) -> Any:
         """Fit on ``rows``. ``X`` and ``y``, for all rows, stand in for the nuisance's own.
 
-        Pass ``pooled=False`` if the predictions feed another fit: a forest then keeps its size.
+        Pass ``feeds=True`` if the predictions feed another fit: a forest then keeps its size.
         """
         if self.mask is not None:
             rows = rows[self.mask[rows]]
@@ -118,16 +118,17 @@ class Fit(Step):
                 bag.saw_one_class = True
                 model = _one_class_model(target)
             else:
-                model = self.learner.fresh(seed, self._n_trees(bag, pooled), bag.one_thread)
+                model = self.learner.fresh(seed, self._n_trees(bag, feeds), bag.one_thread)
                 self._fit(model, take_rows(self.X if X is None else X, rows), target, rows)
-        if pooled and bag.models is not None:
-            bag.models[self.name] = model
+        if bag.models is not None:
+            # A nuisance's own fit comes before any preliminary fit of the same learner.
+            bag.models.setdefault(self.name, model)
         return model
 
-    def _n_trees(self, bag: Bag, pooled: bool) -> int:
+    def _n_trees(self, bag: Bag, feeds: bool) -> int:
         if bag.trees is None:
             return 0
-        return min(bag.trees, self.learner.n_trees) if pooled else self.learner.n_trees
+        return self.learner.n_trees if feeds else min(bag.trees, self.learner.n_trees)
 
     def _fit(self, model: Any, X: Any, y: Array, rows: Indices) -> None:
         if self.weights is None:
@@ -199,7 +200,7 @@ def cross_fit_within(
     for fit in fits:
         values = np.empty((len(train), *fit.shapes[fit.name]))
         for half in (side[unit], ~side[unit]):
-            model = fit.train(bag, train[~half], pooled=False)
+            model = fit.train(bag, train[~half], feeds=True)
             values[half] = fit.predict(bag, model, train[half])
         results.append(values)
     return results

@@ -1,0 +1,107 @@
+"""What the drop-in classes of both hosts have in common."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from crossbag._warnings import warn
+from crossbag.engine._settings import CrossBag, check_resampling
+
+Class = TypeVar("Class", bound=type)
+
+#: The settings given to ``patch(resampling=...)``, while that patch is in force.
+patch_default: CrossBag | None = None
+
+
+def wants_bags(kwargs: dict[str, Any]) -> bool:
+    """Whether these constructor arguments ask for cross-bagging themselves."""
+    return kwargs.get("resampling") is not None or isinstance(kwargs.get("cv"), CrossBag)
+
+
+def warn_left_on_folds(name: str, reason: str) -> None:
+    warn(f"{name} is not cross-bagged, and keeps its own random splits. {reason}")
+
+
+def warn_unused(settings: list[str]) -> None:
+    if settings:
+        verb = "is" if len(settings) == 1 else "are"
+        warn(f"{' and '.join(settings)} {verb} not used: cross-bagging replaces the folds.")
+
+
+def drop_in(cls: Class) -> Class:
+    """Give a subclass its host's signatures, with ``resampling`` added to the constructor.
+
+    The class provides ``_construct(resampling, arguments)`` and, optionally,
+    ``_refusal(arguments)`` and ``_fit(arguments)``. The host class is its last base.
+    """
+    host: Any = cls.__bases__[-1]
+    signature = inspect.signature(host.__init__)
+
+    def __init__(self: Any, *args: Any, **kwargs: Any) -> None:
+        asked = "resampling" in kwargs or wants_bags(kwargs)
+        resampling = kwargs.pop("resampling", None) if asked else patch_default
+        arguments = _by_name(signature, args, kwargs)
+        if isinstance(arguments.get("cv"), CrossBag):
+            if asked and resampling not in (None, arguments["cv"]):
+                raise ValueError("Give a CrossBag as resampling or as cv, not two different ones.")
+            asked, resampling = True, arguments.pop("cv")
+        if resampling is not None:
+            check_resampling(resampling)
+            if reason := self._refusal(arguments):
+                if asked:
+                    raise NotImplementedError(f"{host.__name__} cannot be cross-bagged. {reason}")
+                warn_left_on_folds(host.__name__, reason)
+                resampling = None
+        self._construct(resampling, arguments)
+
+    added = inspect.Parameter("resampling", inspect.Parameter.KEYWORD_ONLY, default=None)
+    parameters = list(signature.parameters.values())
+    takes_any = parameters[-1].kind is inspect.Parameter.VAR_KEYWORD
+    parameters.insert(len(parameters) - takes_any, added)
+    __init__.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    members: dict[str, Any] = {"__init__": __init__, "_host": host}
+    if hasattr(cls, "_fit"):
+        members["fit"] = _routed_fit(host.fit)
+    # Pickles name the public module, so that files can move without breaking them.
+    members["__module__"] = cls.__module__.partition("._")[0]
+    members["__doc__"] = (
+        f"``{host.__module__.partition('.')[0]}.{host.__name__}`` with one more argument, "
+        "``resampling``. A ``CrossBag`` there replaces the folds; None leaves the host's "
+        f"behaviour as it is.\n\n{inspect.getdoc(host) or ''}"
+    )
+    for name, value in members.items():
+        setattr(cls, name, value)
+    return cls
+
+
+def _routed_fit(host_fit: Callable[..., Any]) -> Callable[..., Any]:
+    signature = inspect.signature(host_fit)
+
+    @functools.wraps(host_fit)
+    def fit(self: Any, *args: Any, **kwargs: Any) -> Any:
+        return self._fit(_by_name(signature, args, kwargs))
+
+    return fit
+
+
+def _by_name(signature: inspect.Signature, args: Any, kwargs: Any) -> dict[str, Any]:
+    """The arguments that were given, without ``self``."""
+    arguments = dict(list(signature.bind(None, *args, **kwargs).arguments.items())[1:])
+    for name, parameter in signature.parameters.items():
+        if parameter.kind is inspect.Parameter.VAR_KEYWORD:
+            arguments |= arguments.pop(name, {})
+    return arguments
+
+
+class Refused:
+    """Base of a drop-in that stands for a host class which cannot be cross-bagged."""
+
+    _host: Any
+    _reason: str
+
+    def _refusal(self, arguments: dict[str, Any]) -> str:
+        return self._reason
+
+    def _construct(self, resampling: None, arguments: dict[str, Any]) -> None:
+        self._host.__init__(self, **arguments)

@@ -1,0 +1,109 @@
+"""``patch`` and ``unpatch``: make the hosts' own classes take ``resampling``.
+
+The constructors are wrapped in place, so the patch holds under every import path, also for names
+imported earlier. An instance that is to be cross-bagged becomes one of the drop-in class; all
+others stay plain host objects. Neither kind needs the patch again, to work or to be unpickled.
+"""
+
+import functools
+import importlib
+import importlib.util
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from crossbag import _drop_in
+from crossbag.engine._settings import CrossBag, check_resampling
+
+_original_constructors: dict[Any, Callable[..., None] | None] = {}
+
+
+def _patched_constructor(host: Any, drop_in: Any, reason: str) -> Callable[..., None]:
+    original = host.__init__
+
+    @functools.wraps(original)
+    def __init__(self: Any, *args: Any, **kwargs: Any) -> None:
+        asked = _drop_in.wants_bags(kwargs)
+        # The hosts build estimators for their own ends: children, preliminary models, scorers.
+        caller = sys._getframe(1).f_globals.get("__name__", "").split(".")
+        internal = caller[0] in ("doubleml", "econml", "crossbag") and "tests" not in caller
+        by_default = _drop_in.patch_default is not None and "resampling" not in kwargs
+        if internal or not (asked or by_default):
+            kwargs.pop("resampling", None)
+        elif drop_in is not None and type(self) is host:
+            self.__class__ = drop_in
+            return drop_in.__init__(self, *args, **kwargs)
+        else:
+            name = type(self).__name__
+            why = reason or f"Derive it from {drop_in.__module__}.{host.__name__} instead."
+            if asked:
+                raise NotImplementedError(f"{name} cannot be cross-bagged. {why}")
+            _drop_in.warn_left_on_folds(name, why)
+        return original(self, *args, **kwargs)
+
+    return __init__
+
+
+def _install() -> None:
+    constructors = {}
+    for name in ("doubleml", "econml"):
+        if importlib.util.find_spec(name) is None:
+            continue
+        adapter = importlib.import_module(f"crossbag.{name}")
+        for drop_in in (getattr(adapter, member) for member in adapter.__all__):
+            constructors[drop_in._host] = _patched_constructor(drop_in._host, drop_in, "")
+        for host, reason in getattr(adapter, "_left_on_folds", dict)().items():
+            constructors[host] = _patched_constructor(host, None, reason)
+    for host, constructor in constructors.items():
+        _original_constructors[host] = vars(host).get("__init__")
+        host.__init__ = constructor
+
+
+class _Patch:
+    """On leaving a ``with`` block, puts back the state from before the call to ``patch``."""
+
+    def __init__(self) -> None:
+        self._was_patched, self._default = bool(_original_constructors), _drop_in.patch_default
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *exception: object) -> None:
+        if self._was_patched:
+            patch(self._default)
+        else:
+            unpatch()
+
+    def __repr__(self) -> str:
+        return "<crossbag.patch(); undo with crossbag.unpatch()>"
+
+
+def patch(resampling: CrossBag | None = None) -> _Patch:
+    """Make DoubleML's and EconML's own estimators take ``resampling=CrossBag(...)``.
+
+    It takes effect at once, may be repeated, and also works as a context manager.
+
+    Parameters
+    ----------
+    resampling : CrossBag, optional
+        Settings for every estimator built from now on that is given none, so that an unchanged
+        script is cross-bagged. An estimator that has to stay on folds warns, by name.
+    """
+    if resampling is not None:
+        check_resampling(resampling)
+    undo = _Patch()
+    if not _original_constructors:
+        _install()
+    _drop_in.patch_default = resampling
+    return undo
+
+
+def unpatch() -> None:
+    """Undo ``patch``. Estimators that were built under it keep working."""
+    _drop_in.patch_default = None
+    while _original_constructors:
+        host, constructor = _original_constructors.popitem()
+        if constructor is None:
+            del host.__init__
+        else:
+            host.__init__ = constructor

@@ -1,0 +1,114 @@
+"""Steps in which one learner trains on another's output. The whole chain runs inside each bag."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.model_selection import train_test_split
+
+from crossbag._types import Array, Floats, Indices, Predictions
+from crossbag.learners._steps import Bag, Fit, Step, cross_fit_within, finite
+
+#: The output that pools a chain's preliminary estimate.
+PRELIMINARY = "preliminary"
+
+
+def halve(bag: Bag, train: Indices, strata: Array) -> tuple[Indices, Indices]:
+    """The host's nested split of a training set.
+
+    The host fixes its seed, so the rows are shuffled first: otherwise the limit would depend on
+    their order. All steps of a bag get the same split.
+    """
+    if "order" not in bag.shared:
+        bag.shared["order"] = train[np.argsort(bag.rng.random(len(train)))]
+    rows = bag.shared["order"]
+    labels = merge_lone(strata[rows])
+    return train_test_split(rows, test_size=0.5, random_state=42, stratify=labels)
+
+
+def merge_lone(labels: Array) -> Array:
+    """Count a level with one row as the commonest, since it cannot be split."""
+    levels, codes, counts = np.unique(labels, return_inverse=True, return_counts=True)
+    return np.where(counts[codes] < 2, levels[counts.argmax()], labels)
+
+
+class Regression(NamedTuple):
+    """A variable, with either the fit that predicts it or the user's own predictions."""
+
+    observed: Any
+    fit: Any
+    given: Floats | None
+    #: If not None, each unit's predictions are shifted to have this mean.
+    level: Floats | None
+
+    @staticmethod
+    def recentre(values: Floats, level: Floats, unit: Indices) -> Floats:
+        return values + level - (np.bincount(unit, values) / np.bincount(unit))[unit]
+
+
+class ResidualChain(Step):
+    """``ml_g`` of the IV-type scores, with the preliminary effect cross-fitted inside the bag."""
+
+    def __init__(
+        self,
+        final: Fit,
+        regressions: dict[str, Regression],
+        roles: tuple[str, str, str],
+        units: Array | None,
+        prefix: str,
+    ) -> None:
+        self.final, self.regressions, self.roles, self.units = final, regressions, roles, units
+        self.learned = {name: r.fit for name, r in regressions.items() if r.given is None}
+        self.parts, self.pooled = [final, *self.learned.values()], [final]
+        self.preliminary = prefix + PRELIMINARY
+        self.shapes = final.shapes | {self.preliminary: ()}
+        self.settings = [(r.given, r.level) for r in regressions.values()]
+
+    def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
+        fitted = cross_fit_within(bag, list(self.learned.values()), train, self.units)
+        inner = dict(zip(self.learned, fitted, strict=True))
+        residuals = {}
+        for name, (observed, _, given, level) in self.regressions.items():
+            values = inner[name] if given is None else given[train]
+            if level is not None and self.units is not None:
+                unit = np.unique(self.units[train], return_inverse=True)[1]
+                values = Regression.recentre(values, level[train], unit)
+            residuals[name] = observed[train] - values
+        outcome, treatment, instrument = (residuals[role] for role in self.roles)
+        final = self.final
+        with bag.blaming(final.name, final.learner.template):
+            theta = finite((instrument @ outcome) / (instrument @ treatment))
+        d = self.regressions[self.roles[1]].observed
+        model = final.train(bag, train, y=final.y - theta * d)
+        return {final.name: final.predict(bag, model, test), self.preliminary: theta}
+
+
+class SmoothingChain(Step):
+    """PLIV partialling out X and Z: the second fit learns the first one's fitted values."""
+
+    def __init__(self, first: Fit, second: Fit) -> None:
+        self.parts, self.pooled = [first, second], [second]
+        self.shapes = first.shapes | second.shapes
+
+    def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
+        first, second = self.parts
+        fitted = first.predict(bag, first.train(bag, train, feeds=True), np.arange(len(first.y)))
+        model = second.train(bag, train, y=fitted)
+        return {first.name: fitted[test], second.name: second.predict(bag, model, test)}
+
+
+class SelectionChain(Step):
+    """Nonignorable selection: one half of the bag learns a feature for the other half."""
+
+    def __init__(self, selection: Fit, others: list[Fit], strata: Array) -> None:
+        self.parts, self.pooled, self.strata = [selection, *others], others, strata
+        self.shapes = {fit.name: () for fit in self.parts}
+
+    def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
+        first, second = halve(bag, train, self.strata)
+        selection = self.parts[0]
+        model = selection.train(bag, first, feeds=True)
+        selected = selection.predict(bag, model, np.arange(len(selection.y)))
+        X = np.column_stack((self.pooled[0].X, selected))
+        return {selection.name: selected[test]} | {
+            fit.name: fit.predict(bag, fit.train(bag, second, X=X), test, X=X) for fit in self.pooled
+        }

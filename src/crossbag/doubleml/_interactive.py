@@ -1,0 +1,91 @@
+"""Recipes for the interactive models: IRM, APO, IIVM and SSM."""
+
+from typing import Any
+
+import numpy as np
+
+from crossbag._types import Predictions
+from crossbag.doubleml._chains import SelectionChain
+from crossbag.doubleml._recipe import Elements, Recipe, features, linear, vector
+
+
+class IRM(Recipe):
+    def declare(self) -> None:
+        self.learn("ml_g0", "ml_g", self.y, self.d == 0)
+        self.learn("ml_g1", "ml_g", self.y, self.d == 1)
+        self.learn("ml_m", "ml_m", self.d)
+
+    def elements(self, p: Predictions) -> Elements:
+        m = self.propensity(p["ml_m"], self.d)
+        return linear(
+            *self.model._score_elements(self.y, self.d, p["ml_g0"], p["ml_g1"], m, self.smpls)
+        )
+
+
+class APO(Recipe):
+    def declare(self) -> None:
+        self.treated = treated = np.asarray(self.model.treated)
+        self.learn("ml_g_d_lvl0", "ml_g", self.y, ~treated, np.column_stack((self.d, self.x)))
+        self.learn("ml_g_d_lvl1", "ml_g", self.y, treated)
+        self.learn("ml_m", "ml_m", treated)
+
+    def elements(self, p: Predictions) -> Elements:
+        outcomes = p["ml_g_d_lvl0"], p["ml_g_d_lvl1"]
+        m = self.propensity(p["ml_m"], self.treated)
+        return linear(*self.model._score_elements(self.y, self.treated, *outcomes, m, self.smpls))
+
+
+class IIVM(Recipe):
+    def declare(self) -> None:
+        self.z = z = vector(self.data.z)
+        self.learn("ml_g0", "ml_g", self.y, z == 0)
+        self.learn("ml_g1", "ml_g", self.y, z == 1)
+        self.learn("ml_m", "ml_m", z)
+        self.known = {}
+        for arm, subgroup in enumerate(("always_takers", "never_takers")):
+            if self.model.subgroups[subgroup]:
+                self.learn(f"ml_r{arm}", "ml_r", self.d, z == arm)
+            else:
+                self.known[f"ml_r{arm}"] = np.full(len(z), float(arm))
+
+    def strata(self) -> dict[str, Any]:
+        return super().strata() | {"Instrument": self.data.z}
+
+    def elements(self, p: Predictions) -> Elements:
+        p = p | self.known | {"ml_m": self.propensity(p["ml_m"], self.z)}
+        nuisances = (p[name] for name in ("ml_g0", "ml_g1", "ml_m", "ml_r0", "ml_r1"))
+        return linear(*self.model._score_elements(self.y, self.z, self.d, *nuisances, self.smpls))
+
+
+class SSM(Recipe):
+    host_replays = False
+
+    def declare(self) -> None:
+        y, d = self.y, self.d
+        self.s = s = vector(self.data.s)
+        nonignorable = self.model.score == "nonignorable"
+        instruments = [features(self.data.z)] if nonignorable else []
+        selection = self.fit("ml_pi", "ml_pi", s, x=np.column_stack((self.x, d, *instruments)))
+        others = [
+            self.fit("ml_m", "ml_m", d),
+            self.fit("ml_g_d1", "ml_g", y, (d == 1) & (s == 1)),
+            self.fit("ml_g_d0", "ml_g", y, (d == 0) & (s == 1)),
+        ]
+        # The host measures the outcome models' loss on all rows.
+        self.targets.update(ml_g_d0=y, ml_g_d1=y)
+        if nonignorable:
+            self.steps.append(SelectionChain(selection, others, d + 2 * s))
+        else:
+            self.steps += [selection, *others]
+
+    def strata(self) -> dict[str, Any]:
+        return super().strata() | {"Selection": self.data.s}
+
+    def stored(self, p: Predictions) -> Predictions:
+        return p | {"ml_m": self.propensity(p["ml_m"], self.d)}
+
+    def elements(self, p: Predictions) -> Elements:
+        p = self.stored(p)
+        nuisances = (p[name] for name in ("ml_g_d1", "ml_g_d0", "ml_pi", "ml_m"))
+        arms = self.d == 1, self.d == 0
+        return linear(*self.model._score_elements(*arms, *nuisances, self.s, self.y))

@@ -1,0 +1,130 @@
+"""The table of DoubleML's models: each host class with its recipe."""
+
+from functools import partial
+from typing import Any
+
+import doubleml
+import doubleml.did
+import doubleml.rdd
+
+from crossbag._drop_in import Refused, drop_in
+from crossbag.doubleml import _composite, _did, _interactive, _partially_linear, _quantiles
+from crossbag.doubleml._single import Single
+from crossbag.engine._settings import CrossBag
+
+
+@drop_in
+class DoubleMLPLR(Single, doubleml.DoubleMLPLR):
+    _recipe = _partially_linear.PLR
+
+
+@drop_in
+class DoubleMLPLIV(Single, doubleml.DoubleMLPLIV):
+    _recipe = _partially_linear.PLIV
+
+    @classmethod
+    def _variant(cls, name: str, args: Any, kwargs: Any, resampling: CrossBag | None) -> Any:
+        """Run one of the host's other constructors, with ``resampling`` passed on to this class."""
+        extra = {} if resampling is None else {"resampling": resampling}
+        build = getattr(doubleml.DoubleMLPLIV, name).__func__
+        return build(partial(cls, **extra), *args, **kwargs)
+
+    @classmethod
+    def _partialX(cls, *args: Any, resampling: CrossBag | None = None, **kwargs: Any) -> Any:
+        return cls._variant("_partialX", args, kwargs, resampling)
+
+    @classmethod
+    def _partialZ(cls, *args: Any, resampling: CrossBag | None = None, **kwargs: Any) -> Any:
+        return cls._variant("_partialZ", args, kwargs, resampling)
+
+    @classmethod
+    def _partialXZ(cls, *args: Any, resampling: CrossBag | None = None, **kwargs: Any) -> Any:
+        return cls._variant("_partialXZ", args, kwargs, resampling)
+
+
+@drop_in
+class DoubleMLPLPR(Single, doubleml.DoubleMLPLPR):
+    _recipe = _partially_linear.PLPR
+
+
+@drop_in
+class DoubleMLIRM(Single, doubleml.DoubleMLIRM):
+    _recipe = _interactive.IRM
+
+
+@drop_in
+class DoubleMLIIVM(Single, doubleml.DoubleMLIIVM):
+    _recipe = _interactive.IIVM
+
+
+@drop_in
+class DoubleMLAPO(Single, doubleml.DoubleMLAPO):
+    _recipe = _interactive.APO
+
+
+@drop_in
+class DoubleMLSSM(Single, doubleml.DoubleMLSSM):
+    _recipe = _interactive.SSM
+
+
+@drop_in
+class DoubleMLDID(Single, doubleml.did.DoubleMLDID):
+    _recipe = _did.DID
+
+
+@drop_in
+class DoubleMLDIDCS(Single, doubleml.did.DoubleMLDIDCS):
+    _recipe = _did.DIDCS
+
+
+@drop_in
+class DoubleMLDIDBinary(Single, doubleml.did.DoubleMLDIDBinary):
+    _recipe = _did.DIDBinary
+
+
+@drop_in
+class DoubleMLDIDCSBinary(Single, doubleml.did.DoubleMLDIDCSBinary):
+    _recipe = _did.DIDCSBinary
+
+
+@drop_in
+class DoubleMLPQ(Single, doubleml.DoubleMLPQ):
+    _recipe = _quantiles.PQ
+    _inner_folds = 5
+
+
+@drop_in
+class DoubleMLLPQ(Single, doubleml.DoubleMLLPQ):
+    _recipe = _quantiles.LPQ
+    _inner_folds = 5
+
+
+@drop_in
+class DoubleMLCVAR(Single, doubleml.DoubleMLCVAR):
+    _recipe = _quantiles.CVAR
+    _inner_folds = 5
+
+
+@drop_in
+class DoubleMLAPOS(_composite.APOS, doubleml.DoubleMLAPOS):
+    pass
+
+
+@drop_in
+class DoubleMLQTE(_composite.QTE, doubleml.DoubleMLQTE):
+    pass
+
+
+@drop_in
+class DoubleMLDIDMulti(_composite.DIDMulti, doubleml.did.DoubleMLDIDMulti):
+    pass
+
+
+@drop_in
+class DoubleMLLPLR(Refused, doubleml.DoubleMLLPLR):
+    _reason = "Its inner predictions are tied to the outer folds."
+
+
+@drop_in
+class RDFlex(Refused, doubleml.rdd.RDFlex):
+    _reason = "It iterates its bandwidth on cross-fitted residuals, and refits at each step."
