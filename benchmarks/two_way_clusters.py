@@ -22,7 +22,10 @@ def cross_bagged(data, rng, n_bags=60):
     bags = 0
     while bags < n_bags or not counts.all():
         inside = np.column_stack(
-            [np.isin(c, rng.permutation(np.unique(c))[: len(np.unique(c)) // 2]) for c in clusters.T]
+            [
+                np.isin(c, rng.permutation(np.unique(c))[: len(np.unique(c)) // 2])
+                for c in clusters.T
+            ]
         )
         train, test = inside.all(axis=1), ~inside.any(axis=1)
         sums[test] += Lasso(0.05).fit(x[train], targets[train]).predict(x[test])

@@ -11,7 +11,7 @@ import numpy as np
 from crossbag._drop_in import warn_unused
 from crossbag._types import Floats, Predictions
 from crossbag.doubleml._recipe import Recipe
-from crossbag.engine._bags import BagSampler
+from crossbag.engine._bags import BagSampler, TwoWaySampler
 from crossbag.engine._fingerprint import digest
 from crossbag.engine._loop import run
 from crossbag.engine._problem import Problem, Scores
@@ -61,12 +61,6 @@ class CrossBagged:
         raise NotImplementedError
 
     def _refusal(self, arguments: dict[str, Any]) -> str:
-        data = arguments["obj_dml_data"]
-        if getattr(data, "is_cluster_data", False) and data.n_cluster_vars > 1:
-            return (
-                f"With two-way clusters ({', '.join(data.cluster_cols)}), the cross-bagged standard "
-                "error is too small in simulations. Cluster one way, or use folds."
-            )
         if getattr(arguments.get("ps_processor_config"), "cv_calibration", False):
             return "cv_calibration=True calibrates fold by fold. Set it to False."
         return ""
@@ -108,20 +102,28 @@ class CrossBagged:
 
     def _problem(self, recipes: list[Recipe], settings: CrossBag) -> Problem:
         first = recipes[0]
-        units = None if first.units is None else np.unique(first.units, return_inverse=True)[1]
+        ways = [np.unique(labels, return_inverse=True)[1] for labels in first.clusters.T]
         targets = settings.targets
 
         def statistic(pooled: Predictions, seed: int) -> Scores:
             if callable(targets):
                 return Scores(targets(self._replayed(recipes, pooled, None)))
             estimates, rows = zip(*self._combine([r.solve(pooled) for r in recipes]), strict=True)
-            totals = rows if units is None else [np.bincount(units, row) for row in rows]
+            totals = rows
+            if ways:
+                totals = tuple(np.hstack([np.bincount(way, row) for way in ways]) for row in rows)
             return Scores(estimates, [np.sqrt(total @ total) for total in totals])
 
+        if len(ways) > 1:
+            sampler: BagSampler = TwoWaySampler(
+                first.n_rows, settings.rho, first.strata(), first.clusters
+            )
+        else:
+            sampler = BagSampler(first.n_rows, settings.rho, first.strata(), first.groups())
         n_splits = min(recipe.n_splits for recipe in recipes)
         return Problem(
             steps=_distinct_steps(recipes),
-            sampler=BagSampler(first.n_rows, settings.rho, first.strata(), first.groups()),
+            sampler=sampler,
             statistic=statistic,
             names=None if callable(targets) else self._target_names(),
             n_splits=min(n_splits, _SPLITS_FOR_A_CALLABLE) if callable(targets) else n_splits,

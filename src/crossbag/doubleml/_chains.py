@@ -110,5 +110,6 @@ class SelectionChain(Step):
         selected = selection.predict(bag, model, np.arange(len(selection.y)))
         X = np.column_stack((self.pooled[0].X, selected))
         return {selection.name: selected[test]} | {
-            fit.name: fit.predict(bag, fit.train(bag, second, X=X), test, X=X) for fit in self.pooled
+            fit.name: fit.predict(bag, fit.train(bag, second, X=X), test, X=X)
+            for fit in self.pooled
         }

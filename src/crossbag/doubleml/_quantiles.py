@@ -54,7 +54,8 @@ class QuantileChain(Step):
             quantile = _solve_ipw_score(score, _get_bracket_guess(score, *self.search)[1])
         target = self.target(self.model, self.y, self.d, quantile)
         return {self.preliminary: quantile} | {
-            fit.name: fit.predict(bag, fit.train(bag, second, y=target), test) for fit in self.pooled
+            fit.name: fit.predict(bag, fit.train(bag, second, y=target), test)
+            for fit in self.pooled
         }
 
     def _weighting(self, bag: Bag, rows: Indices, strata: Array) -> tuple[Any, ...]:

@@ -44,8 +44,10 @@ class Recipe(ABC):
     def __init__(self, model: Any, treatment: str, external: Predictions, prefix: str = "") -> None:
         self.model, self.treatment, self.prefix = model, treatment, prefix
         self.data = data = model._dml_data
-        self.units = data.cluster_vars[:, 0] if model._is_cluster_data else None
         self.n_rows = model.n_obs
+        #: One column for each direction of clustering.
+        self.clusters = data.cluster_vars if model._is_cluster_data else np.empty((self.n_rows, 0))
+        self.units = self.clusters[:, 0] if model._is_cluster_data else None
         self.load()
         rows = slice(None) if self.rows is None else self.rows
         self.external = {name: values[rows] for name, values in external.items()}
@@ -117,7 +119,7 @@ class Recipe(ABC):
     def expand(self, values: Any, fill: float) -> Any:
         if self.rows is None or values is None:
             return values
-        full = np.full(self.n_rows, fill)
+        full = np.full(self.n_rows, fill, dtype=np.float64)
         full[self.rows] = values
         return full
 

@@ -22,7 +22,7 @@ class Single(FoldsRefused, CrossBagged):
         rows = np.arange(self._n_obs_sample_splitting)
         self._smpls, self._n_folds, self._i_rep = [[(rows, rows)]], 1, 0
         if self._is_cluster_data:
-            clusters = [np.unique(self._dml_data.cluster_vars[:, 0])]
+            clusters = [np.unique(labels) for labels in self._dml_data.cluster_vars.T]
             self._smpls_cluster, self._n_folds_per_cluster = [[(clusters, clusters)]], 1
 
     def _recipes(self: Any, arguments: dict[str, Any], prefix: str = "") -> list[Recipe]:

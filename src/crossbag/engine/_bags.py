@@ -27,6 +27,9 @@ class BagSampler:
     ``strata`` maps a name for error messages, such as "Treatment", to one label per row.
     """
 
+    #: Each row's unit in a second direction, if there is one.
+    crossed: Indices | None = None
+
     def __init__(
         self, n_rows: int, rho: float, strata: Mapping[str, Any] | None = None, groups: Any = None
     ) -> None:
@@ -87,12 +90,16 @@ class BagSampler:
 
     def draw(self, seed: int, index: int) -> Bag:
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0, index)))
+        return self.draw_from(rng, index)
+
+    def draw_from(self, rng: np.random.Generator, index: int) -> Bag:
         for _ in range(_MAX_REDRAWS):
             chosen = np.zeros(self.n_units, dtype=bool)
             for members, size in zip(self.members, self.sizes, strict=True):
                 chosen[members[rng.random(len(members)).argpartition(size)[:size]]] = True
             if all(0 < chosen[units].sum() < units.sum() for units in self._at_risk):
-                return Bag(index, chosen if self.unit is None else chosen[self.unit], rng)
+                in_bag = chosen if self.unit is None else chosen[self.unit]
+                return Bag(index, in_bag, ~in_bag, rng)
         raise ValueError(
             f"No bag was found with every level both in and out, in {_MAX_REDRAWS} tries. "
             f"Merge the levels that only a few {self.noun}s hold."
@@ -103,10 +110,32 @@ class BagSampler:
 
         Also returns how often the least lucky row is left out by then.
         """
-        inside = np.zeros(self.n_rows, dtype=np.int32)
+        outside = np.zeros(self.n_rows, dtype=np.int32)
         n_bags = fewest = 0
         while n_bags < limit and fewest < times_out:
-            inside += self.draw(seed, n_bags).in_bag
+            outside += self.draw(seed, n_bags).out_of_bag
             n_bags += 1
-            fewest = n_bags - int(inside.max())
+            fewest = int(outside.min())
         return n_bags, fewest
+
+
+class TwoWaySampler(BagSampler):
+    """Draws clusters in two directions. A row is in, or out, only if both of its clusters are."""
+
+    def __init__(self, n_rows: int, rho: float, strata: Mapping[str, Any], groups: Array) -> None:
+        super().__init__(n_rows, rho, strata, groups[:, 0])
+        self._second = BagSampler(n_rows, rho, strata, groups[:, 1])
+        cells = np.unique(self.cell, return_counts=True)
+        self._common_cells = cells[0][cells[1] > 1]
+        self.crossed = self._second.unit
+
+    def draw_from(self, rng: np.random.Generator, index: int) -> Bag:
+        for _ in range(_MAX_REDRAWS):
+            first, second = super().draw_from(rng, index), self._second.draw_from(rng, index)
+            in_bag = first.in_bag & second.in_bag
+            if np.isin(self._common_cells, self.cell[in_bag]).all():
+                return Bag(index, in_bag, first.out_of_bag & second.out_of_bag, rng)
+        raise ValueError(
+            f"No two-way bag was found that holds every level, in {_MAX_REDRAWS} tries. Merge the "
+            "rare levels, raise rho, or cluster one way."
+        )

@@ -90,10 +90,11 @@ def digest(item: Any) -> str:
 
 
 def fingerprint(problem: Problem) -> dict[str, str]:
+    sampler = problem.sampler
     fits = [fit for step in problem.steps for fit in step.parts]
     data = [(fit.X, fit.y, fit.mask, fit.predict_on, fit.weights, fit.rows) for fit in fits]
     return {
-        "data": digest([problem.sampler.cell, problem.sampler.unit, data]),
+        "data": digest([sampler.cell, sampler.unit, sampler.crossed, data]),
         "learners": digest([(fit.learner.template, fit.classes) for fit in fits]),
         "model settings": digest([(list(s.shapes.values()), s.settings) for s in problem.steps]),
     }

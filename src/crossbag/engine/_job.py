@@ -32,11 +32,13 @@ class Caught(NamedTuple):
     @property
     def kind(self) -> str:
         """Messages that differ only in their numbers are one warning."""
-        return f"{self.learner}|{self.category}|{re.sub(r'[-+.e]*[0-9][-+.e0-9]*', '', self.message)}"
+        return (
+            f"{self.learner}|{self.category}|{re.sub(r'[-+.e]*[0-9][-+.e0-9]*', '', self.message)}"
+        )
 
 
 class BagResult(NamedTuple):
-    in_bag: Mask
+    out_of_bag: Mask
     cells: Floats
     saw_one_class: bool
     warnings: list[Caught]
@@ -101,12 +103,12 @@ class Job:
         seed_global_state(bag.seed())
         cells = np.zeros(self.layout.n_cells)
         columns = self.layout.unpack(cells)
-        everyone = np.flatnonzero(bag.in_bag), np.flatnonzero(~bag.in_bag)
+        everyone = np.flatnonzero(bag.in_bag), np.flatnonzero(bag.out_of_bag)
         for step in self.steps:
             train, test = everyone
             if step.rows is not None:
-                inside = bag.in_bag[step.rows]
-                train, test = np.flatnonzero(inside), np.flatnonzero(~inside)
+                train = np.flatnonzero(bag.in_bag[step.rows])
+                test = np.flatnonzero(bag.out_of_bag[step.rows])
             for name, values in step.run(bag, train, test).items():
                 columns[name][test] = values
-        return BagResult(bag.in_bag, cells, bag.saw_one_class, list(caught.values()))
+        return BagResult(bag.out_of_bag, cells, bag.saw_one_class, list(caught.values()))

@@ -17,7 +17,7 @@ from crossbag.engine._progress import progress_bar
 from crossbag.engine._report import StabilityReport
 from crossbag.engine._seed_error import Probe, statistic_seed
 from crossbag.engine._settings import CrossBag
-from crossbag.engine._start import check_training_rows, first_check, trees_per_bag
+from crossbag.engine._start import balance_forests, check_training_rows, first_check, trees_per_bag
 from crossbag.engine._state import State
 from crossbag.engine._stopping import Rule, Verdict, check_eps_count
 from crossbag.engine._workers import Workers
@@ -69,6 +69,7 @@ def run(problem: Problem, settings: CrossBag) -> Run:
 
 def _begin(problem: Problem, settings: CrossBag) -> tuple[State, Checkpoint | None]:
     check_training_rows(problem)
+    balance_forests(problem)
     if problem.names is not None:
         check_eps_count(settings, len(problem.names) * (3 if settings.targets == "interval" else 1))
     layout = Layout(problem.steps, problem.sampler.n_rows)

@@ -62,11 +62,11 @@ class Pool:
         self.counts = np.zeros((n_groups, layout.n_rows), dtype=np.float32)
         self.n_bags = 0
 
-    def add(self, in_bag: Mask, cells: Floats) -> None:
-        """Add the next bag. Cells of the rows inside it must be zero."""
+    def add(self, out_of_bag: Mask, cells: Floats) -> None:
+        """Add the next bag. Cells of the other rows must be zero."""
         group = self.n_bags % len(self.sums)
         self.sums[group] += cells
-        self.counts[group] += ~in_bag
+        self.counts[group] += out_of_bag
         self.n_bags += 1
 
     @property

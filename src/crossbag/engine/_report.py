@@ -46,7 +46,7 @@ class StabilityReport:
     flip_probability : array
         The chance that another seed changes whether the estimate is significant at 5%.
     trees_per_bag : int or None
-        None if the forest path was not used.
+        The fewest that any forest grew; None if the forest path was not used.
     final_stage_trees : int or None
         The size of a final-stage forest.
     one_class_bags : int
@@ -129,7 +129,7 @@ class StabilityReport:
     def _footer(self) -> list[str]:
         facts = [f"seed {self.seed}", f"rho {self.rho:g}"]
         if self.trees_per_bag:
-            facts.append(f"{self.trees_per_bag} trees per bag")
+            facts.append(f"{self.trees_per_bag} or more trees per bag")
         if self.one_class_bags:
             facts.append(f"a classifier saw one class in {self.one_class_bags:,} bags")
         return [", ".join(facts), *self.notes]

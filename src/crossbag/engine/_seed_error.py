@@ -72,7 +72,9 @@ def tabulate(scores: Scores, with_limits: bool) -> tuple[Floats, Floats]:
 
 def statistic_seed(run_seed: int, index: int) -> int:
     """A seed for a random final stage. Index 0 is that of the real fit."""
-    return int(np.random.SeedSequence(run_seed, spawn_key=(1, index)).generate_state(1)[0]) % MAX_SEED
+    return (
+        int(np.random.SeedSequence(run_seed, spawn_key=(1, index)).generate_state(1)[0]) % MAX_SEED
+    )
 
 
 class Probe:
@@ -109,11 +111,15 @@ class Probe:
         """The statistic on both sides of each split, and the weight of their difference."""
         bounds = None if step == 1 else self.pool.bounds()
         pairs, weights = [], []
-        for index, (*halves, share) in zip(splits, self.pool.halves(splits, self.mean), strict=True):
+        for index, (*halves, share) in zip(
+            splits, self.pool.halves(splits, self.mean), strict=True
+        ):
             if bounds is not None:
                 # Stop halfway to the edge, so that a probability stays strictly inside its range.
                 halves = [
-                    np.clip(self.mean + step * (half - self.mean), *((half + b) / 2 for b in bounds))
+                    np.clip(
+                        self.mean + step * (half - self.mean), *((half + b) / 2 for b in bounds)
+                    )
                     for half in halves
                 ]
             pairs.append(np.array([self._table(half, index + 1) for half in halves]))

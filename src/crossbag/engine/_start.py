@@ -7,7 +7,9 @@ import numpy as np
 from crossbag.engine._problem import Problem
 from crossbag.engine._settings import CrossBag
 from crossbag.engine._stopping import MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT
+from crossbag.learners._forest import share_of_features
 
+_MAX_TREE_FACTOR = 3.0
 # A final forest is measured only once, so that check needs a steady pool.
 _BAGS_FOR_A_FINAL_FOREST = 128
 
@@ -25,8 +27,16 @@ def check_training_rows(problem: Problem) -> None:
             )
 
 
+def balance_forests(problem: Problem) -> None:
+    """Trees that look at fewer features are both cheaper and noisier, so grow more of them."""
+    forests = [fit for step in problem.steps for fit in step.pooled if fit.learner.n_trees]
+    shares = [share_of_features(fit.learner.template, fit.X.shape[1]) for fit in forests]
+    for fit, share in zip(forests, shares, strict=True):
+        fit.tree_factor = min(_MAX_TREE_FACTOR, max(shares) / share)
+
+
 def trees_per_bag(problem: Problem, settings: CrossBag, seed: int) -> int | None:
-    """The trees that a pooled forest grows in each bag; None off the forest path.
+    """The fewest trees that a pooled forest grows in a bag; None off the forest path.
 
     The dearer the rest of a bag is beside one tree, the more trees it pays to grow in it.
     """
@@ -42,7 +52,7 @@ def trees_per_bag(problem: Problem, settings: CrossBag, seed: int) -> int | None
     elif feeding or not all(fit.learner.n_trees for fit in pooled):
         trees = 8
     else:
-        trees = 4 if problem.sampler.n_rows < 1000 else 2
+        trees = 4
     # Very large forests would otherwise spend the allowance of bags on reaching their size.
     trees = max(trees, math.ceil(largest / 500))
     limit = settings.n_bags or settings.max_bags

@@ -28,7 +28,7 @@ class State:
 
     def add(self, result: BagResult) -> None:
         self.whole = False
-        self.pool.add(result.in_bag, result.cells)
+        self.pool.add(result.out_of_bag, result.cells)
         self.one_class_bags += result.saw_one_class
         for item in result.warnings:
             if item.kind in self.warnings or len(self.warnings) < _MAX_DISTINCT_WARNINGS:

@@ -39,7 +39,9 @@ class Verdict:
 
     @property
     def converged(self) -> bool:
-        return self.noise.n_bags >= MIN_BAGS_TO_CLAIM and bool((self.achieved_eps <= self.eps).all())
+        return self.noise.n_bags >= MIN_BAGS_TO_CLAIM and bool(
+            (self.achieved_eps <= self.eps).all()
+        )
 
 
 class Rule:

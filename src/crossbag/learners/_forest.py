@@ -34,7 +34,8 @@ def _behaves_as(model: Any, base: type) -> bool:
         return False
     added = (vars(cls) for cls in type(model).__mro__ if cls not in base.__mro__)
     return not any(
-        name in ("fit", "predict", "predict_proba") or (name[0] == "_" != name[1] and callable(value))
+        name in ("fit", "predict", "predict_proba")
+        or (name[0] == "_" != name[1] and callable(value))
         for names in added
         for name, value in names.items()
     )
@@ -49,6 +50,15 @@ def find_forest(learner: Any) -> Any | None:
     # An invalid count is left for the forest itself to refuse.
     valid = isinstance(learner.n_estimators, int | np.integer) and learner.n_estimators > 0
     return learner if valid else None
+
+
+def share_of_features(learner: Any, n_features: int) -> float:
+    """The share of the features that ``learner``'s forest looks at in each split."""
+    setting = getattr(find_forest(learner), "max_features", None)
+    try:
+        return min(1.0, max(1, _tree_builder.features_per_split(setting, n_features)) / n_features)
+    except (KeyError, TypeError, ValueError, ZeroDivisionError):
+        return 1.0  # an invalid setting is left for the forest itself to refuse
 
 
 def with_quick_forest(learner: Any, n_trees: int) -> Any:

@@ -19,7 +19,9 @@ _THREAD_NAME_OF = {"lightgbm": "n_jobs", "xgboost": "n_jobs", "catboost": "threa
 
 
 def is_seed(name: Any, value: Any) -> bool:
-    if not isinstance(name, str) or not (name == "seed" or name.endswith(("_seed", "random_state"))):
+    if not isinstance(name, str) or not (
+        name == "seed" or name.endswith(("_seed", "random_state"))
+    ):
         return False
     values = value if isinstance(value, list | tuple) else [value]
     kinds = (Integral, np.random.RandomState, np.random.Generator, type(None))

@@ -26,6 +26,8 @@ class Bag:
 
     index: int
     in_bag: Mask
+    #: The rows to predict: all others, except those that share a cluster with the bag.
+    out_of_bag: Mask
     rng: np.random.Generator
     #: Trees for each forest that is pooled directly; None turns the forest path off.
     trees: int | None = None
@@ -82,6 +84,8 @@ class Fit(Step):
         self.X, self.y, self.mask = nuisance.X, nuisance.y, nuisance.train
         self.predict_on, self.weights = nuisance.predict_on, nuisance.sample_weight
         self.classes: Array | None = None
+        #: A pooled forest grows this many times the bag's count of trees.
+        self.tree_factor = 1.0
         self.width: tuple[int, ...] = self.y.shape[1:]
         if nuisance.method == "predict_proba":
             self.y, self.classes = _labels(name, self.y)
@@ -128,7 +132,8 @@ class Fit(Step):
     def _n_trees(self, bag: Bag, feeds: bool) -> int:
         if bag.trees is None:
             return 0
-        return self.learner.n_trees if feeds else min(bag.trees, self.learner.n_trees)
+        size = self.learner.n_trees
+        return size if feeds else min(round(bag.trees * self.tree_factor), size)
 
     def _fit(self, model: Any, X: Any, y: Array, rows: Indices) -> None:
         if self.weights is None:

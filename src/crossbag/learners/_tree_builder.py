@@ -28,7 +28,7 @@ def _rows(setting: Any, n_rows: int) -> int:
     return int(setting) if isinstance(setting, Integral) else math.ceil(setting * n_rows)
 
 
-def _max_features(setting: Any, n_features: int) -> int:
+def features_per_split(setting: Any, n_features: int) -> int:
     if setting is None:
         return n_features
     if isinstance(setting, Integral):
@@ -61,7 +61,7 @@ def grow_trees(
     missing = np.isnan(X).any(axis=0) if has_nan else None
     leaf = _rows(forest.min_samples_leaf, n_rows)
     split = max(2, _rows(forest.min_samples_split, n_rows), 2 * leaf)
-    features = _max_features(forest.max_features, n_features)
+    features = features_per_split(forest.max_features, n_features)
     depth = _MAX_INT if forest.max_depth is None else forest.max_depth
     n_draws = _n_draws(forest.max_samples, n_rows)
     leaf_weight = forest.min_weight_fraction_leaf * n_draws
