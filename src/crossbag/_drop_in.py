@@ -32,8 +32,9 @@ def warn_unused(settings: list[str]) -> None:
 def drop_in(cls: Class) -> Class:
     """Give a subclass its host's signatures, with ``resampling`` added to the constructor.
 
-    The class provides ``_construct(resampling, arguments)`` and, optionally,
-    ``_refusal(arguments)`` and ``_fit(arguments)``. The host class is its last base.
+    The class provides ``_refusal(arguments)`` and ``_construct(resampling, arguments)``. If it has
+    ``_fit(arguments)``, calls to ``fit`` go there, and likewise for ``refit_final``, ``score`` and
+    ``tune``. The host class is its last base.
     """
     host: Any = cls.__bases__[-1]
     signature = inspect.signature(host.__init__)
@@ -61,8 +62,9 @@ def drop_in(cls: Class) -> Class:
     parameters.insert(len(parameters) - takes_any, added)
     __init__.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     members: dict[str, Any] = {"__init__": __init__, "_host": host}
-    if hasattr(cls, "_fit"):
-        members["fit"] = _routed_fit(host.fit)
+    for name in ("fit", "refit_final", "score", "tune"):
+        if any(f"_{name}" in vars(base) for base in cls.__mro__ if base not in host.__mro__):
+            members[name] = _routed(name, getattr(host, name))
     # Pickles name the public module, so that files can move without breaking them.
     members["__module__"] = cls.__module__.partition("._")[0]
     members["__doc__"] = (
@@ -75,14 +77,15 @@ def drop_in(cls: Class) -> Class:
     return cls
 
 
-def _routed_fit(host_fit: Callable[..., Any]) -> Callable[..., Any]:
-    signature = inspect.signature(host_fit)
+def _routed(name: str, host_method: Callable[..., Any]) -> Callable[..., Any]:
+    signature = inspect.signature(host_method)
 
-    @functools.wraps(host_fit)
-    def fit(self: Any, *args: Any, **kwargs: Any) -> Any:
-        return self._fit(_by_name(signature, args, kwargs))
+    @functools.wraps(host_method)
+    def method(self: Any, *args: Any, **kwargs: Any) -> Any:
+        return getattr(self, f"_{name}")(_by_name(signature, args, kwargs))
 
-    return fit
+    method.__signature__ = signature  # type: ignore[attr-defined]
+    return method
 
 
 def _by_name(signature: inspect.Signature, args: Any, kwargs: Any) -> dict[str, Any]:

@@ -112,7 +112,7 @@ def _explain_miss(
             return f"eps={value:.2g}"
         return f"eps={value:.2g} (eps_se={settings.eps_se * value / max(eps, 1e-300):.2g})"
 
-    if final > 0.9 * eps and final > 0.5 * bags:
+    if final > 0.9 * eps and final > 0.5 * bags and verdict.n_trees == rule.stage.max_trees:
         return (
             f"{text} The final stage is random, and its own seed accounts for {final:.3g}, which "
             f"more bags cannot reduce. {rule.stage.advice}, or use {reachable(achieved)}."

@@ -4,7 +4,7 @@ import re
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -45,10 +45,12 @@ class BagResult(NamedTuple):
 
 
 @contextmanager
-def isolated(seed: int = 0) -> Iterator[None]:
-    """Seed the global generators and silence warnings; put both back afterwards."""
-    with _process_state, global_state_restored(), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+def isolated(seed: int = 0, quiet: bool = True) -> Iterator[None]:
+    """Seed the global generators and, if ``quiet``, silence warnings; put both back afterwards."""
+    with _process_state, global_state_restored(), ExitStack() as stack:
+        if quiet:
+            stack.enter_context(warnings.catch_warnings())
+            warnings.simplefilter("ignore")
         seed_global_state(seed)
         was_isolated, _thread.isolated = is_isolated(), True
         try:

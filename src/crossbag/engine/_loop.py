@@ -1,6 +1,8 @@
 """Adaptive cross-bagging: add bags, measure the seed error, stop or go on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -67,13 +69,18 @@ def run(problem: Problem, settings: CrossBag) -> Run:
     return Run(state.pool.layout.unpack(state.pool.mean()), report, job, warnings)
 
 
+def check_before_fitting(settings: CrossBag, names: Sequence[str] | None) -> Path | None:
+    """Check the settings that need no learner, and return the checkpoint's path."""
+    if names is not None:
+        check_eps_count(settings, len(names) * (3 if settings.targets == "interval" else 1))
+    return check_path(settings.checkpoint)
+
+
 def _begin(problem: Problem, settings: CrossBag) -> tuple[State, Checkpoint | None]:
     check_training_rows(problem)
     balance_forests(problem)
-    if problem.names is not None:
-        check_eps_count(settings, len(problem.names) * (3 if settings.targets == "interval" else 1))
     layout = Layout(problem.steps, problem.sampler.n_rows)
-    path = check_path(settings.checkpoint)
+    path = check_before_fitting(settings, problem.names)
     checkpoint = None if path is None else Checkpoint(path, problem, settings)
     # Drawn even on resuming, so that the user's generator ends up where it would have.
     seed = draw_seed(settings.random_state)
@@ -98,7 +105,7 @@ def _check(problem: Problem, rule: Rule, state: State) -> Verdict:
         verdict = rule.judge(probe.measure(_ROUGH_SPLITS))
         if rule.is_near(verdict):
             verdict = rule.judge(probe.measure(problem.n_splits))
-        if rule.is_last(verdict):
+        if rule.is_last(verdict) and not (verdict.from_final_stage > verdict.eps).any():
             verdict = rule.judge(probe.with_jumps(verdict.noise))
     return verdict
 

@@ -1,0 +1,65 @@
+"""EconML's estimators under their own names, taking ``resampling=CrossBag(...)``."""
+
+try:
+    import econml  # noqa: F401
+except ModuleNotFoundError as error:
+    if error.name != "econml":
+        raise
+    raise ModuleNotFoundError(
+        "crossbag.econml needs EconML, which is crossbag's `econml` extra. Install it with: "
+        'pip install "econml>=0.16,<0.18"',
+        name="econml",
+    ) from None
+
+from crossbag.econml._models import (
+    CausalForestDML,
+    DML,
+    DMLIV,
+    DRIV,
+    DRLearner,
+    DRPolicyForest,
+    DRPolicyTree,
+    DynamicDML,
+    ForestDRIV,
+    ForestDRLearner,
+    IntentToTreatDRIV,
+    KernelDML,
+    LinearDML,
+    LinearDRIV,
+    LinearDRLearner,
+    LinearIntentToTreatDRIV,
+    NonParamDML,
+    NonParamDMLIV,
+    OrthoIV,
+    RScorer,
+    SparseLinearDML,
+    SparseLinearDRIV,
+    SparseLinearDRLearner,
+    _left_on_folds,  # noqa: F401
+)
+
+__all__ = [
+    "CausalForestDML",
+    "DML",
+    "DMLIV",
+    "DRIV",
+    "DRLearner",
+    "DRPolicyForest",
+    "DRPolicyTree",
+    "DynamicDML",
+    "ForestDRIV",
+    "ForestDRLearner",
+    "IntentToTreatDRIV",
+    "KernelDML",
+    "LinearDML",
+    "LinearDRIV",
+    "LinearDRLearner",
+    "LinearIntentToTreatDRIV",
+    "NonParamDML",
+    "NonParamDMLIV",
+    "OrthoIV",
+    "RScorer",
+    "SparseLinearDML",
+    "SparseLinearDRIV",
+    "SparseLinearDRLearner",
+]
