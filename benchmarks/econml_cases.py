@@ -76,7 +76,11 @@ CASES = {
     ),
     "DMLIV": Case("DMLIV", _IV | {"model_t_xwz": "r"}, "dose", "z1"),
     "NonParamDMLIV": Case(
-        "NonParamDMLIV", _IV | {"model_t_xwz": "r"}, "dose", "z1", {"model_final": LinearRegression()}
+        "NonParamDMLIV",
+        _IV | {"model_t_xwz": "r"},
+        "dose",
+        "z1",
+        {"model_final": LinearRegression()},
     ),
     "DRIV": Case("DRIV", _DRIV, "dose", "z1", _CLIP | {"fit_cov_directly": False}),
     "LinearDRIV": Case("LinearDRIV", _DRIV, "dose", "z1", _CLIP),
@@ -88,7 +92,9 @@ CASES = {
         _CLIP | _ALPHAS | {"projection": True, "prel_cate_approach": "dmliv"},
     ),
     "ForestDRIV": Case("ForestDRIV", _DRIV, "dose", "z1", {"cov_clip": 0.3} | _FOREST),
-    "IntentToTreatDRIV": Case("IntentToTreatDRIV", _ITT, "taken", "z", {"fit_cate_intercept": True}),
+    "IntentToTreatDRIV": Case(
+        "IntentToTreatDRIV", _ITT, "taken", "z", {"fit_cate_intercept": True}
+    ),
     "LinearIntentToTreatDRIV": Case("LinearIntentToTreatDRIV", _ITT, "taken", "z"),
     "DynamicDML": Case("DynamicDML", _DML, "dose"),
 }

@@ -3,12 +3,16 @@
 The drop-in estimators are in ``crossbag.doubleml`` and ``crossbag.econml``.
 """
 
+from crossbag import bounds, datasets
 from crossbag._patch import patch, unpatch
 from crossbag._warnings import StabilityWarning
 from crossbag.engine._cross_bag import CrossBagResult, cross_bag
 from crossbag.engine._report import StabilityReport
 from crossbag.engine._settings import CrossBag, _lost_targets  # noqa: F401
 from crossbag.learners._nuisance import Nuisance
+from crossbag.learners._subbagged import SubbaggedClassifier, SubbaggedRegressor
+from crossbag.studies._audit import SeedAudit, seed_audit
+from crossbag.studies._comparison import compare_methods
 
 __version__ = "0.1.0"
 
@@ -16,9 +20,16 @@ __all__ = [
     "CrossBag",
     "CrossBagResult",
     "Nuisance",
+    "SeedAudit",
     "StabilityReport",
     "StabilityWarning",
+    "SubbaggedClassifier",
+    "SubbaggedRegressor",
+    "bounds",
+    "compare_methods",
     "cross_bag",
+    "datasets",
     "patch",
+    "seed_audit",
     "unpatch",
 ]

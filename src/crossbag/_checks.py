@@ -37,6 +37,11 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
+def check_progress(value: Any) -> None:
+    if not isinstance(value, bool) and value != "auto":
+        raise ValueError(f"progress must be 'auto', True or False, got {value!r}.")
+
+
 def check_random_state(value: Any) -> RandomStateLike:
     if value is None or isinstance(value, np.random.Generator | np.random.RandomState):
         return value

@@ -163,15 +163,16 @@ class FoldsRefused:
         """As in DoubleML; a cross-bagged model refuses."""
         if self._resampling is not None:
             raise ValueError(
-                "set_sample_splitting() sets folds, and a cross-bagged model has none. To keep rows "
-                "together, name them in cluster_cols; to use your folds, pass resampling=None."
+                "set_sample_splitting() sets folds, and a cross-bagged model has none. To keep "
+                "rows together, name them in cluster_cols; to use your folds, pass resampling=None."
             )
         return self._host.set_sample_splitting(self, all_smpls, all_smpls_cluster)
 
 
 def _distinct_steps(recipes: Sequence[Recipe]) -> list[Step]:
     """Every recipe's steps. A fit that several of them share, such as a propensity, runs once."""
-    steps, seen = [], {}
+    steps = []
+    seen: dict[str, str] = {}
     for recipe in recipes:
         for step in recipe.steps:
             if len(recipes) > 1 and isinstance(step, Fit):

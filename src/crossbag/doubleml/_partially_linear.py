@@ -51,9 +51,10 @@ class PLR(Recipe):
 class PLPR(PLR):
     def load(self) -> None:
         super().load()
-        self.unit = np.unique(self.units, return_inverse=True)[1]
+        self.unit = np.unique(self.clusters[:, 0], return_inverse=True)[1]
         means = self.model._d_mean
-        self.d_mean = None if means is None else means[:, self.data.d_cols.index(self.treatment)]
+        column = self.data.d_cols.index(self.treatment)
+        self.d_mean: Any = None if means is None else means[:, column]
 
     def treatment_features(self) -> Any:
         if self.model.approach == "cre_normal":

@@ -12,10 +12,10 @@ except ModuleNotFoundError as error:
     ) from None
 
 from crossbag.econml._models import (
-    CausalForestDML,
     DML,
     DMLIV,
     DRIV,
+    CausalForestDML,
     DRLearner,
     DRPolicyForest,
     DRPolicyTree,
@@ -39,10 +39,10 @@ from crossbag.econml._models import (
 )
 
 __all__ = [
-    "CausalForestDML",
     "DML",
     "DMLIV",
     "DRIV",
+    "CausalForestDML",
     "DRLearner",
     "DRPolicyForest",
     "DRPolicyTree",

@@ -101,7 +101,7 @@ class CrossBagged:
                 )
             warn(
                 "Bootstrap inference repeats the whole cross-bagged fit for every replicate, and "
-                "its own random draws are outside the promise. inference='auto' costs nothing extra."
+                "its own random draws are outside the promise. inference='auto' costs no more."
             )
         # DynamicDML stores a number of folds as a splitter.
         cv = self.cv.n_splits if type(self.cv) is GroupKFold else self.cv

@@ -43,8 +43,8 @@ def final_forest(final: Any) -> Any | None:
 def prepare(final: Any, seed: int, n_trees: int | None) -> None:
     """Reseed an unfitted final stage and size its forest. In place, since inference holds it."""
     reseed(seed_slots(final), seed)
-    if n_trees:
-        final_forest(final).n_estimators = n_trees
+    if n_trees and (forest := final_forest(final)) is not None:
+        forest.n_estimators = n_trees
 
 
 def uses_bootstrap(inference: Any) -> bool:

@@ -16,12 +16,13 @@ def constant_effect_se(est: Any, nuisances: tuple[Any, ...], weights: Any, count
     n_rows, final = len(nuisances[0]), est._ortho_learner_model_final
     weights = np.ones(n_rows) if weights is None else np.ravel(weights)
     counts = np.ones(n_rows) if counts is None else np.ravel(counts)
+    regressors: Floats = np.ones(n_rows)
     if isinstance(est, DRLearner):
-        outcome, regressors = nuisances[0][..., 1:] - nuisances[0][..., :1], np.ones(n_rows)
+        outcome = nuisances[0][..., 1:] - nuisances[0][..., :1]
         if getattr(est, "trimming_threshold", None) is not None:
             weights = weights * final._compute_trim_mask(nuisances[2])
     elif isinstance(est, _BaseDRIV):
-        (outcome, covariance, _), regressors = final._effect_estimate(nuisances), np.ones(n_rows)
+        outcome, covariance, _ = final._effect_estimate(nuisances)
         if est.opt_reweighted:
             weights = weights * covariance**2
     else:

@@ -10,7 +10,13 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from crossbag._checks import check_count, check_fraction, check_positive, check_random_state
+from crossbag._checks import (
+    check_count,
+    check_fraction,
+    check_positive,
+    check_progress,
+    check_random_state,
+)
 from crossbag._types import RandomStateLike
 
 DEFAULT_EPS_SE = 0.1
@@ -83,8 +89,7 @@ class CrossBag:
             raise ValueError(f"min_bags={self.min_bags} exceeds max_bags={self.max_bags}.")
         if self.n_jobs is not None and check_count("n_jobs", self.n_jobs, -sys.maxsize) == 0:
             raise ValueError("n_jobs must not be 0. Use 1 for one worker or -1 for all cores.")
-        if not isinstance(self.progress, bool) and self.progress != "auto":
-            raise ValueError(f"progress must be 'auto', True or False, got {self.progress!r}.")
+        check_progress(self.progress)
         if not isinstance(self.forest_path, bool):
             raise TypeError(f"forest_path must be True or False, got {self.forest_path!r}.")
         if not isinstance(self.checkpoint, str | os.PathLike | None):

@@ -63,7 +63,7 @@ class Nuisance:
         used = checked["y"] if self.train is None else checked["y"][checked["train"]]
         if n_missing := int(pd.isna(used).sum()):
             raise ValueError(
-                f"y has {n_missing} missing values in its training rows. Leave them out with train=."
+                f"y has {n_missing} missing values in its training rows. Mask them with train=."
             )
         for name, value in checked.items():
             object.__setattr__(self, name, value)

@@ -1,12 +1,14 @@
 """Find and replace every seed and thread count in a learner, however nested."""
 
 import random
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+from joblib.parallel import get_active_backend
 
 from crossbag._checks import MAX_SEED
 
@@ -16,6 +18,7 @@ THREAD_NAMES = ("n_jobs", "nthread", "num_threads", "thread_count")
 _MODEL_METHODS = ("fit", "train", "transform", "split")
 # These use every core unless told otherwise, so an unset count must be set too.
 _THREAD_NAME_OF = {"lightgbm": "n_jobs", "xgboost": "n_jobs", "catboost": "thread_count"}
+_locks: dict[Any, Any] = {}
 
 
 def is_seed(name: Any, value: Any) -> bool:
@@ -102,6 +105,14 @@ def use_one_thread(model: Any) -> None:
         names = names or [_THREAD_NAME_OF[lib] for lib in _libraries(owner) & {*_THREAD_NAME_OF}]
         if names:
             _assign(owner, names, 1)
+
+
+def seeding_lock() -> AbstractContextManager[Any]:
+    """Makes the threads of one joblib call take turns with the global generators.
+
+    Each depth of nesting has its own lock, so that a task may wait for tasks of its own.
+    """
+    return _locks.setdefault(get_active_backend()[0].nesting_level, threading.RLock())
 
 
 def seed_global_state(seed: int) -> None:

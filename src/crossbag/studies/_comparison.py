@@ -1,0 +1,69 @@
+"""``compare_methods``: seed audits side by side."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crossbag._checks import check_fraction, check_positive, draw_seed
+from crossbag._types import RandomStateLike
+from crossbag.studies._audit import SeedAudit, seed_audit
+from crossbag.studies._curves import plot_curves
+
+
+def compare_methods(
+    methods: Mapping[str, Callable[[int], Any] | SeedAudit],
+    eps: float,
+    delta: float = 0.01,
+    *,
+    n_seeds: int = 100,
+    random_state: RandomStateLike = None,
+    n_jobs: int | None = None,
+    progress: bool | str = "auto",
+    ax: Any = None,
+) -> pd.DataFrame:
+    """Audit several methods under the same seeds, and tabulate their stability and cost.
+
+    Parameters
+    ----------
+    methods : mapping from names to functions of a seed, or to finished ``SeedAudit`` results
+    eps, delta : float
+        The tolerance to judge them by.
+    n_seeds, random_state, n_jobs, progress
+        As in ``seed_audit``.
+    ax : Matplotlib axes, optional
+        Draw the methods' stability curves here.
+
+    Returns
+    -------
+    DataFrame
+        One row per method and target, with the columns of ``SeedAudit.to_frame``, ``n_seeds``,
+        ``delta_hat``, ``r``, its 95% limits ``r_lower`` and ``r_upper``, and the mean ``seconds``
+        of a fit. ``delta_hat`` and ``r`` are joint over a method's targets.
+    """
+    eps, delta = check_positive("eps", eps), check_fraction("delta", delta)
+    valid = isinstance(methods, Mapping) and all(
+        callable(method) or isinstance(method, SeedAudit) for method in methods.values()
+    )
+    if not valid or not methods:
+        raise TypeError(f"methods must map names to functions of a seed, got {methods!r}.")
+    if ax is not None and not hasattr(ax, "axvline"):
+        raise TypeError(f"ax must be Matplotlib axes, such as plt.gca(), got {ax!r}.")
+    seed = None if random_state is None else draw_seed(random_state)
+    tables, estimates = [], {}
+    for name, audit in methods.items():
+        if not isinstance(audit, SeedAudit):
+            audit = seed_audit(audit, n_seeds, random_state=seed, n_jobs=n_jobs, progress=progress)
+        rate, (lower, upper) = audit.delta_hat(eps), audit.delta_hat_interval(eps)
+        table = audit.to_frame().reset_index()
+        table.insert(0, "method", name)
+        rates = {"r": rate / delta, "r_lower": lower / delta, "r_upper": upper / delta}
+        seconds = np.mean(audit.seconds)
+        tables.append(
+            table.assign(n_seeds=len(audit.seeds), delta_hat=rate, **rates, seconds=seconds)
+        )
+        estimates[str(name)] = audit._columns
+    if ax is not None:
+        plot_curves(estimates, ax, (eps, delta))
+    return pd.concat(tables, ignore_index=True)
