@@ -45,6 +45,7 @@ class Case:
 
 _DML, _DR = {"model_y": "r", "model_t": "r"}, {"model_propensity": "c", "model_regression": "r"}
 _IV = {"model_y_xw": "r", "model_t_xw": "r"}
+_DMLIV = _IV | {"model_t_xwz": "r"}
 _DRIV = _IV | {"model_z_xw": "r", "model_tz_xw": "r"}
 _ITT = {"model_y_xw": "r", "model_t_xwz": "c"}
 _BINARY = {"discrete_treatment": True}
@@ -52,7 +53,8 @@ _LINE = {"model_final": LinearRegression(fit_intercept=False)}
 _FOREST = {"n_estimators": 20, "min_samples_leaf": 20, "n_jobs": 1}
 _FINAL_FOREST = {"model_final": RandomForestRegressor(20, min_samples_leaf=30)}
 _ALPHAS = {"alpha": 0.01, "alpha_cov": 0.01, "n_jobs": 1}
-_CLIP = {"cov_clip": 0.3, "fit_cate_intercept": True}
+_INTERCEPT = {"fit_cate_intercept": True}
+_CLIP = {"cov_clip": 0.3} | _INTERCEPT
 
 CASES = {
     "DML": Case("DML", _DML, "dose", options=_LINE),
@@ -74,13 +76,9 @@ CASES = {
     "OrthoIV projection": Case(
         "OrthoIV", _IV | {"model_t_xwz": "r"}, "dose", "z1", {"projection": True}
     ),
-    "DMLIV": Case("DMLIV", _IV | {"model_t_xwz": "r"}, "dose", "z1"),
+    "DMLIV": Case("DMLIV", _DMLIV, "dose", "z1"),
     "NonParamDMLIV": Case(
-        "NonParamDMLIV",
-        _IV | {"model_t_xwz": "r"},
-        "dose",
-        "z1",
-        {"model_final": LinearRegression()},
+        "NonParamDMLIV", _DMLIV, "dose", "z1", {"model_final": LinearRegression()}
     ),
     "DRIV": Case("DRIV", _DRIV, "dose", "z1", _CLIP | {"fit_cov_directly": False}),
     "LinearDRIV": Case("LinearDRIV", _DRIV, "dose", "z1", _CLIP),
@@ -92,9 +90,7 @@ CASES = {
         _CLIP | _ALPHAS | {"projection": True, "prel_cate_approach": "dmliv"},
     ),
     "ForestDRIV": Case("ForestDRIV", _DRIV, "dose", "z1", {"cov_clip": 0.3} | _FOREST),
-    "IntentToTreatDRIV": Case(
-        "IntentToTreatDRIV", _ITT, "taken", "z", {"fit_cate_intercept": True}
-    ),
+    "IntentToTreatDRIV": Case("IntentToTreatDRIV", _ITT, "taken", "z", _INTERCEPT),
     "LinearIntentToTreatDRIV": Case("LinearIntentToTreatDRIV", _ITT, "taken", "z"),
     "DynamicDML": Case("DynamicDML", _DML, "dose"),
 }

@@ -22,7 +22,9 @@ from crossbag.learners._forest import find_forest
 from crossbag.learners._seeds import reseed, seed_global_state, seed_slots, use_one_thread
 
 #: A final forest is grown to at most this many trees, and its noise is measured on fewer.
-MAX_TREES, PROBE_TREES = 10_000, 100
+MAX_TREES, PROBE_TREES = 50_000, 100
+#: A tree's memory grows with the rows, so on large data the cap is this number over the rows.
+MAX_TREES_TIMES_ROWS = 200_000_000
 _SPLITS_IF_LINEAR, _SPLITS_OTHERWISE = 63, 31
 
 
@@ -81,7 +83,8 @@ class Final:
             return FinalStage("Choose a model_final and featurizer that average more, or draw less")
         size, step = int(forest.n_estimators), getattr(forest, "subforest_size", 1)
         probe = min(size, step * max(2, PROBE_TREES // step))
-        cap = max(size, MAX_TREES - MAX_TREES % step)
+        cap = min(MAX_TREES, MAX_TREES_TIMES_ROWS // len(self.Y))
+        cap = max(size, cap - cap % step)
         return FinalStage(f"Raise n_estimators above {cap:,}", size, probe, cap, step)
 
     def _copy(self) -> Any:

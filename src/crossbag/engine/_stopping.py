@@ -20,7 +20,7 @@ _VARIANCE_MARGIN = 0.5
 _MAX_JUMP_FACTOR = 4
 _HOPELESS_FACTOR = 5
 # The share of the variance budget for a final forest: trees cost more than bags.
-_FOREST_SHARE = 0.6
+_FOREST_SHARE = 0.75
 
 
 @dataclass(frozen=True)

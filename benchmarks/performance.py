@@ -1,0 +1,157 @@
+"""What a stable fit costs, as ratios of processor time within one run, on one core.
+
+Both sides have the same learners. Against repetition, the count that reaches the same tolerance
+comes from the spread of single fits, and its time is extrapolated: that count times one fit.
+"""
+
+import math
+import time
+from functools import partial
+
+import doubleml
+import econml.dml
+import numpy as np
+import pandas as pd
+from lightgbm import LGBMClassifier, LGBMRegressor
+from scipy.stats import norm
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from threadpoolctl import threadpool_limits
+from workloads import as_data, command_line, forests, header, nhefs, paper100, quick, row, timed
+
+import crossbag.econml
+from crossbag import CrossBag
+from crossbag.doubleml import DoubleMLIRM
+
+
+class Clocked:
+    """Adds up the time spent inside a learner."""
+
+    seconds = 0.0
+
+    def _clocked(self, method, *args, **kwargs):
+        result, seconds = timed(method, *args, **kwargs)
+        Clocked.seconds += seconds
+        return result
+
+    def fit(self, X, y):
+        return self._clocked(super().fit, X, y)
+
+
+class ClockedRegressor(Clocked, LGBMRegressor):
+    def predict(self, X):
+        return self._clocked(super().predict, X)
+
+
+class ClockedClassifier(Clocked, LGBMClassifier):
+    def predict_proba(self, X):
+        return self._clocked(super().predict_proba, X)
+
+
+def boosted(regressor=LGBMRegressor, classifier=LGBMClassifier):
+    settings = {"learning_rate": 0.05, "num_leaves": 8, "verbose": -1, "n_jobs": 1}
+    return regressor(**settings), classifier(**settings)
+
+
+def linear():
+    return LinearRegression(), make_pipeline(StandardScaler(), LogisticRegression())
+
+
+def irm(data, learners, seed, resampling=None):
+    np.random.seed(seed)
+    if resampling is None:
+        return doubleml.DoubleMLIRM(data, *learners).fit().coef[0]
+    return DoubleMLIRM(data, *learners, resampling=resampling).fit().stability
+
+
+def econml_fit(name, data, learners, seed, resampling=None):
+    np.random.seed(seed)
+    options = dict(zip(("model_y", "model_t"), learners, strict=False), discrete_treatment=True)
+    X, W = (data.x, None) if name == "CausalForestDML" else (None, data.x)
+    if name == "CausalForestDML":
+        options["n_jobs"] = 1
+    if resampling is None:
+        return getattr(econml.dml, name)(**options).fit(data.y, data.d, X=X, W=W).ate(X)
+    est = getattr(crossbag.econml, name)(**options, resampling=resampling)
+    return est.fit(data.y, data.d, X=X, W=W).stability_
+
+
+def race(fit, learners, resampling, rounds):
+    """The reports, and the mean times of a stable and of a stock fit, taken in turns."""
+    stable, stock = [], []
+    for seed in range(rounds):
+        stable.append(timed(fit, learners, seed, resampling))
+        stock.append(timed(fit, learners, seed)[1])
+    reports, seconds = zip(*stable, strict=True)
+    return reports, np.mean(seconds), np.mean(stock)
+
+
+def repetitions(fit, learners, reports, n_singles, takes_median):
+    """How many repetitions reach the reports' tolerance, for one who knows their spread."""
+    estimates = []
+    for seed in range(n_singles):
+        is_forest = hasattr(learners[0], "bootstrap")
+        same = [quick(forest, seed) for forest in learners] if is_forest else learners
+        estimates.append(fit(same, seed))
+    # The median of normal draws has pi / 2 times the variance of their mean.
+    variance = np.var(estimates, ddof=1) * (math.pi / 2 if takes_median else 1)
+    eps = np.mean([report.eps for report in reports])
+    return math.ceil(2 * variance * (norm.isf(reports[0].delta / 2) / eps) ** 2)
+
+
+def workloads(args):
+    """For each row: the fit, its learners, its settings and what repeats it, if anything."""
+    size = 20 if args.quick else 500
+    default = CrossBag(n_bags=32) if args.quick else CrossBag()
+    smoking, line = partial(irm, nhefs()), partial(econml_fit, "LinearDML", nhefs())
+    forest = partial(econml_fit, "CausalForestDML", nhefs())
+    small = partial(irm, as_data(paper100()))
+    table = {
+        "paper100, forests": (small, forests(size), CrossBag(0.01, 0.01), ""),
+        "NHEFS, forests": (smoking, forests(size), default, "n_rep"),
+        "NHEFS, default forests": (smoking, forests(size // 5, min_samples_leaf=1), default, ""),
+        "NHEFS, LightGBM": (smoking, boosted(), default, "n_rep"),
+        "NHEFS, linear": (smoking, linear(), default, "n_rep"),
+        "NHEFS, LinearDML, LightGBM": (line, boosted(), default, "mc_iters"),
+        "NHEFS, LinearDML, forests": (line, forests(size), default, "mc_iters"),
+    }
+    if not args.quick:
+        table["NHEFS, CausalForestDML"] = (forest, (), default, "")
+    if args.sipp:
+        controls = "age inc educ fsize marr twoearn db pira hown"
+        data = doubleml.DoubleMLData(pd.read_stata(args.sipp), "net_tfa", "e401", controls.split())
+        learners = [forests(size, min_samples_leaf=1, max_depth=d)[i] for i, d in enumerate((7, 5))]
+        table["401(k), forests"] = (partial(irm, data), learners, default, "")
+    return {name: item for name, item in table.items() if args.match.search(name)}
+
+
+def main():
+    args = command_line(__doc__, sipp=(str, None), rounds=(int, 3), singles=(int, 40))
+    rounds, singles = (1, 2) if args.quick else (args.rounds, args.singles)
+    header("work", "converged", "bags", "seconds", "/ stock fit", "repetitions", "times faster")
+    with threadpool_limits(1):
+        for name, (fit, learners, resampling, repeat) in workloads(args).items():
+            reports, stable, stock = race(fit, learners, resampling, rounds)
+            versus = "", ""
+            if repeat and singles:
+                count = repetitions(fit, learners, reports, singles, repeat == "n_rep")
+                versus = f"`{repeat}={count}`", f"{count * stock / stable:.1f}"
+            converged = f"{sum(report.converged for report in reports)} of {rounds}"
+            bags = f"{np.mean([report.n_bags for report in reports]):.0f}"
+            row(name, converged, bags, f"{stable:.1f}", f"{stable / stock:.2f}", *versus)
+        if args.match.search("overhead"):
+            resampling = CrossBag(n_bags=32 if args.quick else None)
+            learners = boosted(ClockedRegressor, ClockedClassifier)
+            _, seconds = timed(irm, nhefs(), learners, 0, resampling)
+            print(f"\nOverhead beside LightGBM's own time: {seconds / Clocked.seconds - 1:.1%}")
+    if args.match.search("workers"):
+        alone, paired = (
+            timed(irm, nhefs(), boosted(), 0, settings, clock=time.perf_counter)[1]
+            for settings in (CrossBag(n_bags=32 if args.quick else 2000, n_jobs=n) for n in (1, 2))
+        )
+        print(f"Two workers against one ({alone:.0f} s on the clock): {alone / paired:.2f} times")
+
+
+if __name__ == "__main__":
+    main()
