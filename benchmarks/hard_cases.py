@@ -1,7 +1,8 @@
 """Does the promise hold where it is hardest to keep? DoubleMLIRM and PLR, at delta = 0.05.
 
-Each tolerance is 0.2 standard errors of a pilot run, and then stays fixed. r counts the runs that
-claim convergence, and comes with its 95% interval. The exit status is 1 if that lies above 1.
+Each tolerance is 0.2 standard errors of a pilot run (0.5 under poor overlap, which takes the most
+bags), and then stays fixed. r counts the runs that claim convergence, and comes with its 95%
+interval. The exit status is 1 if that lies above 1.
 """
 
 import sys
@@ -64,12 +65,13 @@ def report(case, **settings):
 
 def main():
     args = command_line(__doc__, seeds=(int, 200), n_jobs=(int, None))
-    seeds, eps_se = (range(2), 2.0) if args.quick else (range(args.seeds), 0.2)
+    seeds = range(2 if args.quick else args.seeds)
     header("case", "converged", "median bags", "reported / real seed error", "r", "95% interval")
     broken = []
     for name, case in cases().items():
         if not args.match.search(name):
             continue
+        eps_se = 2.0 if args.quick else 0.5 if "overlap" in name else 0.2
         eps = report(case, eps_se=eps_se, random_state=len(seeds)).eps
         runs = Parallel(args.n_jobs)(delayed(report)(case, eps=eps, random_state=s) for s in seeds)
         runs = [run for run in runs if run.converged]

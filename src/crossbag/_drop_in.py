@@ -13,6 +13,25 @@ Class = TypeVar("Class", bound=type)
 #: The settings given to ``patch(resampling=...)``, while that patch is in force.
 patch_default: CrossBag | None = None
 
+#: Class methods that build an estimator for the user: DoubleMLPLIV's partialling variants.
+OTHER_CONSTRUCTORS = ("_partialX", "_partialZ", "_partialXZ")
+
+
+def other_constructors(host: Any) -> dict[str, Any]:
+    """The host's other constructors, changed to pass ``resampling`` on to the class."""
+
+    def passing_on(build: Callable[..., Any]) -> Any:
+        @functools.wraps(build)
+        def constructor(cls: Any, *args: Any, **kwargs: Any) -> Any:
+            if "resampling" in kwargs:
+                cls = functools.partial(cls, resampling=kwargs.pop("resampling"))
+            return build(cls, *args, **kwargs)
+
+        return classmethod(constructor)
+
+    names = (name for name in OTHER_CONSTRUCTORS if name in vars(host))
+    return {name: passing_on(vars(host)[name].__func__) for name in names}
+
 
 def wants_bags(kwargs: dict[str, Any]) -> bool:
     """Whether these constructor arguments ask for cross-bagging themselves."""
@@ -61,7 +80,7 @@ def drop_in(cls: Class) -> Class:
     takes_any = parameters[-1].kind is inspect.Parameter.VAR_KEYWORD
     parameters.insert(len(parameters) - takes_any, added)
     __init__.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
-    members: dict[str, Any] = {"__init__": __init__, "_host": host}
+    members: dict[str, Any] = {"__init__": __init__, "_host": host, **other_constructors(host)}
     for name in ("fit", "refit_final", "score", "tune"):
         if any(f"_{name}" in vars(base) for base in cls.__mro__ if base not in host.__mro__):
             members[name] = _routed(name, getattr(host, name))

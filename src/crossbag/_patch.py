@@ -15,7 +15,8 @@ from typing import Any
 from crossbag import _drop_in
 from crossbag.engine._settings import CrossBag, check_resampling
 
-_original_constructors: dict[Any, Callable[..., None] | None] = {}
+#: For each class and attribute that is patched, what the class itself held there.
+_originals: dict[tuple[Any, str], Any] = {}
 
 
 def _patched_constructor(host: Any, drop_in: Any, reason: str) -> Callable[..., None]:
@@ -25,8 +26,13 @@ def _patched_constructor(host: Any, drop_in: Any, reason: str) -> Callable[..., 
     def __init__(self: Any, *args: Any, **kwargs: Any) -> None:
         asked = _drop_in.wants_bags(kwargs)
         # The hosts build estimators for their own ends: children, preliminary models, scorers.
-        caller = sys._getframe(1).f_globals.get("__name__", "").split(".")
-        internal = caller[0] in ("doubleml", "econml", "crossbag") and "tests" not in caller
+        frame = sys._getframe(1)
+        caller = frame.f_globals.get("__name__", "").split(".")
+        internal = (
+            caller[0] in ("doubleml", "econml", "crossbag")
+            and "tests" not in caller
+            and frame.f_code.co_name not in _drop_in.OTHER_CONSTRUCTORS
+        )
         by_default = _drop_in.patch_default is not None and "resampling" not in kwargs
         if internal or not (asked or by_default):
             kwargs.pop("resampling", None)
@@ -55,15 +61,16 @@ def _install() -> None:
         for host, reason in getattr(adapter, "_left_on_folds", dict)().items():
             constructors[host] = _patched_constructor(host, None, reason)
     for host, constructor in constructors.items():
-        _original_constructors[host] = vars(host).get("__init__")
-        host.__init__ = constructor
+        for name, value in {"__init__": constructor, **_drop_in.other_constructors(host)}.items():
+            _originals[host, name] = vars(host).get(name)
+            setattr(host, name, value)
 
 
 class _Patch:
     """On leaving a ``with`` block, puts back the state from before the call to ``patch``."""
 
     def __init__(self) -> None:
-        self._was_patched, self._default = bool(_original_constructors), _drop_in.patch_default
+        self._was_patched, self._default = bool(_originals), _drop_in.patch_default
 
     def __enter__(self) -> None:
         pass
@@ -92,7 +99,7 @@ def patch(resampling: CrossBag | None = None) -> _Patch:
     if resampling is not None:
         check_resampling(resampling)
     undo = _Patch()
-    if not _original_constructors:
+    if not _originals:
         _install()
     _drop_in.patch_default = resampling
     return undo
@@ -101,9 +108,9 @@ def patch(resampling: CrossBag | None = None) -> _Patch:
 def unpatch() -> None:
     """Undo ``patch``. Estimators that were built under it keep working."""
     _drop_in.patch_default = None
-    while _original_constructors:
-        host, constructor = _original_constructors.popitem()
-        if constructor is None:
-            del host.__init__
+    while _originals:
+        (host, name), original = _originals.popitem()
+        if original is None:
+            delattr(host, name)
         else:
-            host.__init__ = constructor
+            setattr(host, name, original)

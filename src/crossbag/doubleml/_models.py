@@ -1,8 +1,5 @@
 """The table of DoubleML's models: each host class with its recipe."""
 
-from functools import partial
-from typing import Any
-
 import doubleml
 import doubleml.did
 import doubleml.rdd
@@ -10,7 +7,6 @@ import doubleml.rdd
 from crossbag._drop_in import Refused, drop_in
 from crossbag.doubleml import _composite, _did, _interactive, _partially_linear, _quantiles
 from crossbag.doubleml._single import Single
-from crossbag.engine._settings import CrossBag
 
 
 @drop_in
@@ -21,25 +17,6 @@ class DoubleMLPLR(Single, doubleml.DoubleMLPLR):
 @drop_in
 class DoubleMLPLIV(Single, doubleml.DoubleMLPLIV):
     _recipe = _partially_linear.PLIV
-
-    @classmethod
-    def _variant(cls, name: str, args: Any, kwargs: Any, resampling: CrossBag | None) -> Any:
-        """Run one of the host's other constructors, with ``resampling`` passed on to this class."""
-        extra = {} if resampling is None else {"resampling": resampling}
-        build = getattr(doubleml.DoubleMLPLIV, name).__func__
-        return build(partial(cls, **extra), *args, **kwargs)
-
-    @classmethod
-    def _partialX(cls, *args: Any, resampling: CrossBag | None = None, **kwargs: Any) -> Any:
-        return cls._variant("_partialX", args, kwargs, resampling)
-
-    @classmethod
-    def _partialZ(cls, *args: Any, resampling: CrossBag | None = None, **kwargs: Any) -> Any:
-        return cls._variant("_partialZ", args, kwargs, resampling)
-
-    @classmethod
-    def _partialXZ(cls, *args: Any, resampling: CrossBag | None = None, **kwargs: Any) -> Any:
-        return cls._variant("_partialXZ", args, kwargs, resampling)
 
 
 @drop_in

@@ -1,0 +1,19 @@
+PYTHON ?= python3
+
+.PHONY: demo test lint
+
+demo: .venv/examples.installed
+	.venv/bin/python examples/nhefs.py
+
+test: .venv/dev.installed
+	.venv/bin/python -m pytest -n 2 -q
+
+lint: .venv/dev.installed
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+.venv/%.installed: pyproject.toml
+	test -x .venv/bin/python || $(PYTHON) -m venv .venv
+	.venv/bin/python -m pip install --quiet --disable-pip-version-check -e ".[$*]"
+	touch $@

@@ -1,0 +1,63 @@
+"""Time and memory at 10,000 to 1,000,000 rows, for DoubleMLIRM with its three nuisances.
+
+The learners are linear, since cheap learners make crossbag's own share the largest. Each fit has
+its own process. "Added memory" is the rise of its peak over the fit, the learners' included.
+"""
+
+import resource
+import sys
+import warnings
+
+import numpy as np
+from doubleml import DoubleMLData
+from joblib.externals.loky import ProcessPoolExecutor
+from performance import Clocked
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from threadpoolctl import threadpool_limits
+from workloads import command_line, header, row, timed
+
+from crossbag import CrossBag
+from crossbag.doubleml import DoubleMLIRM
+
+
+class Regressor(Clocked, LinearRegression):
+    def predict(self, X):
+        return self._clocked(super().predict, X)
+
+
+class Classifier(Clocked, LogisticRegression):
+    def predict_proba(self, X):
+        return self._clocked(super().predict_proba, X)
+
+
+def peak_megabytes():
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+
+
+def measure(n_rows, n_bags):
+    warnings.simplefilter("ignore")
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n_rows, 10))
+    d = 1.0 * (0.5 * X[:, 0] + rng.normal(size=n_rows) > 0)
+    data = DoubleMLData.from_arrays(X, d + X[:, 0] + rng.normal(size=n_rows), d)
+    resampling = CrossBag(n_bags=n_bags, random_state=0)
+    before = peak_megabytes()
+    with threadpool_limits(1):
+        _, seconds = timed(DoubleMLIRM(data, Regressor(), Classifier(), resampling=resampling).fit)
+    return seconds, Clocked.seconds, peak_megabytes() - before
+
+
+def main():
+    runs = [(10**4, 128), (10**5, 128), (10**6, 128), (10**6, 256), (30_000, 200), (30_000, 2000)]
+    quick = command_line(__doc__).quick
+    header("rows", "bags", "seconds", "of them in learners", "ratio", "added memory (MB)")
+    for n_rows, n_bags in [(500, 32), (1000, 32)] if quick else runs:
+        with ProcessPoolExecutor(1) as process:
+            seconds, learning, memory = process.submit(measure, n_rows, n_bags).result()
+        times = f"{seconds:.1f}", f"{learning:.1f}", f"{seconds / learning:.2f}"
+        row(f"{n_rows:,}", n_bags, *times, f"{memory:.0f}")
+
+
+if __name__ == "__main__":
+    main()

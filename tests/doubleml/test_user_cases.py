@@ -1,0 +1,152 @@
+"""Inputs of the kinds that users report."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from doubleml import DoubleMLData
+from doubleml_cases import CASES, X_COLS, frame, quick_learners
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.linear_model import LassoCV, LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.tree import DecisionTreeClassifier
+
+from crossbag import CrossBag, StabilityWarning
+from crossbag.doubleml import DoubleMLIRM, DoubleMLPLIV, DoubleMLPLR
+from tests import toys
+from tests.toys import Line, LineClassifier
+
+MAIN = pytest.mark.parametrize("name", ["IRM", "PLR", "IIVM"])
+LOOSE = CrossBag(eps_se=1, random_state=0)
+
+
+def data(df, d="d", **roles):
+    return DoubleMLData(df, "y", d, X_COLS, **roles)
+
+
+def with_frame(name, df, **roles):
+    like = CASES[name].data()
+    return data(df, like.d_cols, z_cols=like.z_cols, **roles)
+
+
+@MAIN
+def test_an_unseeded_forest_in_a_pipeline_repeats_on_any_workers(name):
+    learners = quick_learners()
+    learners["r"] = make_pipeline(StandardScaler(), RandomForestRegressor(8, max_depth=2))
+    first, again, paired = (
+        CASES[name].build(None, learners, resampling=CrossBag(eps_se=1, random_state=0, n_jobs=n))
+        for n in (1, 1, 2)
+    )
+    assert first.fit().stability == again.fit().stability == paired.fit().stability
+    assert learners["r"][-1].random_state is None
+    assert not hasattr(learners["r"][-1], "estimators_")
+
+
+SCRIPT = """
+import numpy as np
+from crossbag import CrossBag
+from doubleml_cases import CASES
+np.random.seed(0)
+reports = [CASES[n].build(resampling=CrossBag(1)).fit().stability for n in ("IRM", "PLR", "IIVM")]
+text = repr([report.to_dict() for report in reports])
+"""
+
+
+def test_two_processes_that_seed_only_numpy():
+    here = {}
+    exec(SCRIPT, here)
+    assert toys.run_python(SCRIPT + "print(text)").stdout.strip() == here["text"]
+
+
+@pytest.mark.filterwarnings("ignore:The proportion of observations")
+@pytest.mark.parametrize("name", ["IRM", "IIVM"])
+def test_a_level_seen_three_times_fits_and_once_is_named(name):
+    def fit(count):
+        rare = 1.0 * (np.arange(200) < count)
+        df = with_frame(name, frame(200).assign(d=rare, taken=rare))
+        return CASES[name].build(data=df, resampling=CrossBag(1e6, random_state=0)).fit()
+
+    assert np.isfinite(fit(3).coef).all()
+    with pytest.raises(ValueError, match=r"Treatment level 1\.0 has 1 row"):
+        fit(1)
+
+
+def test_thirty_groups_with_lasso_cv(bags):
+    df, lasso = frame(150).assign(cluster=np.arange(150) // 5), LassoCV(alphas=[0.1, 1], cv=2)
+    DoubleMLPLR(data(df, "dose", cluster_cols="cluster"), lasso, lasso, resampling=LOOSE).fit()
+    assert {tuple(np.unique(np.bincount(df.cluster, bag.in_bag))) for bag in bags} == {(0, 5)}
+
+
+def test_two_events_among_the_treated(bags):
+    df = frame()
+    events = np.flatnonzero(df.d)[:2]
+    df["y"] = 1.0 * np.where(df.d, df.index.isin(events), df.y > 0)
+    model = DoubleMLIRM(data(df), LogisticRegression(), LineClassifier(), resampling=LOOSE).fit()
+    assert model.stability.one_class_bags == sum(not b.in_bag[events].any() for b in bags) > 0
+    assert model.coef[0] == pytest.approx(-0.5, abs=0.15)
+
+
+def test_a_full_grown_tree_on_a_binary_outcome():
+    df = frame().assign(y=lambda df: 1.0 * (df.y > 0))
+    model = DoubleMLIRM(data(df), DecisionTreeClassifier(), LineClassifier(), resampling=LOOSE)
+    assert len(np.unique(model.fit().predictions["ml_g0"])) > 2
+
+
+def test_three_treatments_see_each_other_under_one_promise():
+    columns = ["dose", "dose2", "d"]
+    model = DoubleMLPLR(data(frame(), columns), Line(), Line(), resampling=CrossBag(random_state=0))
+    model.fit(store_models=True)
+    assert model.stability.names == tuple(columns)
+    assert model.stability.converged
+    assert len(model.models["ml_m"]["dose2"][0][0].coef_) == 1 + 3 + 2
+    design = np.column_stack([frame()[columns + X_COLS], np.ones(240)])
+    least_squares = np.linalg.lstsq(design, frame().y)[0][:3]
+    assert (np.abs(model.coef - least_squares) < 0.25 * model.se).all()
+
+
+def test_ten_instruments():
+    df, names = frame(), [f"iv{i}" for i in range(10)]
+    df[names] = df[["z1"]].to_numpy() + np.random.default_rng(1).normal(size=(240, 10))
+    model = DoubleMLPLIV(data(df, "dose", z_cols=names), Line(), Line(), Line(), resampling=LOOSE)
+    assert model.fit().coef[0] == pytest.approx(0.3, abs=3 * model.se[0])
+    assert len(model.predictions) == 12
+
+
+@MAIN
+def test_missing_covariates_on_the_forest_path(name):
+    df = frame()
+    df[X_COLS] = df[X_COLS].mask(np.random.default_rng(0).random((240, 3)) < 0.1)
+    holes = with_frame(name, df, force_all_x_finite="allow-nan")
+    model, clean = (CASES[name].build(data=d, resampling=LOOSE).fit() for d in (holes, None))
+    assert model.stability.trees_per_bag
+    assert model.coef == pytest.approx(clean.coef, abs=2 * clean.se[0])
+
+
+@MAIN
+def test_a_cent_on_an_outcome_in_dollars(name):
+    dollars = with_frame(name, frame().assign(y=lambda df: 1e4 * df.y))
+    model = CASES[name].build(data=dollars, resampling=CrossBag(0.01, random_state=0))
+    with pytest.warns(StabilityWarning, match=r"about [\d,]+ bags.*eps=\S+ is in reach"):
+        assert model.fit().stability.n_bags == 32
+    assert "NOT seed-stable" in str(model)
+
+
+@MAIN
+def test_an_old_n_rep_gives_one_warning_and_one_fit(name):
+    with pytest.warns(UserWarning, match="n_rep=10 is not used") as caught:
+        model = CASES[name].build(n_rep=10, resampling=LOOSE).fit()
+    assert sum(warning.category is UserWarning for warning in caught) == 1
+    assert model.all_coef.shape == (1, 1)
+    assert model.coef == CASES[name].build(resampling=LOOSE).fit().coef
+
+
+@MAIN
+@pytest.mark.parametrize("kind", [int, bool])
+def test_odd_columns_and_index_give_the_clean_result(name, kind):
+    clean = frame().assign(x2=lambda df: 1.0 * (df.x2 > 0), y=lambda df: np.round(10 * df.y))
+    odd = clean.astype({"d": int, "taken": int, "z": int, "y": int, "x2": kind})
+    odd.index = pd.Index([f"row {i % 7}" for i in range(240)])
+    first, second = (
+        CASES[name].build(data=with_frame(name, df), resampling=LOOSE).fit() for df in (clean, odd)
+    )
+    assert first.summary.equals(second.summary)

@@ -1,0 +1,239 @@
+"""What an EconML user passes in, and does after a fit."""
+
+import econml.dml
+import numpy as np
+import pytest
+from doubleml_cases import frame, quick_learners
+from econml.inference import BootstrapInference
+from econml_cases import CASES
+from sklearn.linear_model import LassoCV, LinearRegression
+from sklearn.preprocessing import PolynomialFeatures
+
+import crossbag.econml
+from crossbag import CrossBag, StabilityWarning
+from crossbag.econml import CausalForestDML, LinearDML, LinearDRLearner
+from tests import toys
+
+DF = frame(300)
+X, W = DF[["x0"]], DF[["x1", "x2"]]
+LOOSE = CrossBag(1e3, random_state=0)
+COUNTS = 1 + np.arange(300) % 3
+LABELS = DF.level.map({0: "a", 1: "b", 2: "c"})
+DISCRETE = {"discrete_treatment": True, "model_t": toys.FixedClassifier()}
+
+
+def linear(cls=LinearDML, **options):
+    defaults = {"model_y": toys.Line(), "model_t": toys.Line()}
+    if "cv" not in options and cls.__module__.startswith("crossbag"):
+        defaults["resampling"] = LOOSE
+    return cls(**(defaults | options))
+
+
+def fit(est, **arguments):
+    return est.fit(**({"Y": DF.y, "T": DF.dose, "X": X, "W": W} | arguments))
+
+
+INPUTS = {
+    "weights": ({}, {"sample_weight": COUNTS}),
+    "frequencies": ({}, {"freq_weight": COUNTS, "sample_var": 0.5 * (COUNTS > 1)}),
+    "outcomes and treatments": ({}, {"Y": DF[["y", "z1"]], "T": DF[["dose", "dose2"]]}),
+    "string levels": (DISCRETE | {"categories": ["c", "a", "b"]}, {"T": LABELS}),
+    "discrete outcome": (
+        {"discrete_outcome": True, "model_y": toys.FixedClassifier()},
+        {"Y": DF.y > 0},
+    ),
+    "featurized": (
+        {"treatment_featurizer": PolynomialFeatures(2, include_bias=False)},
+        {"T": DF[["dose"]]},
+    ),
+    "groups": ({}, {"groups": DF.cluster}),
+    "no X": ({}, {"X": None}),
+    "odd index": ({}, {"Y": DF.y.set_axis(DF.index[::-1]), "X": (X > 0).set_axis(LABELS)}),
+}
+
+
+@pytest.mark.parametrize("name", INPUTS)
+def test_each_input_gives_the_hosts_summary_on_the_same_predictions(name):
+    options, arguments = INPUTS[name]
+    options = {"model_y": toys.Fixed(), "model_t": toys.Fixed()} | options
+    est, host = (fit(linear(c, **options), **arguments) for c in (LinearDML, econml.dml.LinearDML))
+    assert str(est.summary()) == str(host.summary())
+    at = arguments.get("X", X)
+    np.testing.assert_allclose(
+        est.const_marginal_effect_interval(at), host.const_marginal_effect_interval(at)
+    )
+    np.testing.assert_allclose(est.stability_.estimate, np.ravel(host.const_marginal_ate(at)))
+
+
+def test_weights_reach_the_learners(bags):
+    fit(linear(), sample_weight=COUNTS)
+    rows, features = bags[0].in_bag, np.hstack([X, W])
+    expected = toys.Line().fit(features[rows], DF.y[rows], COUNTS[rows]).predict(features)
+    np.testing.assert_allclose(bags[0].predictions["model_y"].ravel(), ~rows * expected)
+
+
+def test_no_covariates_at_all():
+    est = fit(linear(), X=None, W=None)
+    assert est.ate() == pytest.approx(np.polyfit(DF.dose, DF.y, 1)[0], abs=0.01)
+
+
+def test_missing_values_where_allowed():
+    forest, holes = quick_learners()["r"], W.mask(np.random.default_rng(0).random(W.shape) < 0.1)
+    est = fit(linear(model_y=forest, model_t=forest, allow_missing=True), W=holes)
+    assert est.stability_.trees_per_bag
+    assert est.ate(X) == pytest.approx(0.3, abs=3 * est.stability_.standard_error[0])
+
+
+def test_groups_stay_whole_with_lasso_cv(bags):
+    lasso = LassoCV(alphas=[0.01, 1])
+    fit(linear(model_y=lasso, model_t=lasso), groups=np.arange(300) // 10)
+    assert all(np.ptp(1 * bag.in_bag.reshape(30, 10), axis=1).max() == 0 for bag in bags)
+
+
+def test_a_level_seen_three_times_fits_and_once_is_named():
+    def rare(count):
+        est = LinearDRLearner(
+            model_regression=toys.Line(), model_propensity=toys.LineClassifier(), resampling=LOOSE
+        )
+        return fit(est, T=np.where(DF.index < count, "c", np.where(DF.d, "b", "a")), X=None)
+
+    assert rare(3).stability_.names == ("T0_b on y", "T0_c on y")
+    with pytest.raises(ValueError, match="level 'c' has 1 row"):
+        rare(1)
+
+
+def test_cv_means_the_same_and_a_stock_class_fails_loudly():
+    assert fit(linear(cv=LOOSE)).stability_ == fit(linear()).stability_
+    with pytest.raises(ValueError, match="CrossBag"):
+        fit(linear(econml.dml.LinearDML, cv=LOOSE))
+
+
+def test_an_old_mc_iters_gives_one_warning_and_one_fit():
+    with pytest.warns(UserWarning, match="mc_iters=5 is not used") as caught:
+        est = fit(linear(mc_iters=5))
+    assert sum(warning.category is UserWarning for warning in caught) == 1
+    assert est.stability_ == fit(linear()).stability_
+    assert est.mc_iters == 5
+
+
+def test_model_selection_does_not_move_with_the_seed():
+    """The two candidates are so close that random folds choose either."""
+
+    def chosen(cls, seed, **options):
+        est = linear(cls, model_y=[toys.Line(1.0), toys.Line(3.0)], random_state=seed, **options)
+        return fit(est).models_y[0][0].penalty
+
+    assert len({chosen(econml.dml.LinearDML, seed) for seed in range(12)}) == 2
+    assert len({chosen(LinearDML, seed, resampling=CrossBag(1e3)) for seed in range(5)}) == 1
+
+
+def test_cates_and_intervals_as_targets():
+    points = np.array([[-1.0], [0.0], [2.0]])
+    settings = CrossBag(0.01, targets=lambda est: est.effect(points), random_state=0)
+    est = fit(linear(resampling=settings))
+    np.testing.assert_allclose(est.stability_.estimate, est.effect(points))
+    assert est.stability_.converged
+    other = fit(linear(resampling=CrossBag(1, n_bags=1000, random_state=1))).effect(points)
+    assert (np.abs(other - est.effect(points)) < 4 * est.stability_.seed_se).all()
+    est = fit(linear(resampling=CrossBag(targets="interval", random_state=0)))
+    np.testing.assert_allclose(est.stability_.estimate, [est.ate(X), *est.ate_interval(X)])
+
+
+def test_refit_final_leaves_no_stale_report():
+    est = fit(linear(), cache_values=True)
+    report = est.stability_
+    assert est.refit_final().stability_ == report
+    est.featurizer = PolynomialFeatures(2, include_bias=False)
+    with pytest.warns(StabilityWarning, match="refit_final"):
+        assert est.refit_final().stability_ is None
+    assert est.coef_.shape == (2,)
+
+
+def test_diagnostics_work_with_two_kept_models():
+    est = fit(linear(model_y=LinearRegression(), model_t=LinearRegression()), cache_values=True)
+    y_res, t_res = est.residuals_[:2]
+    assert est.score_ == pytest.approx(np.mean((y_res - est.effect(X) * t_res) ** 2))
+    assert np.shape(est.models_y) == np.shape(est.nuisance_scores_y) == (1, 2)
+    lower, upper = est.sensitivity_interval()
+    assert lower < est.ate(X) < upper
+    assert 0 < est.robustness_value() < 1
+    values = est.shap_values(X[:20])["y"]["dose"]
+    np.testing.assert_allclose(values.base_values + values.values.sum(axis=1), est.effect(X[:20]))
+
+
+def test_bootstrap_warns_and_cross_bags_each_replicate(bags):
+    with pytest.warns(UserWarning, match="repeats the whole cross-bagged fit"):
+        est = fit(linear(), inference=BootstrapInference(3, n_jobs=1))
+    assert len(bags) >= 4 * 32
+    lower, upper = est.effect_interval([[0.0]])
+    assert lower < upper
+    assert est.ate(X) == fit(linear()).ate(X)
+
+
+def test_what_is_refused_says_what_to_do():
+    with pytest.raises(NotImplementedError, match="register_ray"):
+        linear(use_ray=True)
+    with pytest.raises(NotImplementedError, match="init_params"):
+        _ = linear().dowhy
+    with pytest.raises(NotImplementedError, match="cross-bagged DRLearner"):
+        crossbag.econml.DRPolicyTree(resampling=LOOSE)
+    with pytest.raises(NotImplementedError, match="no target"):
+        linear(crossbag.econml.RScorer)
+
+
+def test_a_failed_fit_leaves_the_last_result():
+    est = fit(linear())
+    before = est.ate(X), est.stability_
+    est.model_y = toys.Line("bad")
+    with pytest.raises(TypeError):
+        fit(est)
+    assert (est.ate(X), est.stability_) == before
+
+
+def test_the_import_says_what_to_install():
+    code = """
+import sys
+sys.modules["econml"] = None
+try:
+    import crossbag.econml
+except ImportError as error:
+    print(error)
+"""
+    assert "pip install" in toys.run_python(code).stdout
+
+
+def causal_forest(**options):
+    return linear(CausalForestDML, **({"n_estimators": 8, "max_depth": 2, "n_jobs": 1} | options))
+
+
+def test_a_final_forest_is_measured_and_grown():
+    est = fit(causal_forest(resampling=CrossBag(0.06, random_state=0)), cache_values=True)
+    report = est.stability_
+    assert report.converged
+    assert len(est) == report.final_stage_trees > est.n_estimators == 8
+    assert f"grown from 8 to {len(est)}" in str(report)
+    assert report.seed_se == np.hypot(report.bag_seed_se, report.final_stage_seed_se)
+    y_res, t_res = est.residuals_[:2]
+    forests = (est.model_final_.estimator.set_params(random_state=seed) for seed in range(30))
+    real = np.std([forest.fit(X, t_res, y_res).predict(X).mean() for forest in forests], ddof=1)
+    # Both are standard deviations on about 30 degrees of freedom.
+    assert np.log(report.final_stage_seed_se / real) == pytest.approx(0, abs=3 / np.sqrt(30))
+
+
+def test_a_final_stage_that_blocks_the_tolerance_says_what_to_raise(monkeypatch):
+    monkeypatch.setattr(crossbag.econml._final_stage, "MAX_TREES", 16)
+    with pytest.warns(StabilityWarning, match="Raise n_estimators above 16"):
+        assert len(fit(causal_forest(resampling=CrossBag(0.02, random_state=0)))) == 16
+    with pytest.warns(StabilityWarning, match="Raise dim"):
+        est = CASES["KernelDML"].fit(resampling=CrossBag(0.01, max_bags=32, random_state=0))
+    assert not est.stability_.converged
+
+
+def test_tune_does_not_move_with_the_seed():
+    def tuned(seed):
+        est = causal_forest(resampling=CrossBag(1), random_state=seed)
+        est.tune(DF.y, DF.dose, X=X, W=W, params={"min_samples_leaf": [9, 10, 11, 12]})
+        assert est.resampling == CrossBag(1)
+        return est.min_samples_leaf
+
+    assert {tuned(seed) for seed in range(3)} in [{9}, {10}, {11}, {12}]

@@ -1,0 +1,150 @@
+import json
+import shutil
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+from joblib.externals.loky.process_executor import TerminatedWorkerError
+
+from crossbag.engine import _checkpoint
+from crossbag.engine._job import Job
+from tests import toys
+from tests.fixtures.version_1 import run
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+EPS = 0.03
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.crossbag"
+
+
+def interrupt_at(patch, index):
+    fit = Job._fit
+
+    def interrupted(job, bag):
+        if bag.index == index:
+            raise KeyboardInterrupt
+        return fit(job, bag)
+
+    patch.setattr(Job, "_fit", interrupted)
+
+
+@pytest.mark.parametrize("index", [20, 60, 150])
+def test_after_ctrl_c_the_same_call_goes_on(path, bags, index):
+    """No random_state is given, so the seed too must come from the file."""
+    np.random.seed(1)
+    whole = toys.regress(eps=EPS, random_state=None)
+    np.random.seed(1)
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        interrupt_at(patch, index)
+        toys.regress(eps=EPS, random_state=None, checkpoint=path)
+    bags.clear()
+    assert toys.regress(eps=EPS, random_state=None, checkpoint=path).stability == whole.stability
+    assert 0 < bags[0].index <= index
+
+
+KILLED = """
+import os, signal, sys
+from crossbag.engine import _checkpoint, _job
+from tests import toys
+_checkpoint.SECONDS_BETWEEN_SAVES = 0
+fit = _job.Job._fit
+_job.Job._fit = lambda j, b: os.kill(os.getpid(), signal.SIGKILL) if b.index == 99 else fit(j, b)
+toys.regress(eps=float(sys.argv[2]), checkpoint=sys.argv[1])
+"""
+
+
+def test_after_sigkill_the_same_call_goes_on(path, bags):
+    assert toys.run_python(KILLED, path, EPS, check=False).returncode == -signal.SIGKILL
+    resumed = toys.regress(eps=EPS, checkpoint=path)
+    assert bags[0].index > 0
+    assert resumed.stability == toys.regress(eps=EPS).stability
+
+
+def test_after_a_dead_worker_the_same_call_goes_on(path, monkeypatch, bags):
+    monkeypatch.setattr(_checkpoint, "SECONDS_BETWEEN_SAVES", 0)
+    learner, trigger = toys.Mortal(str(path.parent)), path.with_name("trigger")
+    trigger.touch()
+    with pytest.raises(TerminatedWorkerError):
+        toys.regress(learner, eps=EPS, checkpoint=path, n_jobs=2)
+    trigger.unlink()
+    resumed = toys.regress(learner, eps=EPS, checkpoint=path)
+    assert bags[0].index > 0
+    assert resumed.stability == toys.regress(learner, eps=EPS).stability
+
+
+def test_a_tighter_tolerance_or_more_bags_reuse_the_saved_ones(path, bags):
+    toys.regress(eps=3 * EPS, checkpoint=path)
+    report = toys.regress(eps=EPS, checkpoint=path).stability
+    assert report.converged
+    more = toys.regress(eps=EPS, n_bags=report.n_bags + 50, checkpoint=path)
+    assert [bag.index for bag in bags] == list(range(report.n_bags + 50))
+    assert more.estimate == toys.regress(eps=EPS, n_bags=report.n_bags + 50).estimate
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"features": toys.X + 1e-6}, "other data"),
+        ({"learner": toys.Line(2.0)}, "other learners"),
+        ({"rho": 0.6}, "rho=0.5, not 0.6"),
+        ({"random_state": 1}, "random_state=0, not 1"),
+        ({"n_bags": 20}, "more than n_bags=20"),
+    ],
+)
+def test_a_foreign_checkpoint_is_refused_untouched(path, change, cause):
+    toys.regress(eps=1, checkpoint=path)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=cause):
+        toys.regress(eps=1, checkpoint=path, **change)
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda content: content[: len(content) // 2], "truncated"),
+        (lambda content: content[:9000] + b"garbage!" + content[9008:], "damaged"),
+        (lambda content: b"id,y\n1,2\n", "not a crossbag checkpoint"),
+        (lambda content: b"", "not a crossbag checkpoint"),
+    ],
+)
+def test_a_broken_file_is_refused_untouched(path, damage, cause):
+    toys.regress(eps=1, checkpoint=path)
+    path.write_bytes(before := damage(path.read_bytes()))
+    with pytest.raises(ValueError, match=cause):
+        toys.regress(eps=1, checkpoint=path)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_an_unwritable_path_fails_before_any_fit(tmp_path):
+    for target in (tmp_path / "missing" / "run", tmp_path):
+        with pytest.raises(OSError, match="cannot be written"):
+            toys.regress(toys.Untouchable(), eps=1, checkpoint=target)
+
+
+def test_a_failed_save_keeps_the_last_one(path, monkeypatch):
+    toys.regress(eps=1, checkpoint=path)
+    before = path.read_bytes()
+
+    def full_disk(file, **arrays):
+        file.write(b"half")
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        toys.regress(eps=EPS, checkpoint=path)
+    assert path.read_bytes() == before
+
+
+def test_a_version_1_checkpoint_goes_on(path, bags):
+    shutil.copy(FIXTURES / "checkpoint-v1.npz", path)
+    saved = json.loads((FIXTURES / "report-v1.json").read_text())
+    assert run(40, path).estimate == pytest.approx(saved["estimate"][0], abs=1e-12)
+    assert not bags
+    assert run(60, path).estimate == pytest.approx(run(60, None).estimate, abs=1e-12)
+    assert bags[0].index == 40

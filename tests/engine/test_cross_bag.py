@@ -1,0 +1,142 @@
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+from crossbag import CrossBag, Nuisance, StabilityWarning, cross_bag
+from tests import toys
+from tests.toys import D, Line, X, Y
+
+
+def test_against_a_plain_loop(bags):
+    result = toys.aipw(LinearRegression(), LogisticRegression(), eps=10, n_bags=150)
+    sums, counts = dict.fromkeys(("g0", "g1", "m"), 0), 0
+    for bag in bags:
+        out = ~bag.in_bag
+        for arm in (0, 1):
+            rows = bag.in_bag & (arm == D)
+            sums[f"g{arm}"] += out * LinearRegression().fit(X[rows], Y[rows]).predict(X)
+        sums["m"] += out * LogisticRegression().fit(X[~out], D[~out]).predict_proba(X)[:, 1]
+        counts += out
+    pooled = {name: total / counts for name, total in sums.items()}
+    assert len(bags) == result.stability.n_bags == 150
+    for name, values in pooled.items():
+        np.testing.assert_allclose(result.predictions[name], values, atol=1e-12)
+    assert result.estimate == pytest.approx(toys.scores(pooled).mean(), abs=1e-12)
+
+
+@settings(max_examples=8)
+@given(st.integers(0, len(Y) - 1), st.integers(0, 1000))
+def test_a_rows_outcome_never_reaches_its_prediction(row, seed):
+    changed = np.where(np.arange(len(Y)) == row, 1e6, Y)
+    before, after = (
+        toys.aipw(toys.memoriser(), y=y, eps=1e9, n_bags=40, random_state=seed).predictions
+        for y in (Y, changed)
+    )
+    name = f"g{D[row]}"
+    assert before[name][row] == after[name][row]
+    assert (before[name] != after[name]).any()
+
+
+def test_clusters_keep_their_outcomes_from_each_other():
+    groups = np.arange(120) // 4
+    nuisance = Nuisance(toys.memoriser(), groups[:, None], 1.0 * (groups == 7))
+    resampling = CrossBag(10, random_state=0)
+    result = cross_bag(
+        {"g": nuisance}, lambda p: p["g"].mean(), groups=groups, resampling=resampling
+    )
+    assert not result.predictions["g"][groups == 7].any()
+    assert result.predictions["g"].any()
+
+
+def test_predict_on_adds_an_axis():
+    features = np.column_stack([X, D])
+    arms = [np.column_stack([X, np.full(120, arm)]) for arm in (0, 1)]
+    nuisance = Nuisance(LinearRegression(), features, 2 * D + X[:, 0], predict_on=arms)
+    result = cross_bag({"g": nuisance}, lambda p: np.diff(p["g"]).mean(), resampling=CrossBag(1))
+    assert result.estimate == pytest.approx(2)
+
+
+def test_the_reported_seed_replays_the_run():
+    first = toys.aipw(toys.Noisy(), eps=1, random_state=np.random.default_rng(1))
+    assert toys.aipw(toys.Noisy(), eps=1, random_state=first.stability.seed).stability == (
+        first.stability
+    )
+
+
+def test_the_global_state_is_left_alone():
+    np.random.seed(5)
+    toys.regress(toys.Seedless(), eps=10)
+    assert np.random.random() == np.random.RandomState(5).random()
+
+
+def test_a_missed_tolerance_warns_at_the_callers_line():
+    with pytest.warns(StabilityWarning, match="Raise n_bags") as caught:
+        report = toys.aipw(eps=1e-3, n_bags=40).stability
+    assert caught[0].filename == toys.__file__
+    assert not report.converged
+    assert report.achieved_eps > report.eps
+
+
+class Failing(Line):
+    def fit(self, X, y):
+        raise ArithmeticError("out of luck")
+
+
+class NotFinite(Line):
+    def predict(self, X):
+        return np.full(len(X), np.nan)
+
+
+class Grumbling(Line):
+    def fit(self, X, y):
+        warnings.warn(f"stopped at {y[0]:.5f}", ConvergenceWarning, stacklevel=1)
+        return super().fit(X, y)
+
+
+@pytest.mark.parametrize(("learner", "cause"), [(Failing, "out of luck"), (NotFinite, "finite")])
+def test_a_failure_names_the_learner_and_the_bag(learner, cause):
+    with pytest.raises(RuntimeError, match=f"'g' .{learner.__name__}. failed on bag 0.*{cause}"):
+        toys.regress(learner(), eps=1)
+
+
+def test_a_learners_warning_comes_once_with_a_count():
+    with pytest.warns(ConvergenceWarning, match="in 40 of 40 bags") as caught:
+        toys.regress(Grumbling(), eps=1, n_bags=40)
+    assert len(caught) == 1
+
+
+def test_progress_shows_bags_tolerance_and_time_left(capsys):
+    toys.regress(eps=0.02, progress=True)
+    shown = capsys.readouterr().err
+    assert "bag/s" in shown
+    assert "eps reached" in shown
+    assert "<00:" in shown
+    toys.regress(eps=0.02)
+    assert not capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"resampling": 5}, "must be a CrossBag.*5"),
+        ({"resampling": CrossBag()}, "Give a tolerance"),
+        ({"resampling": CrossBag(1, targets="interval")}, "needs standard_error"),
+        ({"resampling": CrossBag(1, rho=0.99, max_bags=32)}, "Raise max_bags"),
+        ({"strata": D[:5]}, "120 rows"),
+        ({"groups": np.full(120, np.nan)}, "missing"),
+    ],
+)
+def test_bad_input_fails_before_any_fit(options, message):
+    nuisances = {"g": Nuisance(toys.Untouchable(), X, Y)}
+    with pytest.raises((TypeError, ValueError), match=message):
+        cross_bag(nuisances, np.mean, **({"resampling": CrossBag(1)} | options))
+
+
+def test_too_many_targets_are_refused():
+    with pytest.raises(ValueError, match="60,000 targets"):
+        toys.regress(statistic=lambda p: np.zeros(60_000), eps=1)

@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+
+from crossbag import StabilityWarning
+from tests import toys
+from tests.toys import D, Y
+
+
+def test_against_theorem_2(bags):
+    result = toys.aipw(eps=1, n_bags=128)
+    p = result.predictions
+    gradient = {
+        "g1": 1 - D / p["m"],
+        "g0": (1 - D) / (1 - p["m"]) - 1,
+        "m": -D * (Y - p["g1"]) / p["m"] ** 2 - (1 - D) * (Y - p["g0"]) / (1 - p["m"]) ** 2,
+    }
+    terms = [
+        sum(np.mean(gradient[k] * bag.out_of_bag * (bag.predictions[k] - p[k])) for k in p)
+        for bag in bags
+    ]
+    tau = np.sqrt(np.mean(np.square(terms))) / bags[0].out_of_bag.mean()
+    # The theorem divides by the expected count of bags, whose relative error is 1 / sqrt(128).
+    assert result.stability.seed_se[0] == pytest.approx(tau / np.sqrt(128), rel=1 / np.sqrt(128))
+
+
+@pytest.mark.parametrize("learner", [toys.Line(), toys.Noisy(random_state=7)], ids=repr)
+def test_against_the_spread_over_reruns(learner):
+    """Also for a learner with a fixed seed of its own, which must not hide its noise."""
+    runs = [toys.aipw(learner, eps=10, n_bags=48, random_state=seed) for seed in range(100)]
+    three_errors = 3 / np.sqrt(2 * 99)
+    for field, values in [
+        ("seed_se", [run.estimate for run in runs]),
+        ("standard_error_seed_se", [run.standard_error for run in runs]),
+        ("lower_seed_se", [run.estimate - 1.96 * run.standard_error for run in runs]),
+    ]:
+        reported = np.sqrt(np.mean([getattr(run.stability, field) ** 2 for run in runs]))
+        assert reported == pytest.approx(np.std(values, ddof=1), rel=three_errors)
+
+
+def test_a_step_at_the_limit_is_never_called_stable():
+    """Half of all seeds fall on each side of the step, however many bags there are."""
+    limit = toys.regress(eps=1, n_bags=20_000, random_state=1000).estimate
+
+    def step(p):
+        return 1.0 * (np.mean(p["g"] * Y) > limit)
+
+    with pytest.warns(StabilityWarning):
+        runs = [toys.regress(None, step, eps=0.5, max_bags=128, random_state=s) for s in range(40)]
+    assert 8 <= sum(run.estimate for run in runs) <= 32
+    assert not any(run.stability.converged for run in runs)
+
+
+@pytest.mark.filterwarnings("ignore::crossbag.StabilityWarning")
+@pytest.mark.parametrize("eps", [0.001, 0.02])
+def test_claims_about_a_weighted_median_survive_reruns(eps):
+    order = np.argsort(Y)
+
+    def median(p):
+        weights = np.exp(p["g"] / 4)[order]
+        return Y[order][np.searchsorted(np.cumsum(weights), weights.sum() / 2)]
+
+    settings = {"eps": eps, "delta": 0.05, "max_bags": 128}
+    runs = [toys.regress(toys.Noisy(), median, random_state=s, **settings) for s in range(40)]
+    estimates = np.array([run.estimate for run in runs])
+    refuted = [run.stability.converged * (np.abs(estimates - run.estimate) >= eps) for run in runs]
+    assert np.ptp(estimates) > eps
+    assert np.mean(refuted) <= 0.05
+
+
+def test_a_constant_has_no_seed_error():
+    report = toys.regress(statistic=lambda p: 3.0, eps=1e-9).stability
+    assert report.converged
+    assert report.seed_se == 0

@@ -1,0 +1,74 @@
+import re
+
+import numpy as np
+import pytest
+from scipy.stats import t
+
+from crossbag import StabilityWarning, seed_audit
+from tests import toys
+from tests.toys import X, Y
+
+
+def test_the_promise_holds_over_reruns():
+    def fit(seed):
+        result = toys.regress(eps=0.025, delta=0.2, random_state=seed)
+        assert result.stability.converged
+        assert result.stability.n_bags > 48, "the rule must decide, not min_bags"
+        return result
+
+    lower, upper = seed_audit(fit, 100).delta_hat_interval(0.025)
+    assert lower <= 0.2
+    assert upper >= 0.05, "the rule wastes bags"
+
+
+def test_half_the_tolerance_takes_four_times_the_bags():
+    loose, tight = (toys.regress(eps=eps).stability.n_bags for eps in (0.03, 0.015))
+    # Each count has the relative error of a variance on 127 degrees of freedom.
+    assert np.log(tight / loose) == pytest.approx(np.log(4), abs=3 * np.sqrt(4 / 127))
+
+
+def test_eps_se_is_a_share_of_the_standard_error():
+    result = toys.aipw(eps_se=0.15)
+    assert result.stability.eps == pytest.approx(0.15 * result.standard_error)
+    assert result.stability.achieved_eps <= result.stability.eps
+
+
+def test_delta_is_shared_among_targets():
+    one = toys.regress(eps=1, n_bags=64).stability
+    ten = toys.regress(statistic=lambda p: [np.mean(p["g"] * Y)] * 10, eps=1, n_bags=64).stability
+    assert ten.achieved_eps / one.achieved_eps == pytest.approx(t.isf(5e-4, 63) / t.isf(5e-3, 63))
+
+
+def test_each_target_meets_its_own_tolerance():
+    report = toys.regress(statistic=lambda p: p["g"] @ X / 120, eps=[1, 0.01, 1]).stability
+    np.testing.assert_array_equal(report.eps, [1, 0.01, 1])
+    assert 0.005 < report.achieved_eps[1] <= 0.01
+    with pytest.raises(ValueError, match=r"2 entries.*3 targets"):
+        toys.regress(statistic=lambda p: p["g"] @ X, eps=[1, 2])
+
+
+def test_interval_adds_both_limits():
+    result = toys.aipw(targets="interval")
+    expected = result.estimate + np.array([0, -1.959964, 1.959964]) * result.standard_error
+    np.testing.assert_allclose(result.stability.estimate, expected, rtol=1e-6)
+
+
+def test_every_row_is_left_out_five_times(bags):
+    toys.regress(eps=100, rho=0.9, min_bags=2)
+    assert np.sum([bag.out_of_bag for bag in bags], axis=0).min() == 5
+
+
+def test_a_hopeless_tolerance_stops_early_with_one_in_reach():
+    def dollars(p):
+        return 1e4 * np.mean(p["g"] * Y)
+
+    with pytest.warns(StabilityWarning, match=r"would take about [\d,]+ bags") as caught:
+        report = toys.regress(statistic=dollars, eps=0.01, max_bags=2000).stability
+    assert report.n_bags < 100
+    offered = float(re.search(r"eps=(\S+) is in reach", str(caught[0].message))[1])
+    assert toys.regress(statistic=dollars, eps=offered, max_bags=2000).stability.converged
+
+
+def test_too_few_bags_claim_nothing():
+    with pytest.warns(StabilityWarning, match="too few"):
+        assert not toys.regress(eps=100, n_bags=12).stability.converged

@@ -1,0 +1,72 @@
+"""The examples, the docs' code and the benchmarks' quick modes all run."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+STUDIES = [path for path in sorted(ROOT.glob("benchmarks/*.py")) if "__main__" in path.read_text()]
+
+
+def example(name):
+    np.random.seed(0)
+    return runpy.run_path(ROOT / "examples" / f"{name}.py")
+
+
+def test_the_main_job(capsys):
+    model = example("nhefs")["model"]
+    assert model.stability.converged
+    assert 3.4 <= model.coef[0] <= 3.5
+    assert model.se[0] == pytest.approx(0.5, abs=0.05)
+    assert "Seed-stable after" in capsys.readouterr().out
+
+
+def test_econml_against_the_published_estimate():
+    est = example("nhefs_econml")["est"]
+    assert est.stability_.converged
+    assert 2.41 < est.stability_.estimate[1] < 4.47  # Hernan and Robins's interval
+
+
+def test_aipw_against_the_papers_runs():
+    result = example("aipw")["result"]
+    assert result.stability.converged
+    assert result.estimate == pytest.approx(-0.0866, abs=0.015)
+
+
+def test_tmle_solves_its_score_and_covers_the_truth():
+    names = example("tmle")
+    result = names["result"]
+    assert names["targeted"](result.predictions)[1].mean() == pytest.approx(0, abs=1e-9)
+    assert result.stability.converged
+    assert abs(result.estimate) < 3 * result.standard_error
+
+
+@pytest.mark.filterwarnings("error::crossbag.StabilityWarning")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+)
+def test_the_docs_code_runs(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.random.seed(0)
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), flags=re.S):
+        exec(compile(block, page.name, "exec"), names)
+    assert capsys.readouterr().out.strip()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("script", STUDIES, ids=lambda path: path.name)
+def test_each_benchmark_has_a_quick_mode(script, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [str(script), "--quick"])
+    runpy.run_path(script, run_name="__main__")
+    assert len(re.findall(r"^\| .*\d.* \|$", capsys.readouterr().out, flags=re.M)) >= 2

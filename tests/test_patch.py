@@ -1,0 +1,128 @@
+import pickle
+
+import doubleml
+import doubleml.irm.irm
+import doubleml_cases
+import econml.dml
+import econml.orf
+import econml_cases
+import numpy as np
+import pytest
+from doubleml import DoubleMLIRM as ImportedEarlier
+
+import crossbag
+from crossbag import CrossBag
+from tests import toys
+
+SETTINGS = CrossBag(10, random_state=0)
+IRM, LINEAR = doubleml_cases.CASES["IRM"], econml_cases.CASES["LinearDML"]
+FAST = toys.fast_learners()
+
+
+def test_importing_crossbag_touches_no_host():
+    code = "import sys, crossbag; print([n for n in ('doubleml', 'econml') if n in sys.modules])"
+    assert toys.run_python(code).stdout.strip() == "[]"
+
+
+def test_every_import_path_takes_resampling():
+    expected = IRM.build(learners=FAST, resampling=SETTINGS).fit().stability
+    crossbag.patch()
+    for cls in (doubleml.DoubleMLIRM, doubleml.irm.irm.DoubleMLIRM, ImportedEarlier):
+        model = IRM.build(cls, FAST, resampling=SETTINGS).fit()
+        assert isinstance(model, cls)
+        assert model.stability == expected
+
+
+@pytest.mark.parametrize("name", doubleml_cases.CASES)
+def test_an_unchanged_doubleml_script_is_cross_bagged(name):
+    case = doubleml_cases.CASES[name]
+    with crossbag.patch(SETTINGS):
+        model = case.build(case.drop_in._host, FAST)
+    assert type(model) is case.drop_in
+    assert model.resampling is SETTINGS
+
+
+@pytest.mark.parametrize("constructor", ["_partialX", "_partialZ", "_partialXZ"])
+def test_plivs_other_constructors_take_resampling(constructor):
+    data = doubleml_cases.CASES["PLIV partial Z"].data()
+    learners = [toys.Line()] * (1 if constructor == "_partialZ" else 3)
+    with crossbag.patch():
+        model = getattr(doubleml.DoubleMLPLIV, constructor)(data, *learners, resampling=SETTINGS)
+    assert model.fit().stability.converged
+
+
+@pytest.mark.parametrize("name", econml_cases.CASES)
+def test_an_unchanged_econml_script_is_cross_bagged(name):
+    case = econml_cases.CASES[name]
+    with crossbag.patch(SETTINGS):
+        est = case.build(case.drop_in._host)
+    assert type(est) is case.drop_in
+    assert est.resampling is SETTINGS
+
+
+@pytest.mark.parametrize("name", ["QTE CVaR", "DIDMulti"])
+def test_a_composite_fits_under_the_patch_as_outside_it(name):
+    case = doubleml_cases.CASES[name]
+    expected = case.build(learners=FAST, resampling=SETTINGS).fit().stability
+    with crossbag.patch(SETTINGS):
+        assert case.build(case.drop_in._host, FAST).fit().stability == expected
+
+
+def test_a_plain_patch_changes_no_stock_result():
+    def stock():
+        np.random.seed(0)
+        model = IRM.build(doubleml.DoubleMLIRM, FAST).fit()
+        return type(model), model.coef[0]
+
+    before = stock()
+    with crossbag.patch():
+        assert stock() == before
+
+
+def test_unpatch_restores_everything():
+    classes = (doubleml.DoubleMLIRM, doubleml.DoubleMLPLIV, econml.dml.LinearDML)
+    before = [dict(vars(cls)) for cls in classes]
+    crossbag.patch()
+    crossbag.patch(SETTINGS)
+    with crossbag.patch():
+        assert type(IRM.build(doubleml.DoubleMLIRM)) is doubleml.DoubleMLIRM
+    assert IRM.build(doubleml.DoubleMLIRM).resampling is SETTINGS
+    crossbag.unpatch()
+    assert [dict(vars(cls)) for cls in classes] == before
+    with pytest.raises(TypeError, match="resampling"):
+        IRM.build(doubleml.DoubleMLIRM, resampling=SETTINGS)
+
+
+class Mine(doubleml.DoubleMLIRM):
+    pass
+
+
+def test_whatever_stays_on_folds_is_named():
+    binary = doubleml_cases.frame().assign(y=lambda df: 1.0 * (df.y > 0))
+    data = doubleml.DoubleMLData(binary, "y", "dose", doubleml_cases.X_COLS)
+    crossbag.patch(SETTINGS)
+    for name, build in {
+        "DoubleMLLPLR": lambda: doubleml.DoubleMLLPLR(data, FAST["c"], FAST["r"], FAST["r"]),
+        "DMLOrthoForest": econml.orf.DMLOrthoForest,
+        "Mine": lambda: IRM.build(Mine),
+    }.items():
+        with pytest.warns(UserWarning, match=f"{name} is not cross-bagged"):
+            build()
+    with pytest.raises(NotImplementedError, match=r"crossbag\.doubleml\.DoubleMLIRM"):
+        IRM.build(Mine, resampling=SETTINGS)
+
+
+LOADER = """
+import pickle, sys
+model, est = pickle.load(open(sys.argv[1], "rb"))
+print(model.summary, model.stability, est.ate([[0.5]]), est.stability_)
+"""
+
+
+def test_models_made_under_the_patch_open_in_a_new_process(tmp_path):
+    with crossbag.patch():
+        model = IRM.build(doubleml.DoubleMLIRM, resampling=SETTINGS).fit()
+        est = LINEAR.build(econml.dml.LinearDML, cv=SETTINGS).fit(**LINEAR.data())
+        (tmp_path / "saved").write_bytes(pickle.dumps((model, est)))
+    expected = f"{model.summary} {model.stability} {est.ate([[0.5]])} {est.stability_}\n"
+    assert toys.run_python(LOADER, tmp_path / "saved").stdout == expected
