@@ -80,7 +80,7 @@ def test_the_same_predictions_give_the_hosts_estimate(name, monkeypatch):
     case, learners = CASES[name], {"r": toys.Fixed(), "c": toys.FixedClassifier()}
     model = case.build(learners=learners, resampling=FEW).fit()
     host = case.build(case.drop_in._host, learners)
-    # LPQ's score can have several roots. Ours is the one that the host finds for external predictions,
+    # LPQ's score can have several roots. Ours is the one the host finds for external predictions,
     # where its search does not start from a value that depends on the folds.
     for part in parts(host):
         if "LPQ" in name:

@@ -74,7 +74,7 @@ class Checkpoint:
         self._bag_settings = {"rho": settings.rho, "forest_path": settings.forest_path}
         decisive = ("eps", "eps_se", "delta", "targets", "min_bags", "max_bags", "n_bags")
         self._rule = digest([getattr(settings, name) for name in decisive])
-        self._saved_at = time.monotonic()
+        self._saved_at, self._saved = time.monotonic(), (0, 0)
 
     def load(self, layout: Layout) -> State | None:
         """The saved run, if any. Under another rule it keeps its bags but not its checks."""
@@ -120,6 +120,8 @@ class Checkpoint:
 
     def save(self, state: State) -> None:
         pool = state.pool
+        if (progress := (pool.n_bags, state.goal)) == self._saved:
+            return
         meta = {
             "version": VERSION,
             "identity": self._identity,
@@ -150,4 +152,4 @@ class Checkpoint:
             scratch.replace(self.path)
         finally:
             scratch.unlink(missing_ok=True)
-        self._saved_at = time.monotonic()
+        self._saved_at, self._saved = time.monotonic(), progress

@@ -54,6 +54,8 @@ def run(problem: Problem, settings: CrossBag) -> Run:
                     bar.update()
                     if checkpoint:
                         checkpoint.save_if_due(state)
+                if checkpoint:
+                    checkpoint.save(state)  # a check can take longer than the time between saves
                 # 2. Measure how far another seed would move the estimate.
                 verdict = _check(problem, rule, state)
                 # 3. Stop, or aim at the bag count that the tolerance needs.
