@@ -1,5 +1,6 @@
 """DoubleML's estimators under their own names, taking ``resampling=CrossBag(...)``."""
 
+from crossbag.doubleml import _models
 from crossbag.doubleml._models import (
     DoubleMLAPO,
     DoubleMLAPOS,
@@ -14,7 +15,6 @@ from crossbag.doubleml._models import (
     DoubleMLLPLR,
     DoubleMLLPQ,
     DoubleMLPLIV,
-    DoubleMLPLPR,
     DoubleMLPLR,
     DoubleMLPQ,
     DoubleMLQTE,
@@ -36,10 +36,14 @@ __all__ = [
     "DoubleMLLPLR",
     "DoubleMLLPQ",
     "DoubleMLPLIV",
-    "DoubleMLPLPR",
     "DoubleMLPLR",
     "DoubleMLPQ",
     "DoubleMLQTE",
     "DoubleMLSSM",
     "RDFlex",
 ]
+
+if hasattr(_models, "DoubleMLPLPR"):
+    from crossbag.doubleml._models import DoubleMLPLPR
+
+    __all__ += ["DoubleMLPLPR"]

@@ -19,9 +19,11 @@ class DoubleMLPLIV(Single, doubleml.DoubleMLPLIV):
     _recipe = _partially_linear.PLIV
 
 
-@drop_in
-class DoubleMLPLPR(Single, doubleml.DoubleMLPLPR):
-    _recipe = _partially_linear.PLPR
+if hasattr(doubleml, "DoubleMLPLPR"):  # not in the first releases of 0.11
+
+    @drop_in
+    class DoubleMLPLPR(Single, doubleml.DoubleMLPLPR):
+        _recipe = _partially_linear.PLPR
 
 
 @drop_in
