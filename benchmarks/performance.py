@@ -148,7 +148,7 @@ def main():
     if args.match.search("workers"):
         alone, paired = (
             timed(irm, nhefs(), boosted(), 0, settings, clock=time.perf_counter)[1]
-            for settings in (CrossBag(n_bags=32 if args.quick else 2000, n_jobs=n) for n in (1, 2))
+            for settings in (CrossBag(n_bags=32 if args.quick else 1000, n_jobs=n) for n in (1, 2))
         )
         print(f"Two workers against one ({alone:.0f} s on the clock): {alone / paired:.2f} times")
 
