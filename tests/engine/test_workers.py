@@ -2,12 +2,17 @@ import joblib
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from sklearn.ensemble import RandomForestRegressor
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
 from crossbag.engine._job import Job
 from tests import toys
 
-LEARNERS = [RandomForestRegressor(10, max_depth=3), toys.Seedless()]
+# Two large forests make a plan for their trees, which the workers must follow.
+LEARNERS = [
+    (RandomForestRegressor(10, max_depth=3),),
+    (RandomForestRegressor(100, max_depth=3), RandomForestClassifier(100, max_depth=3)),
+    (toys.Seedless(),),
+]
 
 
 def assert_same(first, second):
@@ -18,21 +23,21 @@ def assert_same(first, second):
 
 @pytest.mark.parametrize("backend", ["loky", "threading"])
 def test_local_back_ends_agree_with_one_worker(backend):
-    for learner in LEARNERS:
+    for learners in LEARNERS:
         with joblib.parallel_config(backend):
-            assert_same(toys.aipw(learner, eps=0.04, n_jobs=2), toys.aipw(learner, eps=0.04))
+            assert_same(toys.aipw(*learners, eps=0.04, n_jobs=2), toys.aipw(*learners, eps=0.04))
 
 
 def test_a_dask_cluster_agrees_and_gets_the_data_once(monkeypatch, bags):
-    expected = [toys.aipw(learner, eps=0.04) for learner in LEARNERS]
+    expected = [toys.aipw(*learners, eps=0.04) for learners in LEARNERS]
     bags.clear()
     sent = []
     monkeypatch.setattr(Job, "__getstate__", lambda job: sent.append(1) or vars(job), raising=False)
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster):
-        for learner, alone in zip(LEARNERS, expected, strict=True):
+        for learners, alone in zip(LEARNERS, expected, strict=True):
             sent.clear()
             with joblib.parallel_config("dask", n_jobs=-1):
-                assert_same(toys.aipw(learner, eps=0.04), alone)
+                assert_same(toys.aipw(*learners, eps=0.04), alone)
             assert 1 <= len(sent) <= 2
     assert not bags, "the bags must be fitted on the workers"

@@ -1,6 +1,7 @@
 """Stratified subsamples of whole units, each a pure function of the run's seed and its index."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Mapping
 from typing import Any
 
@@ -29,6 +30,8 @@ class BagSampler:
 
     #: Each row's unit in a second direction, if there is one.
     crossed: Indices | None = None
+    #: The bags drawn ahead: their seed, each row's times out, and the fewest after each bag.
+    _tally: tuple[int, Array, list[int]] | None = None
 
     def __init__(
         self, n_rows: int, rho: float, strata: Mapping[str, Any] | None = None, groups: Any = None
@@ -110,13 +113,14 @@ class BagSampler:
 
         Also returns how often the least lucky row is left out by then.
         """
-        outside = np.zeros(self.n_rows, dtype=np.int32)
-        n_bags = fewest = 0
-        while n_bags < limit and fewest < times_out:
-            outside += self.draw(seed, n_bags).out_of_bag
-            n_bags += 1
-            fewest = int(outside.min())
-        return n_bags, fewest
+        if self._tally is None or self._tally[0] != seed:
+            self._tally = seed, np.zeros(self.n_rows, dtype=np.int32), [0]
+        _, outside, fewest = self._tally
+        while len(fewest) <= limit and fewest[-1] < times_out:
+            outside += self.draw(seed, len(fewest) - 1).out_of_bag
+            fewest.append(int(outside.min()))
+        n_bags = min(bisect_left(fewest, times_out), limit)
+        return n_bags, fewest[n_bags]
 
 
 class TwoWaySampler(BagSampler):

@@ -88,6 +88,7 @@ class Checkpoint:
         pool.n_bags = saved["n_bags"]
         state = State(pool, saved["seed"], saved["trees"], goal=pool.n_bags)
         state.one_class_bags, state.warnings = saved["one_class_bags"], saved["warnings"]
+        state.plan = saved.get("plan")
         if saved["rule"] == self._rule:
             state.goal = saved["goal"]
             for index in range(saved["n_checks"]):
@@ -129,6 +130,7 @@ class Checkpoint:
             "rule": self._rule,
             "seed": state.seed,
             "trees": state.trees,
+            "plan": state.plan,
             "goal": state.goal,
             "n_bags": pool.n_bags,
             "n_groups": len(pool.sums),

@@ -71,13 +71,15 @@ class Job:
     seed: int
     trees: int | None
 
-    def run(self, indices: range, one_thread: bool = False) -> list[BagResult]:
+    def run(
+        self, indices: range, plan: dict[str, int] | None, one_thread: bool = False
+    ) -> list[BagResult]:
         results = []
         with isolated():
             warnings.simplefilter("always")
             for index in indices:
                 bag = self.sampler.draw(self.seed, index)
-                bag.trees, bag.one_thread = self.trees, one_thread
+                bag.trees, bag.plan, bag.one_thread = self.trees, plan, one_thread
                 # Every bag has the same parameters, so checking them on the first is enough.
                 with config_context(skip_parameter_validation=index > 0):
                     results.append(self._fit(bag))

@@ -10,6 +10,7 @@ import numpy as np
 from crossbag._checks import draw_seed
 from crossbag._types import Predictions
 from crossbag._warnings import StabilityWarning, warn
+from crossbag.engine._allocation import make_plan, pilot_size
 from crossbag.engine._checkpoint import Checkpoint, check_path
 from crossbag.engine._explain import build_report
 from crossbag.engine._job import Job, isolated
@@ -47,15 +48,13 @@ def run(problem: Problem, settings: CrossBag) -> Run:
     bar = progress_bar(settings.progress, "cross-bagging", "bag", state.goal, state.pool.n_bags)
     try:
         with Workers(job, settings.n_jobs) as workers, bar:
+            if pilot := pilot_size(problem, settings, state):
+                _add_bags(pilot, state, workers, bar, checkpoint)
+                state.follow(make_plan(problem, rule, state))
+                bar.total = state.goal = first_check(problem, settings, state.seed, state.trees)
             while True:
                 # 1. Fit the learners on more bags and pool their out-of-bag predictions.
-                for result in workers.fit(state.pool.n_bags, state.goal):
-                    state.add(result)
-                    bar.update()
-                    if checkpoint:
-                        checkpoint.save_if_due(state)
-                if checkpoint:
-                    checkpoint.save(state)  # a check can take longer than the time between saves
+                _add_bags(state.goal, state, workers, bar, checkpoint)
                 # 2. Measure how far another seed would move the estimate.
                 verdict = _check(problem, rule, state)
                 # 3. Stop, or aim at the bag count that the tolerance needs.
@@ -91,6 +90,18 @@ def _begin(problem: Problem, settings: CrossBag) -> tuple[State, Checkpoint | No
         state = State(Pool(problem.steps, layout), seed, trees_per_bag(problem, settings, seed), 0)
     state.goal = max(state.goal, first_check(problem, settings, state.seed, state.trees))
     return state, checkpoint
+
+
+def _add_bags(
+    goal: int, state: State, workers: Workers, bar: Any, checkpoint: Checkpoint | None
+) -> None:
+    for result in workers.fit(state.pool.n_bags, goal, state.plan):
+        state.add(result)
+        bar.update()
+        if checkpoint:
+            checkpoint.save_if_due(state)
+    if checkpoint:
+        checkpoint.save(state)  # a check can take longer than the time between saves
 
 
 def _check(problem: Problem, rule: Rule, state: State) -> Verdict:

@@ -10,6 +10,7 @@ Theorem 2's ``tau^2 / V`` is ``bag_se ** 2`` here, ``V`` is ``n_bags`` and ``Psi
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -127,9 +128,7 @@ class Probe:
         return pairs, weights
 
     def measure(self, n_splits: int) -> Noise:
-        sizes = self.pool.group_sizes
-        available = 2 ** math.ceil(math.log2(len(sizes))) - 1
-        n_splits = min(n_splits, self.problem.n_splits, available)
+        sizes, n_splits = self.pool.group_sizes, self._affordable(n_splits)
         pairs, weights = self._split(range(len(self._pairs), n_splits), self._step)
         self._pairs += pairs
         self._weights += weights
@@ -151,6 +150,22 @@ class Probe:
             bias=self._cleaned(shift)[ESTIMATE] / self._step**2,
             jump=_gap_between_ties(np.vstack(seen)[:, ESTIMATE]),
         )
+
+    def variances(self, spans: Sequence[slice], n_splits: int) -> Floats:
+        """For each span of cells, the estimates' seed variance if no other cells were noisy."""
+        splits = range(self._affordable(n_splits))
+        total = np.zeros((len(spans), self.values.shape[1]))
+        for *halves, share in self.pool.halves(splits, self.mean):
+            for row, span in zip(total, spans, strict=True):
+                first, second = self.mean.copy(), self.mean.copy()
+                first[span], second[span] = (half[span] for half in halves)
+                difference = self._table(first, 0)[ESTIMATE] - self._table(second, 0)[ESTIMATE]
+                row += share * (1 - share) * difference**2
+        return total / len(splits)
+
+    def _affordable(self, n_splits: int) -> int:
+        available = 2 ** math.ceil(math.log2(len(self.pool.group_sizes))) - 1
+        return int(min(n_splits, self.problem.n_splits, available))
 
     def _final_stage_values(self, n_seeds: int) -> Floats:
         """The statistic on the same predictions under different seeds."""

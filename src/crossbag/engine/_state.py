@@ -18,6 +18,8 @@ class State:
     trees: int | None
     #: The bag count of the next check.
     goal: int
+    #: Each forest's trees per bag, once a pilot has settled them. No count is below ``trees``.
+    plan: dict[str, int] | None = None
     #: The checks that were followed by more bags.
     checks: list[Noise] = field(default_factory=list)
     one_class_bags: int = 0
@@ -39,6 +41,12 @@ class State:
         self.whole = False
         self.goal = goal
         self.checks.append(check)
+        self.whole = True
+
+    def follow(self, plan: dict[str, int]) -> None:
+        assert self.trees
+        self.whole = False
+        self.plan, self.trees = plan, min([self.trees, *plan.values()])
         self.whole = True
 
     def learner_warnings(self) -> list[tuple[str, type[Warning]]]:

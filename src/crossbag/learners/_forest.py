@@ -1,10 +1,12 @@
 """The forest path: a few of a forest's trees per bag, which has the same limit as all of them."""
 
 import copy
+import math
 import warnings
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
 from sklearn.ensemble import (
     ExtraTreesClassifier,
@@ -25,6 +27,7 @@ _FORESTS = (
 )
 # From this size on, a forest's own threads gain more than the builder saves.
 _ROWS_FOR_THREADS = 10_000
+_WORK_PER_EMPTY_TREE = 2_500
 _builder_agrees: dict[tuple[Any, ...], bool] = {}
 
 
@@ -61,6 +64,35 @@ def share_of_features(learner: Any, n_features: int) -> float:
         return 1.0  # an invalid setting is left for the forest itself to refuse
 
 
+def _is_plain(forest: Any) -> bool:
+    """Whether the tree builder alone gives this forest's trees."""
+    return (
+        getattr(forest, "class_weight", None) is None
+        and forest.monotonic_cst is None
+        and forest.ccp_alpha == 0
+        and forest.criterion != "poisson"
+    )
+
+
+def is_lightweight(learner: Any, X: Any, y: Array) -> bool:
+    """Whether a fit costs little beyond its trees, and has no use for threads."""
+    return (
+        find_forest(learner) is learner
+        and _is_plain(learner)
+        and not sparse.issparse(X)
+        and y.size == len(y) < 2 * _ROWS_FOR_THREADS
+    )
+
+
+def work_per_tree(forest: Any, n_train: float, n_test: float, n_features: int) -> float:
+    """Roughly what it takes to grow one tree and predict with it, in values looked at."""
+    leaf = forest.min_samples_leaf * (n_train if forest.min_samples_leaf < 1 else 1)
+    leaves = min(n_train / leaf, forest.max_leaf_nodes or math.inf)
+    depth = min(math.log2(max(leaves, 2)), forest.max_depth or math.inf)
+    features = _tree_builder.features_per_split(forest.max_features, n_features)
+    return _WORK_PER_EMPTY_TREE + depth * (n_train * (features + 2) + n_test / 2)
+
+
 def with_quick_forest(learner: Any, n_trees: int) -> Any:
     """``learner`` with its forest swapped for a quick one of ``n_trees`` trees."""
     if isinstance(learner, Pipeline):
@@ -78,12 +110,7 @@ class _Blueprint:
     def __init__(self, forest: Any) -> None:
         self.forest = forest
         self.key = (type(forest), repr(forest.get_params() | {"random_state": None}))
-        self.is_plain = (
-            getattr(forest, "class_weight", None) is None
-            and forest.monotonic_cst is None
-            and forest.ccp_alpha == 0
-            and forest.criterion != "poisson"
-        )
+        self.is_plain = _is_plain(forest)
 
     def __deepcopy__(self, memo: Any) -> "_Blueprint":
         return self

@@ -8,6 +8,10 @@ import pandas as pd
 from scipy import sparse
 from sklearn.base import is_classifier
 
+from crossbag._types import Indices
+
+_LARGEST_COPY = 2**20
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Nuisance:
@@ -97,5 +101,13 @@ def _method(learner: Any, method: str) -> str:
     return method
 
 
-def take_rows(X: Any, rows: Any) -> Any:
+def in_row_order(X: Any) -> Any:
+    """``X`` laid out so that rows are quick to take, unless it is too large to copy."""
+    is_small = isinstance(X, np.ndarray) and X.size <= _LARGEST_COPY
+    return np.ascontiguousarray(X) if is_small else X
+
+
+def take_rows(X: Any, rows: Indices) -> Any:
+    if isinstance(X, np.ndarray) and X.flags.c_contiguous:
+        return X.take(rows, axis=0)  # several times quicker than indexing
     return X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows]

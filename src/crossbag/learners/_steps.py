@@ -1,7 +1,7 @@
 """One bag's fits. A step trains on the bag and predicts for the rows left out of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,7 +13,7 @@ from sklearn.base import is_classifier
 from crossbag._checks import MAX_SEED
 from crossbag._types import Array, Floats, Indices, Mask, Predictions
 from crossbag.learners._learner import Learner, weight_argument
-from crossbag.learners._nuisance import Nuisance, take_rows
+from crossbag.learners._nuisance import Nuisance, in_row_order, take_rows
 
 
 class LearnerError(RuntimeError):
@@ -31,6 +31,8 @@ class Bag:
     rng: np.random.Generator
     #: Trees for each forest that is pooled directly; None turns the forest path off.
     trees: int | None = None
+    #: Counts that replace ``trees``, by the name of the fit.
+    plan: Mapping[str, int] | None = None
     one_thread: bool = False
     saw_one_class: bool = False
     #: If not None, the fitted learners are stored here by name.
@@ -82,6 +84,8 @@ class Fit(Step):
         self.name, self.rows = name, rows
         self.learner = Learner(nuisance.learner)
         self.X, self.y, self.mask = nuisance.X, nuisance.y, nuisance.train
+        if self.learner.n_trees:
+            self.X = in_row_order(self.X)
         self.predict_on, self.weights = nuisance.predict_on, nuisance.sample_weight
         self.classes: Array | None = None
         #: A pooled forest grows this many times the bag's count of trees.
@@ -132,8 +136,15 @@ class Fit(Step):
     def _n_trees(self, bag: Bag, feeds: bool) -> int:
         if bag.trees is None:
             return 0
-        size = self.learner.n_trees
-        return size if feeds else min(round(bag.trees * self.tree_factor), size)
+        if feeds:
+            return self.learner.n_trees
+        return (
+            min(bag.plan[self.name], self.learner.n_trees) if bag.plan else self.share_of(bag.trees)
+        )
+
+    def share_of(self, trees: int) -> int:
+        """This forest's trees in a bag whose count is ``trees``."""
+        return min(round(trees * self.tree_factor), self.learner.n_trees)
 
     def _fit(self, model: Any, X: Any, y: Array, rows: Indices) -> None:
         if self.weights is None:
