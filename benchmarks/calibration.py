@@ -21,14 +21,14 @@ from crossbag import CrossBag
 DELTA = 0.05
 
 
-def doubleml_report(name, resampling):
-    return doubleml_cases.CASES[name].build(resampling=resampling).fit().stability
+def doubleml_report(name, **options):
+    return doubleml_cases.CASES[name].build(**options).fit().stability
 
 
-def econml_report(name, resampling):
+def econml_report(name, **options):
     import econml_cases
 
-    return econml_cases.CASES[name].fit(resampling=resampling).stability_
+    return econml_cases.CASES[name].fit(**options).stability_
 
 
 def models(host):
@@ -39,9 +39,12 @@ def models(host):
     return {name: partial(econml_report, name) for name in econml_cases.CASES}
 
 
-def rerun(fit, seed):
+def rerun(fit, seed, planned):
     warnings.simplefilter("ignore")
-    return fit(CrossBag(eps_se=0.2, delta=DELTA, max_bags=256, random_state=seed))
+    if planned:
+        resampling = CrossBag(eps_se=0.1, delta=DELTA, random_state=seed)
+        return fit(learners=doubleml_cases.quick_learners(100), resampling=resampling)
+    return fit(resampling=CrossBag(eps_se=0.2, delta=DELTA, max_bags=256, random_state=seed))
 
 
 def failure_rate(reports):
@@ -57,6 +60,7 @@ def main():
     parser.add_argument("--host", choices=["doubleml", "econml"])
     parser.add_argument("--match", default="", help="a regular expression for the models' names")
     parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--planned", action="store_true", help="forests large enough for a plan")
     parser.add_argument("--n-jobs", type=int)
     args = parser.parse_args()
     seeds = range(3 if args.quick else args.seeds)
@@ -65,7 +69,9 @@ def main():
     for host in [args.host] if args.host else ["doubleml", "econml"]:
         chosen = [item for item in models(host).items() if re.search(args.match, item[0])]
         for name, fit in chosen[:1] if args.quick else chosen:
-            reports = Parallel(args.n_jobs)(delayed(rerun)(fit, seed) for seed in seeds)
+            reports = Parallel(args.n_jobs)(
+                delayed(rerun)(fit, seed, args.planned) for seed in seeds
+            )
             reported = np.sqrt(np.mean([report.seed_se**2 for report in reports], axis=0))
             real = np.std([report.estimate for report in reports], axis=0, ddof=1)
             with np.errstate(all="ignore"):

@@ -15,8 +15,8 @@ import crossbag.doubleml
 X_COLS = ["x0", "x1", "x2"]
 
 
-def quick_learners():
-    settings = {"n_estimators": 16, "min_samples_leaf": 8, "max_depth": 4}
+def quick_learners(n_trees=16):
+    settings = {"n_estimators": n_trees, "min_samples_leaf": 8, "max_depth": 4}
     return {"r": RandomForestRegressor(**settings), "c": RandomForestClassifier(**settings)}
 
 

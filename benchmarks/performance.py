@@ -5,7 +5,6 @@ comes from the spread of single fits, and its time is extrapolated: that count t
 """
 
 import math
-import time
 from functools import partial
 
 import doubleml
@@ -77,21 +76,31 @@ def econml_fit(name, data, learners, seed, resampling=None):
     return est.fit(data.y, data.d, X=X, W=W).stability_
 
 
-def race(fit, learners, resampling, rounds):
-    """The reports, and the mean times of a stable and of a stock fit, taken in turns."""
-    stable, stock = [], []
+def race(fit, learners, resampling, rounds, least_seconds):
+    """The reports, and each stable fit's time over that of the stock fits just before and after."""
+
+    def stock(seed):
+        seconds = []
+        while sum(seconds) < least_seconds:  # one quick fit is too short to time
+            seconds.append(timed(fit, learners, seed)[1])
+        return np.mean(seconds)
+
+    fit(learners, 0)  # first calls belong to neither side
+    reports, ratios, before = [], [], stock(0)
     for seed in range(rounds):
-        stable.append(timed(fit, learners, seed, resampling))
-        stock.append(timed(fit, learners, seed)[1])
-    reports, seconds = zip(*stable, strict=True)
-    return reports, np.mean(seconds), np.mean(stock)
+        report, stable = timed(fit, learners, seed, resampling)
+        after = stock(seed + 1)
+        reports.append(report)
+        ratios.append(2 * stable / (before + after))
+        before = after
+    return reports, np.array(ratios)
 
 
 def repetitions(fit, learners, reports, n_singles, takes_median):
     """How many repetitions reach the reports' tolerance, for one who knows their spread."""
-    estimates = []
-    for seed in range(n_singles):
-        is_forest = hasattr(learners[0], "bootstrap")
+    estimates, is_forest = [], hasattr(learners[0], "bootstrap")
+    # Forests are dear, and their margin over repetition is wide enough for a rough count.
+    for seed in range(max(2, n_singles // 10) if is_forest else n_singles):
         same = [quick(forest, seed) for forest in learners] if is_forest else learners
         estimates.append(fit(same, seed))
     # The median of normal draws has pi / 2 times the variance of their mean.
@@ -127,30 +136,25 @@ def workloads(args):
 
 
 def main():
-    args = command_line(__doc__, sipp=(str, None), rounds=(int, 3), singles=(int, 40))
-    rounds, singles = (1, 2) if args.quick else (args.rounds, args.singles)
-    header("work", "converged", "bags", "seconds", "/ stock fit", "repetitions", "times faster")
+    args = command_line(__doc__, sipp=(str, None), rounds=(int, 5), singles=(int, 300))
+    rounds, singles, least = (1, 2, 1e-9) if args.quick else (args.rounds, args.singles, 2)
+    header("work", "converged", "bags", "/ stock fit", "range", "repetitions", "times faster")
     with threadpool_limits(1):
         for name, (fit, learners, resampling, repeat) in workloads(args).items():
-            reports, stable, stock = race(fit, learners, resampling, rounds)
+            reports, ratios = race(fit, learners, resampling, rounds, least)
             versus = "", ""
             if repeat and singles:
                 count = repetitions(fit, learners, reports, singles, repeat == "n_rep")
-                versus = f"`{repeat}={count}`", f"{count * stock / stable:.1f}"
+                versus = f"`{repeat}={count}`", f"{count / ratios.mean():.1f}"
             converged = f"{sum(report.converged for report in reports)} of {rounds}"
             bags = f"{np.mean([report.n_bags for report in reports]):.0f}"
-            row(name, converged, bags, f"{stable:.1f}", f"{stable / stock:.2f}", *versus)
+            spread = f"{ratios.min():.2f} to {ratios.max():.2f}"
+            row(name, converged, bags, f"{ratios.mean():.2f}", spread, *versus)
         if args.match.search("overhead"):
             resampling = CrossBag(n_bags=32 if args.quick else None)
             learners = boosted(ClockedRegressor, ClockedClassifier)
             _, seconds = timed(irm, nhefs(), learners, 0, resampling)
             print(f"\nOverhead beside LightGBM's own time: {seconds / Clocked.seconds - 1:.1%}")
-    if args.match.search("workers"):
-        alone, paired = (
-            timed(irm, nhefs(), boosted(), 0, settings, clock=time.perf_counter)[1]
-            for settings in (CrossBag(n_bags=32 if args.quick else 1000, n_jobs=n) for n in (1, 2))
-        )
-        print(f"Two workers against one ({alone:.0f} s on the clock): {alone / paired:.2f} times")
 
 
 if __name__ == "__main__":
