@@ -1,13 +1,15 @@
-"""The README's picture: the main job's estimate over seeds, with 5 folds and cross-bagged."""
+"""The main job over seeds, with 5 folds and cross-bagged, and the README's picture of it.
 
-from functools import partial
+r is at the runs' mean tolerance, and "reported" the root mean square of their seed errors.
+"""
 
 import numpy as np
+from joblib import Parallel, delayed
 from matplotlib.figure import Figure
 from performance import irm
 from workloads import command_line, forests, header, nhefs, quick, row
 
-from crossbag import CrossBag, seed_audit
+from crossbag import CrossBag, SeedAudit
 
 
 def stock(n_trees, seed):
@@ -15,28 +17,42 @@ def stock(n_trees, seed):
 
 
 def cross_bagged(n_trees, eps_se, seed):
-    return irm(nhefs(), forests(n_trees), seed, CrossBag(eps_se=eps_se)).estimate
+    return irm(nhefs(), forests(n_trees), seed, CrossBag(eps_se=eps_se))
+
+
+def draw(methods, n_shown, path):
+    figure = Figure(figsize=(7, 2), layout="constrained")
+    ax = figure.subplots()
+    for position, values in enumerate(methods.values()):
+        heights = position + np.linspace(-0.25, 0.25, n_shown)
+        ax.plot(values[:n_shown], heights, "o", alpha=0.7, markersize=5)
+    ax.set_yticks([0, 1], list(methods))
+    ax.set(ylim=(1.5, -0.5), xlabel="effect of quitting smoking on weight (kg), one dot per seed")
+    ax.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=110)
 
 
 def main():
     args = command_line(__doc__, n_jobs=(int, None), plot=(str, None))
-    n_seeds, n_trees, eps_se = (2, 5, 2.0) if args.quick else (20, 500, 0.1)
+    few, many, n_trees, eps_se = (2, 2, 5, 2.0) if args.quick else (20, 120, 500, 0.1)
+    parallel = Parallel(args.n_jobs)
+    reports = parallel(delayed(cross_bagged)(n_trees, eps_se, seed) for seed in range(many))
     methods = {
-        "5 folds": partial(stock, n_trees),
-        "CrossBag()": partial(cross_bagged, n_trees, eps_se),
+        "5 folds": np.array(parallel(delayed(stock)(n_trees, seed) for seed in range(few))),
+        "CrossBag()": np.array([report.estimate[0] for report in reports]),
     }
-    figure = Figure(figsize=(7, 2), layout="constrained")
-    ax = figure.subplots()
-    header("method", "mean", "seed SD", "range")
-    for position, (name, fit) in enumerate(methods.items()):
-        values = seed_audit(fit, n_seeds, n_jobs=args.n_jobs).estimates
-        row(name, f"{values.mean():.3f}", f"{values.std(ddof=1):.3f}", f"{np.ptp(values):.3f}")
-        ax.plot(values, position + np.linspace(-0.25, 0.25, n_seeds), "o", alpha=0.7, markersize=5)
-    ax.set_yticks([0, 1], list(methods))
-    ax.set(ylim=(1.5, -0.5), xlabel="effect of quitting smoking on weight (kg), one dot per seed")
-    ax.spines[["top", "right"]].set_visible(False)
+    eps, delta = np.mean([report.eps for report in reports]), reports[0].delta
+    header("method", "seeds", "mean", "seed SD", "r", "95% interval")
+    for name, values in methods.items():
+        audit = SeedAudit(np.arange(len(values)), values, None, np.zeros(len(values)))
+        lower, upper = np.divide(audit.delta_hat_interval(eps), delta)
+        r = f"{audit.r(eps, delta):.2f}", f"{lower:.2f} to {upper:.2f}"
+        row(name, len(values), f"{values.mean():.3f}", f"{values.std(ddof=1):.4f}", *r)
+    reported = np.sqrt(np.mean([report.seed_se**2 for report in reports]))
+    converged = sum(report.converged for report in reports)
+    print(f"\n{converged} converged, at eps {eps:.4f}; reported seed error {reported:.4f}")
     if args.plot:
-        figure.savefig(args.plot, dpi=110)
+        draw(methods, few, args.plot)
 
 
 if __name__ == "__main__":

@@ -2,9 +2,12 @@ import joblib
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from hypothesis import given
+from hypothesis import strategies as st
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
 from crossbag.engine._job import Job
+from crossbag.engine._workers import _chunks
 from tests import toys
 
 # Two large forests make a plan for their trees, which the workers must follow.
@@ -19,6 +22,15 @@ def assert_same(first, second):
     assert first.stability.n_bags == second.stability.n_bags > 40
     assert first.estimate == pytest.approx(second.estimate, abs=1e-12)
     np.testing.assert_allclose(first.predictions["g1"], second.predictions["g1"], atol=1e-12)
+
+
+@given(st.integers(0, 50), st.integers(1, 500), st.integers(2, 9), st.integers(1, 40))
+def test_chunks_hold_each_bag_once_and_shrink(start, size, n_workers, smallest):
+    chunks = list(_chunks(start, start + size, n_workers, smallest))
+    assert [index for chunk in chunks for index in chunk] == list(range(start, start + size))
+    sizes = [len(chunk) for chunk in chunks]
+    assert sizes == sorted(sizes, reverse=True)
+    assert sizes[0] < size / n_workers + 1
 
 
 @pytest.mark.parametrize("backend", ["loky", "threading"])

@@ -1,21 +1,32 @@
 """Hand bags to joblib's workers in chunks, and yield the results in the order of the bags.
 
-The clock decides how large a chunk is, and nothing else.
+The clock decides how large a round and its chunks are, and nothing else.
 """
 
+import math
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack
+from functools import lru_cache
 from typing import Any
 
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from crossbag.engine._job import BagResult, Job, is_isolated
 
-_SECONDS_ALONE, _SECONDS_IN_PARALLEL = 0.25, 2.0
-_BYTES_PER_CHUNK = 2**25
+_SECONDS_ALONE, _SECONDS_IN_PARALLEL = 0.25, 4.0
+_BYTES_PER_WORKER = 2**25
+# A worker's share of a round is cut no finer than this, since each chunk has to be sent.
+_MOST_PIECES = 16
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(n_modules: int) -> ThreadpoolController:
+    """Finding the thread pools is slow, and only an import can add one."""
+    return ThreadpoolController()
 
 
 def _run_chunk(job: Any, indices: range, plan: dict[str, int] | None) -> list[BagResult]:
@@ -23,8 +34,17 @@ def _run_chunk(job: Any, indices: range, plan: dict[str, int] | None) -> list[Ba
         import ray
 
         job = ray.get(job[0])
-    with threadpool_limits(1):
+    with _thread_pools(len(sys.modules)).limit(limits=1):
         return job.run(indices, plan, one_thread=True)
+
+
+def _chunks(start: int, stop: int, n_workers: int, smallest: int) -> Iterator[range]:
+    """Ever smaller chunks, so that workers of unequal speed finish together."""
+    smallest = min(smallest, math.ceil((stop - start) / n_workers))
+    while start < stop:
+        end = min(stop, start + max(smallest, (stop - start) // (2 * n_workers)))
+        yield range(start, end)
+        start = end
 
 
 def _send_once(job: Job) -> Any:
@@ -49,17 +69,18 @@ class Workers(ExitStack):
         # Threads started from inside a bag would wait for ever for that bag to finish.
         self._count = 1 if is_isolated() else effective_n_jobs(n_jobs)
         self._parallel: Any = None
-        self._chunk = 1
+        #: The bags for each worker in a round.
+        self._share = 1
 
     def fit(self, start: int, stop: int, plan: dict[str, int] | None) -> Iterator[BagResult]:
         seconds = _SECONDS_ALONE if self._count == 1 else _SECONDS_IN_PARALLEL
-        largest = max(1, _BYTES_PER_CHUNK // (8 * max(1, self._job.layout.n_cells)))
+        largest = max(1, _BYTES_PER_WORKER // (8 * max(1, self._job.layout.n_cells)))
         while start < stop:
-            size = min(self._chunk * self._count, stop - start)
+            size = min(self._share * self._count, stop - start)
             began = time.perf_counter()
             results = self._round(start, size, plan)
             pace = size / self._count / max(time.perf_counter() - began, 1e-6)
-            self._chunk = max(1, min(int(pace * seconds), 16 * self._chunk, largest))
+            self._share = max(1, min(int(pace * seconds), 16 * self._share, largest))
             start += size
             while results:
                 yield results.pop(0)
@@ -70,7 +91,6 @@ class Workers(ExitStack):
         if self._parallel is None:
             self._parallel = self.enter_context(Parallel(self._n_jobs, batch_size=1))
             self._sent = _send_once(self._job)
-        edges = sorted({start + size * i // self._count for i in range(self._count + 1)})
-        chunks = map(range, edges[:-1], edges[1:])
+        chunks = _chunks(start, start + size, self._count, math.ceil(self._share / _MOST_PIECES))
         done = self._parallel(delayed(_run_chunk)(self._sent, chunk, plan) for chunk in chunks)
         return [result for chunk in done for result in chunk]
