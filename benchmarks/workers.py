@@ -38,9 +38,12 @@ def main():
     args = command_line(__doc__, rounds=(int, 3), seconds=(float, 40))
     data = nhefs()
     rows = [("LightGBM", boosted()), ("forests", forests(50))]
+    if args.quick:
+        for learner in rows[0][1]:
+            learner.set_params(n_estimators=2)
     header("learners", "bags", "seconds alone", "new workers", "running workers", "ceiling")
     with threadpool_limits(1):
-        for name, learners in rows[1:] if args.quick else rows:
+        for name, learners in rows:
             if not args.match.search(name):
                 continue
             n_bags, rounds = TRIAL_BAGS, 1
