@@ -39,12 +39,12 @@ def models(host):
     return {name: partial(econml_report, name) for name in econml_cases.CASES}
 
 
-def rerun(fit, seed, planned):
+def rerun(fit, seed, planned, max_bags):
     warnings.simplefilter("ignore")
     if planned:
         resampling = CrossBag(eps_se=0.1, delta=DELTA, random_state=seed)
         return fit(learners=doubleml_cases.quick_learners(100), resampling=resampling)
-    return fit(resampling=CrossBag(eps_se=0.2, delta=DELTA, max_bags=256, random_state=seed))
+    return fit(resampling=CrossBag(eps_se=0.2, delta=DELTA, max_bags=max_bags, random_state=seed))
 
 
 def failure_rate(reports):
@@ -61,6 +61,7 @@ def main():
     parser.add_argument("--match", default="", help="a regular expression for the models' names")
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--planned", action="store_true", help="forests large enough for a plan")
+    parser.add_argument("--max-bags", type=int, default=256, help="not used with --planned")
     parser.add_argument("--n-jobs", type=int)
     args = parser.parse_args()
     seeds = range(3 if args.quick else args.seeds)
@@ -70,7 +71,7 @@ def main():
         chosen = [item for item in models(host).items() if re.search(args.match, item[0])]
         for name, fit in chosen[:1] if args.quick else chosen:
             reports = Parallel(args.n_jobs)(
-                delayed(rerun)(fit, seed, args.planned) for seed in seeds
+                delayed(rerun)(fit, seed, args.planned, args.max_bags) for seed in seeds
             )
             reported = np.sqrt(np.mean([report.seed_se**2 for report in reports], axis=0))
             real = np.std([report.estimate for report in reports], axis=0, ddof=1)
