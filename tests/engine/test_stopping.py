@@ -69,6 +69,13 @@ def test_a_hopeless_tolerance_stops_early_with_one_in_reach():
     assert toys.regress(statistic=dollars, eps=offered, max_bags=2000).stability.converged
 
 
+def test_a_claim_made_only_at_max_bags_says_so():
+    free = toys.regress(eps=0.02).stability
+    capped = toys.regress(eps=0.02, max_bags=free.n_bags).stability
+    assert (free.notes, capped.converged, capped.estimate) == ((), True, free.estimate)
+    assert f"met only at max_bags={free.n_bags:,}" in str(capped)
+
+
 def test_too_few_bags_claim_nothing():
     with pytest.warns(StabilityWarning, match="too few"):
         assert not toys.regress(eps=100, n_bags=12).stability.converged

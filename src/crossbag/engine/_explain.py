@@ -30,6 +30,11 @@ def build_report(
             f"The final forest was grown from {stage.n_trees:,} to {verdict.n_trees:,} trees "
             f"(the cap is {stage.max_trees:,})."
         )
+    if converged and settings.n_bags is None and noise.n_bags >= settings.max_bags:
+        notes.append(
+            f"The tolerance was met only at max_bags={settings.max_bags:,}, where the seed error "
+            "may have looked small by chance. Raise max_bags and try another seed."
+        )
     if not converged and not np.isnan(verdict.eps).all():
         miss = _explain_miss(problem, rule, verdict, names, times_out)
         notes.append(miss)
