@@ -22,21 +22,21 @@ DELTA = 0.05
 
 
 def doubleml_report(name, **options):
-    return doubleml_cases.CASES[name].build(**options).fit().stability
+    return doubleml_cases.ALL_CASES[name].build(**options).fit().stability
 
 
 def econml_report(name, **options):
     import econml_cases
 
-    return econml_cases.CASES[name].fit(**options).stability_
+    return econml_cases.ALL_CASES[name].fit(**options).stability_
 
 
 def models(host):
     if host == "doubleml":
-        return {name: partial(doubleml_report, name) for name in doubleml_cases.CASES}
+        return {name: partial(doubleml_report, name) for name in doubleml_cases.ALL_CASES}
     import econml_cases
 
-    return {name: partial(econml_report, name) for name in econml_cases.CASES}
+    return {name: partial(econml_report, name) for name in econml_cases.ALL_CASES}
 
 
 def rerun(fit, seed, planned, max_bags):

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import doubleml
 import numpy as np
@@ -24,7 +25,7 @@ def frame(n=240, seed=0):
     """Confounded treatments of every kind, with instruments, clusters and selection."""
     rng = np.random.default_rng(seed)
     df = pd.DataFrame(rng.normal(size=(n, 3)), columns=X_COLS)
-    noise = iter(rng.normal(size=(12, n)))
+    noise = iter(rng.normal(size=(13, n)))
     df["z"] = 1.0 * (0.3 * df.x1 + next(noise) > 0)
     df["z1"], df["z2"] = 0.3 * df.x0 + next(noise), next(noise)
     df["d"] = 1.0 * (0.4 * df.x0 + next(noise) > 0)
@@ -36,12 +37,21 @@ def frame(n=240, seed=0):
     df["t"] = 1.0 * (next(noise) > 0)
     df["s"] = 1.0 * (0.5 + 0.3 * df.x1 + 0.5 * df.z2 + next(noise) > 0)
     df["y"] = df.d + 0.3 * df.dose + df.x0 + np.sin(df.x1) + next(noise)
+    df["event"] = 1.0 * (0.5 * df.dose + 0.5 * df.x1 + 1.7 * next(noise) > 0)
     df["cluster"], df["cluster2"] = np.arange(n) // 8, np.arange(n) % 12
     return df
 
 
-def data(d="d", kind=doubleml.DoubleMLData, **roles):
-    return lambda: kind(frame(), y_col="y", d_cols=d, x_cols=X_COLS, **roles)
+def data(d="d", kind=doubleml.DoubleMLData, y="y", **roles):
+    return lambda: kind(frame(), y_col=y, d_cols=d, x_cols=X_COLS, **roles)
+
+
+def discontinuity(fuzzy):
+    df = frame(400)
+    above = df.z2 >= 0
+    df["d"] = 1.0 * (3 * above - 1.5 + df.z1 > 0 if fuzzy else above)
+    df["y"] = df.d + df.z2 + df.x0 + np.sin(df.x1) + 0.5 * df.dose2
+    return doubleml.DoubleMLRDDData(df, "y", "d", "z2", X_COLS)
 
 
 def panel(n_ids=120, **roles):
@@ -77,7 +87,7 @@ class Case:
 
     @property
     def drop_in(self):
-        return getattr(crossbag.doubleml, f"DoubleML{self.model}")
+        return getattr(crossbag.doubleml, f"DoubleML{self.model}".replace("DoubleMLRD", "RD"))
 
     def build(self, cls=None, learners=None, data=None, **options):
         cls, learners = cls or self.drop_in, learners or quick_learners()
@@ -96,6 +106,7 @@ class Case:
             "PLIV": "l m r g",
             "IIVM": "g m r",
             "SSM": "g pi m",
+            "LPLR": "M t m",
         }
         return [f"ml_{name}" for name in names.get(self.model, "g m").split()]
 
@@ -159,3 +170,12 @@ CASES = {
     "QTE CVaR": Case("QTE", data(), "rc", {"score": "CVaR"} | _INNER),
     "QTE LPQ": Case("QTE", data("taken", z_cols="z"), "cc", {"score": "LPQ"} | _INNER),
 }
+
+#: Models that are not scored through external predictions, and so have tests of their own.
+OTHER_CASES = {
+    "LPLR": Case("LPLR", data("dose", y="event"), "crr"),
+    "LPLR instrument": Case("LPLR", data("dose", y="event"), "crr", {"score": "instrument"}),
+    "RDFlex sharp": Case("RDFlex", partial(discontinuity, False), "r"),
+    "RDFlex fuzzy": Case("RDFlex", partial(discontinuity, True), "rc", {"fuzzy": True}),
+}
+ALL_CASES = CASES | OTHER_CASES

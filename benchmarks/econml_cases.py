@@ -37,6 +37,8 @@ class Case:
             data["Z"] = df[self.instrument]
         if self.model == "DynamicDML":
             data["groups"] = np.arange(N_ROWS) // 2
+        if self.model == "RScorer":
+            data["y"] = data.pop("Y")
         return data
 
     def fit(self, **options):
@@ -94,3 +96,11 @@ CASES = {
     "LinearIntentToTreatDRIV": Case("LinearIntentToTreatDRIV", _ITT, "taken", "z"),
     "DynamicDML": Case("DynamicDML", _DML, "dose"),
 }
+
+#: Classes that give no effects of their own, and so have tests of their own.
+OTHER_CASES = {
+    "DRPolicyTree": Case("DRPolicyTree", _DR, "d", options={"max_depth": 1, "honest": False}),
+    "DRPolicyForest": Case("DRPolicyForest", _DR, "d", options=_FOREST),
+    "RScorer": Case("RScorer", _DML, "dose"),
+}
+ALL_CASES = CASES | OTHER_CASES

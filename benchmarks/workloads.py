@@ -2,11 +2,13 @@
 
 import argparse
 import re
+import sys
 import time
 import warnings
 from pathlib import Path
 
 import causaldata
+import numpy as np
 import pandas as pd
 from doubleml import DoubleMLData
 from matplotlib.figure import Figure
@@ -14,29 +16,55 @@ from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
 from crossbag import compare_methods
 from crossbag.learners._forest import with_quick_forest
+from crossbag.studies._pairs import share_interval
 
 CONTROLS = "sex race age education smokeintensity smokeyrs exercise active wt71"
 W = ["W1", "W2", "W3", "W4"]
+_SAVED = []
 
 
 def command_line(description, **options):
-    """Parse --quick, --match and one flag for each of ``options``, given as (type, default)."""
+    """Parse --quick, --match, --save and a flag for each of ``options``: (type, default)."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a short run, to check the code")
     parser.add_argument("--match", default="", type=re.compile, help="run only these rows")
+    parser.add_argument("--save", type=Path, help="write each row to this file too, as it ends")
     for name, (kind, default) in options.items():
         parser.add_argument(f"--{name.replace('_', '-')}", type=kind, default=default)
     warnings.simplefilter("ignore")
-    return parser.parse_args()
+    args = parser.parse_args()
+    _SAVED[:] = [args.save] if args.save else []
+    for path in _SAVED:
+        command = " ".join(["python", Path(sys.argv[0]).name, *sys.argv[1:]])
+        path.write_text(f"Written by `{command}`.\n\n")
+    return args
+
+
+def say(text):
+    print(text, flush=True)
+    for path in _SAVED:
+        with path.open("a") as file:
+            print(text, file=file)
+
+
+def refuted(estimates, eps, converged, level=0.95):
+    """The share of the other seeds that refute a converged run, and its lower confidence limit."""
+    far = (np.abs(estimates[:, None] - estimates) >= eps[:, None]).any(axis=2) & converged[:, None]
+    if not converged.any():
+        return 0.0, 0.0
+    # Each run's part in the refutations, on either side, is what the jackknife needs.
+    counts = (far.sum(axis=0) + far.sum(axis=1)) / 2
+    lower = share_interval(counts, level)[0] / converged.mean()
+    return far.sum() / (converged.sum() * (len(far) - 1)), lower
 
 
 def header(*names):
     row(*names)
-    print("|---" * len(names) + "|")
+    say("|---" * len(names) + "|")
 
 
 def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+    say("| " + " | ".join(map(str, cells)) + " |")
 
 
 def timed(function, *args, clock=time.process_time, **kwargs):

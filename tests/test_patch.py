@@ -97,12 +97,47 @@ class Mine(doubleml.DoubleMLIRM):
     pass
 
 
+class MyRLearner(econml.dml._rlearner._RLearner):
+    def __init__(self):
+        unset = dict.fromkeys(("discrete_outcome", "discrete_treatment", "treatment_featurizer"))
+        super().__init__(**unset, categories="auto", cv=2, random_state=0)
+
+    _gen_model_y = _gen_model_t = _gen_rlearner_model_final = None
+
+
+ROWS = np.arange(240)
+FOLDS = [(ROWS[:120], ROWS[120:]), (ROWS[120:], ROWS[:120])]
+GRIDS = {name: {"penalty": [1.0, 9.0]} for name in ("ml_l", "ml_m")}
+GIVEN = {"dose": {"ml_l": np.zeros((240, 2))}}
+
+
+@pytest.mark.parametrize(
+    ("name", "n_rep", "script"),
+    [
+        ("IRM", 2, lambda model: model.set_sample_splitting(FOLDS).fit()),
+        ("APOS", 1, lambda model: model.set_sample_splitting(FOLDS).fit()),
+        ("PQ", 1, lambda model: model.set_sample_splitting(FOLDS).fit()),
+        ("PLR", 1, lambda model: model.tune(GRIDS, tune_on_folds=True).fit()),
+        ("PLR", 2, lambda model: model.fit(external_predictions=GIVEN)),
+    ],
+)
+def test_a_script_that_needs_its_folds_goes_on_as_written(name, n_rep, script):
+    def summary():
+        case = doubleml_cases.CASES[name]
+        np.random.seed(0)
+        return script(case.build(case.drop_in._host, FAST, n_rep=n_rep)).summary
+
+    expected = summary()
+    with crossbag.patch(SETTINGS), pytest.warns(UserWarning) as caught:
+        assert summary().equals(expected)
+    assert sum(f"{name} is not cross-bagged" in str(each.message) for each in caught) == 1
+
+
 def test_whatever_stays_on_folds_is_named():
-    binary = doubleml_cases.frame().assign(y=lambda df: 1.0 * (df.y > 0))
-    data = doubleml.DoubleMLData(binary, "y", "dose", doubleml_cases.X_COLS)
     crossbag.patch(SETTINGS)
     for name, build in {
-        "DoubleMLLPLR": lambda: doubleml.DoubleMLLPLR(data, FAST["c"], FAST["r"], FAST["r"]),
+        "MyRLearner": MyRLearner,
+        "LinearDML": lambda: econml.dml.LinearDML(use_ray=True),
         "DMLOrthoForest": econml.orf.DMLOrthoForest,
         "Mine": lambda: IRM.build(Mine),
     }.items():

@@ -9,9 +9,12 @@ from crossbag._warnings import warn
 from crossbag.engine._settings import CrossBag, check_resampling
 
 Class = TypeVar("Class", bound=type)
+Instance = TypeVar("Instance")
 
 #: The settings given to ``patch(resampling=...)``, while that patch is in force.
 patch_default: CrossBag | None = None
+
+_mentioned: list[str] = []
 
 #: Class methods that build an estimator for the user: DoubleMLPLIV's partialling variants.
 OTHER_CONSTRUCTORS = ("_partialX", "_partialZ", "_partialXZ")
@@ -38,27 +41,58 @@ def wants_bags(kwargs: dict[str, Any]) -> bool:
     return kwargs.get("resampling") is not None or isinstance(kwargs.get("cv"), CrossBag)
 
 
-def warn_left_on_folds(name: str, reason: str) -> None:
+class Refusal(NotImplementedError):
+    """This fit works on folds, but cannot be cross-bagged."""
+
+
+def warn_left_on_folds(estimator: Any, reason: str) -> None:
+    name = type(estimator).__name__
     warn(f"{name} is not cross-bagged, and keeps its own random splits. {reason}")
 
 
 def warn_unused(settings: list[str]) -> None:
+    """Nearly every script sets ``n_folds``, often in a loop, so that is said once per process."""
+    if _mentioned:
+        settings = [setting for setting in settings if not setting.startswith("n_folds=")]
+    _mentioned.extend(setting for setting in settings if setting.startswith("n_folds="))
     if settings:
         verb = "is" if len(settings) == 1 else "are"
         warn(f"{' and '.join(settings)} {verb} not used: cross-bagging replaces the folds.")
 
 
+def recast(item: Any, cls: type[Instance]) -> Instance:
+    """An instance of ``cls`` with the attributes of ``item``, and no call to a constructor."""
+    new = object.__new__(cls)
+    vars(new).update(vars(item))
+    return new
+
+
+class DropIn:
+    """The base of what a drop-in class adds to its host."""
+
+    _host: Any
+
+    def _refusal(self, arguments: dict[str, Any]) -> str:
+        """Why an estimator with these arguments cannot be cross-bagged, if it cannot."""
+        return ""
+
+    def _construct(
+        self, resampling: CrossBag | None, arguments: dict[str, Any], asked: bool
+    ) -> None:
+        """``asked`` is False where the settings are those of ``patch``."""
+        raise NotImplementedError
+
+
 def drop_in(cls: Class) -> Class:
     """Give a subclass its host's signatures, with ``resampling`` added to the constructor.
 
-    The class provides ``_refusal(arguments)`` and ``_construct(resampling, arguments)``. If it has
-    ``_fit(arguments)``, calls to ``fit`` go there, and likewise for ``refit_final``, ``score`` and
-    ``tune``. The host class is its last base.
+    The class is a ``DropIn``. If it has ``_fit(arguments)``, calls to ``fit`` go there, and
+    likewise for ``refit_final`` and ``tune``. The host class is its last base.
     """
     host: Any = cls.__bases__[-1]
     signature = inspect.signature(host.__init__)
 
-    def __init__(self: Any, *args: Any, **kwargs: Any) -> None:
+    def __init__(self: DropIn, *args: Any, **kwargs: Any) -> None:
         asked = "resampling" in kwargs or wants_bags(kwargs)
         resampling = kwargs.pop("resampling", None) if asked else patch_default
         arguments = _by_name(signature, args, kwargs)
@@ -71,9 +105,9 @@ def drop_in(cls: Class) -> Class:
             if reason := self._refusal(arguments):
                 if asked:
                     raise NotImplementedError(f"{host.__name__} cannot be cross-bagged. {reason}")
-                warn_left_on_folds(host.__name__, reason)
+                warn_left_on_folds(self, reason)
                 resampling = None
-        self._construct(resampling, arguments)
+        self._construct(resampling, arguments, asked)
 
     added = inspect.Parameter("resampling", inspect.Parameter.KEYWORD_ONLY, default=None)
     parameters = list(signature.parameters.values())
@@ -81,7 +115,7 @@ def drop_in(cls: Class) -> Class:
     parameters.insert(len(parameters) - takes_any, added)
     __init__.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     members: dict[str, Any] = {"__init__": __init__, "_host": host, **other_constructors(host)}
-    for name in ("fit", "refit_final", "score", "tune"):
+    for name in ("fit", "refit_final", "tune"):
         if any(f"_{name}" in vars(base) for base in cls.__mro__ if base not in host.__mro__):
             members[name] = _routed(name, getattr(host, name))
     # Pickles name the public module, so that files can move without breaking them.
@@ -100,7 +134,7 @@ def _routed(name: str, host_method: Callable[..., Any]) -> Callable[..., Any]:
     signature = inspect.signature(host_method)
 
     @functools.wraps(host_method)
-    def method(self: Any, *args: Any, **kwargs: Any) -> Any:
+    def method(self: DropIn, *args: Any, **kwargs: Any) -> Any:
         return getattr(self, f"_{name}")(_by_name(signature, args, kwargs))
 
     method.__signature__ = signature  # type: ignore[attr-defined]
@@ -114,16 +148,3 @@ def _by_name(signature: inspect.Signature, args: Any, kwargs: Any) -> dict[str, 
         if parameter.kind is inspect.Parameter.VAR_KEYWORD:
             arguments |= arguments.pop(name, {})
     return arguments
-
-
-class Refused:
-    """Base of a drop-in that stands for a host class which cannot be cross-bagged."""
-
-    _host: Any
-    _reason: str
-
-    def _refusal(self, arguments: dict[str, Any]) -> str:
-        return self._reason
-
-    def _construct(self, resampling: None, arguments: dict[str, Any]) -> None:
-        self._host.__init__(self, **arguments)

@@ -15,6 +15,8 @@ from typing import Any
 from crossbag import _drop_in
 from crossbag.engine._settings import CrossBag, check_resampling
 
+_LIBRARIES = ("doubleml", "econml", "crossbag")
+
 #: For each class and attribute that is patched, what the class itself held there.
 _originals: dict[tuple[Any, str], Any] = {}
 
@@ -23,29 +25,47 @@ def _patched_constructor(host: Any, drop_in: Any, reason: str) -> Callable[..., 
     original = host.__init__
 
     @functools.wraps(original)
-    def __init__(self: Any, *args: Any, **kwargs: Any) -> None:
+    def __init__(estimator: Any, *args: Any, **kwargs: Any) -> None:
         asked = _drop_in.wants_bags(kwargs)
         # The hosts build estimators for their own ends: children, preliminary models, scorers.
+        # Only the caller's frame tells those from the user's, since they take the same arguments.
         frame = sys._getframe(1)
         caller = frame.f_globals.get("__name__", "").split(".")
         internal = (
-            caller[0] in ("doubleml", "econml", "crossbag")
+            caller[0] in _LIBRARIES
             and "tests" not in caller
             and frame.f_code.co_name not in _drop_in.OTHER_CONSTRUCTORS
         )
         by_default = _drop_in.patch_default is not None and "resampling" not in kwargs
         if internal or not (asked or by_default):
             kwargs.pop("resampling", None)
-        elif drop_in is not None and type(self) is host:
-            self.__class__ = drop_in
-            return drop_in.__init__(self, *args, **kwargs)
+        elif drop_in is not None and type(estimator) is host:
+            # A __new__ on the host would be plainer, but CPython cannot take one away again.
+            estimator.__class__ = drop_in
+            return drop_in.__init__(estimator, *args, **kwargs)
         else:
-            name = type(self).__name__
+            name = type(estimator).__name__
             why = reason or f"Derive it from {drop_in.__module__}.{host.__name__} instead."
             if asked:
                 raise NotImplementedError(f"{name} cannot be cross-bagged. {why}")
-            _drop_in.warn_left_on_folds(name, why)
-        return original(self, *args, **kwargs)
+            _drop_in.warn_left_on_folds(estimator, why)
+        return original(estimator, *args, **kwargs)
+
+    return __init__
+
+
+def _watched_base(base: Any, hosts: tuple[type, ...]) -> Callable[..., None]:
+    """A base class's constructor, which names the user's own estimators that derive from it."""
+    original = base.__init__
+
+    @functools.wraps(original)
+    def __init__(estimator: Any, *args: Any, **kwargs: Any) -> None:
+        library = type(estimator).__module__.partition(".")[0]
+        is_own = library not in _LIBRARIES and not isinstance(estimator, hosts)
+        if is_own and _drop_in.patch_default is not None:
+            why = "crossbag does not know its nuisances. State them with crossbag.cross_bag."
+            _drop_in.warn_left_on_folds(estimator, why)
+        return original(estimator, *args, **kwargs)
 
     return __init__
 
@@ -60,6 +80,8 @@ def _install() -> None:
             constructors[drop_in._host] = _patched_constructor(drop_in._host, drop_in, "")
         for host, reason in getattr(adapter, "_left_on_folds", dict)().items():
             constructors[host] = _patched_constructor(host, None, reason)
+        base = adapter._base_class()
+        constructors[base] = _watched_base(base, tuple(constructors))
     for host, constructor in constructors.items():
         for name, value in {"__init__": constructor, **_drop_in.other_constructors(host)}.items():
             _originals[host, name] = vars(host).get(name)

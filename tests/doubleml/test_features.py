@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from doubleml.utils import PSProcessorConfig
-from doubleml_cases import CASES, X_COLS, frame
+from doubleml_cases import CASES, X_COLS, frame, quick_learners
+from sklearn.model_selection import cross_val_score
 
 from crossbag import CrossBag, StabilityWarning
-from crossbag.doubleml import DoubleMLIRM, DoubleMLLPLR, RDFlex
+from crossbag.doubleml import DoubleMLIRM
+from crossbag.learners._learner import are_alike
 from tests import toys
 
 DF = frame()
@@ -210,14 +212,54 @@ def test_settings_for_folds_are_refused():
         build(options={"ps_processor_config": config})
 
 
-def test_unsupported_models_give_their_reason():
+def test_resampling_must_be_settings():
     data, learner = CASES["IRM"].data(), toys.Untouchable()
-    with pytest.raises(NotImplementedError, match="tied to the outer folds"):
-        DoubleMLLPLR(data, learner, learner, learner, resampling=CrossBag())
-    with pytest.raises(NotImplementedError, match="bandwidth"):
-        RDFlex(data, learner, resampling=CrossBag())
     with pytest.raises(TypeError, match=r"must be a CrossBag.*got 5"):
         DoubleMLIRM(data, learner, toys.LineClassifier(), resampling=5)
+
+
+@pytest.mark.parametrize("name", ["PLR", "PLR clusters", "APOS"])
+def test_smpls_are_held_out_splits(name):
+    with pytest.warns(UserWarning, match="has no folds"):
+        folds = build(name).fit().smpls[0]
+    assert sorted(np.concatenate([test for _, test in folds])) == list(range(240))
+    assert cross_val_score(toys.memoriser(), DF[X_COLS], DF.y, cv=folds).max() < 0.6
+
+
+def test_a_learner_that_the_host_would_train_itself_is_refused(monkeypatch):
+    original = doubleml.DoubleMLPLR._nuisance_est
+
+    def ignoring(self, *args, external_predictions, **kwargs):
+        given = external_predictions | {"ml_l": None}
+        return original(self, *args, external_predictions=given, **kwargs)
+
+    monkeypatch.setattr(doubleml.DoubleMLPLR, "_nuisance_est", ignoring)
+    with pytest.raises(NotImplementedError, match="train 'ml_l' outside the bags"):
+        build("PLR").fit()
+
+
+def test_a_subclass_that_trains_its_own_learners_is_refused():
+    class Mine(DoubleMLIRM):
+        def _nuisance_est(self, *args, **kwargs):
+            return doubleml.DoubleMLIRM._nuisance_est(self, *args, **kwargs)
+
+    with pytest.raises(NotImplementedError, match="Mine trains its learners"):
+        CASES["IRM"].build(Mine, resampling=CrossBag()).fit()
+
+
+def test_parts_share_a_fit_only_if_their_learners_are_the_same():
+    model = build("APOS", quick_learners(), eps=10)
+    for child, setting in zip(model.modellist, (1, 1.0, 1), strict=True):
+        child.set_ml_nuisance_params("ml_g_d_lvl0", "level", {"max_features": setting})
+    first, second, third = (child._recipes({})[0].steps[0] for child in model.modellist)
+    assert are_alike(first.learner.template, third.learner.template)
+    assert not are_alike(first.learner.template, second.learner.template)
+
+
+def test_two_treatments_fitted_twice_give_one_answer():
+    data = doubleml.DoubleMLSSMData(DF, "y", ["d", "t"], x_cols=X_COLS, s_col="s")
+    model = build("SSM", data=data, eps=10)
+    assert model.fit().summary.equals(model.fit().summary)
 
 
 def test_a_failed_fit_leaves_the_last_result():

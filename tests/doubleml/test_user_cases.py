@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
 
-from crossbag import CrossBag, StabilityWarning
+from crossbag import CrossBag, StabilityWarning, _drop_in
 from crossbag.doubleml import DoubleMLIRM, DoubleMLPLIV, DoubleMLPLR
 from tests import toys
 from tests.toys import Line, LineClassifier
@@ -138,6 +138,14 @@ def test_an_old_n_rep_gives_one_warning_and_one_fit(name):
     assert sum(warning.category is UserWarning for warning in caught) == 1
     assert model.all_coef.shape == (1, 1)
     assert model.coef == CASES[name].build(resampling=LOOSE).fit().coef
+
+
+def test_an_unused_n_folds_is_mentioned_once_per_process(monkeypatch):
+    monkeypatch.setattr(_drop_in, "_mentioned", [])
+    with pytest.warns(UserWarning, match="n_folds=3 is not used") as caught:
+        for name, n_folds in (("IRM", 3), ("PLR", 4)):
+            CASES[name].build(n_folds=n_folds, resampling=LOOSE)
+    assert len(caught) == 1
 
 
 @MAIN

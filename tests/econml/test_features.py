@@ -173,12 +173,6 @@ def test_bootstrap_warns_and_cross_bags_each_replicate(bags):
 def test_what_is_refused_says_what_to_do():
     with pytest.raises(NotImplementedError, match="register_ray"):
         linear(use_ray=True)
-    with pytest.raises(NotImplementedError, match="init_params"):
-        _ = linear().dowhy
-    with pytest.raises(NotImplementedError, match="cross-bagged DRLearner"):
-        crossbag.econml.DRPolicyTree(resampling=LOOSE)
-    with pytest.raises(NotImplementedError, match="no target"):
-        linear(crossbag.econml.RScorer)
 
 
 def test_a_failed_fit_leaves_the_last_result():
@@ -221,7 +215,7 @@ def test_a_final_forest_is_measured_and_grown():
 
 
 def test_a_final_stage_that_blocks_the_tolerance_says_what_to_raise(monkeypatch):
-    monkeypatch.setattr(crossbag.econml._final_stage, "MAX_TREES", 16)
+    monkeypatch.setattr(crossbag.econml._final_forest, "MAX_TREES", 16)
     with pytest.warns(StabilityWarning, match="Raise n_estimators above 16"):
         assert len(fit(causal_forest(resampling=CrossBag(0.02, random_state=0)))) == 16
     with pytest.warns(StabilityWarning, match="Raise dim"):

@@ -96,7 +96,7 @@ def test_without_resampling_it_is_the_host(name):
 
 @pytest.mark.parametrize("name", GIVEN_LEARNERS)
 def test_default_scale_replay_score_and_copies(name, monkeypatch):
-    monkeypatch.setattr(crossbag.econml._final_stage, "MAX_TREES", 40)
+    monkeypatch.setattr(crossbag.econml._final_forest, "MAX_TREES", 40)
     case, data = CASES[name], CASES[name].data()
     est = case.fit(resampling=CrossBag(n_bags=16), random_state=3)
     assert est.stability_.seed == 3
@@ -152,10 +152,12 @@ def test_raw_predictions_are_pooled_not_pseudo_outcomes(bags):
     assert est.ate(df[["x0"]]) == pytest.approx(np.mean(weights * (df.y - g)))
 
 
-@pytest.mark.parametrize("name", ["LinearDML auto", "LinearDRIV", "DynamicDML"])
+@pytest.mark.parametrize("name", ["LinearDRLearner auto", "LinearDRIV", "DynamicDML"])
 def test_checkpoints_and_workers(name, tmp_path, bags):
     def run(n_bags, **settings):
-        return fit(name, resampling=CrossBag(1e3, n_bags=n_bags, **settings)).stability_
+        choices = {"model_propensity": "linear", "model_regression": [toys.Line(), toys.Line(9)]}
+        resampling = CrossBag(1e3, n_bags=n_bags, **settings)
+        return fit(name, resampling=resampling, **(choices if "auto" in name else {})).stability_
 
     whole = run(20, random_state=0)
     run(16, random_state=0, n_jobs=2, checkpoint=tmp_path / "run")

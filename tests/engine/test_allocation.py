@@ -104,8 +104,8 @@ def test_a_tighter_tolerance_keeps_the_saved_plan(tmp_path, grown):
     first = run(checkpoint=path)
     second = run(eps=EPS / 2, checkpoint=path)
     assert second.converged
-    assert len(grown[4]) == second.n_bags > first.n_bags
-    assert set(grown[4][32:]) == {first.trees_per_bag} != {4}
+    assert len(grown[4]) - 2 == second.n_bags > first.n_bags  # each run also fits its witness
+    assert set(grown[4][33:]) - {2} == {first.trees_per_bag} != {4}
 
 
 @pytest.mark.parametrize(

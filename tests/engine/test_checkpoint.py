@@ -5,8 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from doubleml_cases import CASES
 from joblib.externals.loky.process_executor import TerminatedWorkerError
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
+from crossbag import CrossBag
 from crossbag.engine import _checkpoint
 from crossbag.engine._job import Job
 from tests import toys
@@ -119,6 +124,60 @@ def test_a_broken_file_is_refused_untouched(path, damage, cause):
         toys.regress(eps=1, checkpoint=path)
     assert path.read_bytes() == before
     assert list(path.parent.iterdir()) == [path]
+
+
+SHRINK = 1.0
+
+
+class Shrunk(toys.Line):
+    def predict(self, X):
+        return SHRINK * super().predict(X)
+
+
+class Hurried(toys.Line):
+    """Like a learner with a time budget, it has noise that no seed decides."""
+
+    def predict(self, X):
+        return SHRINK * super().predict(X) + 0.01 * np.random.default_rng().normal(size=len(X))
+
+
+@pytest.mark.parametrize("learner", [Shrunk(), Hurried()], ids=repr)
+def test_an_edit_that_no_digest_sees_is_refused_untouched(path, monkeypatch, learner):
+    toys.regress(learner, eps=1, checkpoint=path)
+    before = path.read_bytes()
+    monkeypatch.setitem(globals(), "SHRINK", 0.9)
+    with pytest.raises(ValueError, match=r"other learners.*other predictions"):
+        toys.regress(learner, eps=1, checkpoint=path)
+    assert path.read_bytes() == before
+
+
+def test_a_count_of_features_is_not_a_share_of_them(path):
+    toys.regress(RandomForestRegressor(8, max_features=1), eps=1, checkpoint=path)
+    with pytest.raises(ValueError, match="other learners"):
+        toys.regress(RandomForestRegressor(8, max_features=1.0), eps=1, checkpoint=path)
+
+
+def test_a_learner_that_is_not_reproducible_goes_on_and_says_so(path, bags):
+    toys.regress(Hurried(), eps=1, checkpoint=path)
+    with pytest.warns(UserWarning, match="time budget"):
+        assert toys.regress(Hurried(), eps=1, checkpoint=path).stability.converged
+    assert len(bags) == 32
+
+
+def test_another_cache_folder_is_the_same_problem(path, bags):
+    for folder in "ab":
+        learner = make_pipeline(StandardScaler(), toys.Line(), memory=str(path.parent / folder))
+        toys.regress(learner, eps=1, checkpoint=path)
+    assert len(bags) == 32
+
+
+def test_targets_may_close_over_a_model(path, bags):
+    learners = toys.fast_learners()
+    other = CASES["PLR"].build(learners=learners).fit()
+    settings = CrossBag(1, targets=lambda model: model.coef - other.coef, checkpoint=path)
+    first, again = (CASES["PLR"].build(None, learners, resampling=settings).fit() for _ in "ab")
+    assert first.stability == again.stability
+    assert len(bags) == 32
 
 
 def test_an_unwritable_path_fails_before_any_fit(tmp_path):

@@ -110,6 +110,34 @@ def test_a_learners_warning_comes_once_with_a_count():
     assert len(caught) == 1
 
 
+class Printing(Line):
+    def fit(self, X, y):
+        warnings.warn(f"odd values {y[y > 2]} in {y > 0}", UserWarning, stacklevel=1)
+        return super().fit(X, y)
+
+
+def test_one_cause_gives_one_warning_whatever_it_prints_and_whoever_meets_it():
+    with pytest.warns(UserWarning, match="learner 'g0', 'g1', in 40 of 40 bags") as caught:
+        toys.aipw(Printing(), eps=1, n_bags=40)
+    assert len(caught) == 1
+
+
+class InHalves(Line):
+    """Like a learner with unshuffled inner folds, it depends on the order of its rows."""
+
+    def fit(self, X, y):
+        return super().fit(X[: len(y) // 2], y[: len(y) // 2])
+
+
+def test_the_order_of_the_rows_is_no_hidden_seed():
+    def estimate(rows):
+        nuisances, settings = {"g": Nuisance(InHalves(), X[rows], Y[rows])}, CrossBag(0.05)
+        return cross_bag(nuisances, lambda p: p["g"] @ Y[rows] / 120, resampling=settings).estimate
+
+    np.random.seed(0)
+    assert estimate(np.argsort(Y)) == pytest.approx(estimate(np.arange(120)), abs=0.05)
+
+
 def test_progress_shows_bags_tolerance_and_time_left(capsys):
     toys.regress(eps=0.02, progress=True)
     shown = capsys.readouterr().err

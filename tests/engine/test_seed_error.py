@@ -67,6 +67,31 @@ def test_claims_about_a_weighted_median_survive_reruns(eps):
     assert np.mean(refuted) <= 0.05
 
 
+def test_only_a_true_step_is_blamed():
+    limit = toys.regress(eps=1, n_bags=64).estimate
+
+    def miss(bend):
+        with pytest.warns(StabilityWarning) as caught:
+            toys.regress(None, lambda p: bend(np.mean(p["g"] * Y) - limit), eps=1e-3, n_bags=64)
+        return str(caught[0].message)
+
+    assert "jumps" in miss(lambda x: x + (x > 0.03))
+    assert "Raise n_bags" in miss(lambda x: x + 100 * max(x - 0.03, 0))
+
+
+class Erratic(toys.Line):
+    def predict(self, X):
+        return super().predict(X) + 5 * (np.random.random() < 0.02)
+
+
+def test_a_few_wild_bags_cost_degrees_of_freedom():
+    def factor(learner):
+        report = toys.regress(learner, lambda p: p["g"].mean(), eps=10, min_bags=128).stability
+        return report.achieved_eps / report.seed_se
+
+    assert factor(Erratic()) > 1.2 * factor(toys.Line())
+
+
 def test_a_constant_has_no_seed_error():
     report = toys.regress(statistic=lambda p: 3.0, eps=1e-9).stability
     assert report.converged

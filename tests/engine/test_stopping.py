@@ -2,7 +2,7 @@ import re
 
 import numpy as np
 import pytest
-from scipy.stats import t
+from scipy.stats import norm, t
 
 from crossbag import StabilityWarning, seed_audit
 from tests import toys
@@ -69,11 +69,31 @@ def test_a_hopeless_tolerance_stops_early_with_one_in_reach():
     assert toys.regress(statistic=dollars, eps=offered, max_bags=2000).stability.converged
 
 
-def test_a_claim_made_only_at_max_bags_says_so():
-    free = toys.regress(eps=0.02).stability
-    capped = toys.regress(eps=0.02, max_bags=free.n_bags).stability
-    assert (free.notes, capped.converged, capped.estimate) == ((), True, free.estimate)
-    assert f"met only at max_bags={free.n_bags:,}" in str(capped)
+@pytest.mark.filterwarnings("ignore::crossbag.StabilityWarning")
+@pytest.mark.parametrize("limit", ["max_bags", "n_bags"])
+def test_a_tolerance_just_beyond_the_limit_is_not_claimed_by_luck(limit):
+    """Two seeds differ by this tolerance with probability 1.5 delta."""
+    seed_se = toys.regress(eps=1, n_bags=4096).stability.seed_se[0] * np.sqrt(4096 / 64)
+    settings = {"eps": norm.isf(0.075 / 2) * np.sqrt(2) * seed_se, "delta": 0.05, limit: 64}
+    claims = [toys.regress(random_state=s, **settings).stability.converged for s in range(100)]
+    assert sum(claims) <= 2  # the plain rule claims one run in five
+
+
+def test_a_fixed_count_without_a_tolerance_is_no_miss():
+    report = toys.aipw(n_bags=32).stability  # any warning fails a test
+    assert not report.has_tolerance
+    assert report.achieved_eps > report.eps
+    assert f"tolerance reached is {report.achieved_eps[0]:.3g}" in str(report)
+    assert "NOT" not in str(report)
+    with pytest.warns(StabilityWarning):
+        toys.aipw(n_bags=32, eps_se=0.1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_bags_are_added_until_every_row_has_a_prediction(seed):
+    result = toys.aipw(n_bags=3, random_state=seed)
+    assert np.isfinite(result.predictions["m"]).all()
+    assert f"{result.stability.n_bags - 3} bags were added" in str(result.stability)
 
 
 def test_too_few_bags_claim_nothing():

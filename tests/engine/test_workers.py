@@ -1,10 +1,14 @@
 import joblib
 import numpy as np
 import pytest
+import sklearn
 from distributed import Client, LocalCluster
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.compose import make_column_transformer
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from crossbag.engine._job import Job
 from crossbag.engine._workers import _chunks
@@ -38,6 +42,16 @@ def test_local_back_ends_agree_with_one_worker(backend):
     for learners in LEARNERS:
         with joblib.parallel_config(backend):
             assert_same(toys.aipw(*learners, eps=0.04, n_jobs=2), toys.aipw(*learners, eps=0.04))
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+def test_scikit_learns_configuration_reaches_the_workers(backend):
+    by_name = make_column_transformer(("passthrough", ["x0"]))
+    learner = make_pipeline(StandardScaler(), by_name, toys.Line())
+    with sklearn.config_context(transform_output="pandas"), joblib.parallel_config(backend):
+        assert (
+            toys.regress(learner, eps=9, n_jobs=2).estimate == toys.regress(learner, eps=9).estimate
+        )
 
 
 def test_a_dask_cluster_agrees_and_gets_the_data_once(monkeypatch, bags):

@@ -20,6 +20,7 @@ from crossbag.doubleml._models import (
     DoubleMLQTE,
     DoubleMLSSM,
     RDFlex,
+    _base_class,  # noqa: F401
 )
 
 __all__ = [

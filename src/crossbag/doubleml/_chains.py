@@ -6,10 +6,13 @@ import numpy as np
 from sklearn.model_selection import train_test_split
 
 from crossbag._types import Array, Floats, Indices, Predictions
-from crossbag.learners._steps import Bag, Fit, Step, cross_fit_within, finite
+from crossbag.learners._bag import Bag
+from crossbag.learners._steps import Fit, Step, cross_fit, deal, finite, held
 
 #: The output that pools a chain's preliminary estimate.
 PRELIMINARY = "preliminary"
+# A preliminary effect is held to this many times the ratio of the residuals' spreads.
+_LARGEST_EFFECT = 10
 
 
 def halve(bag: Bag, train: Indices, strata: Array) -> tuple[Indices, Indices]:
@@ -22,7 +25,8 @@ def halve(bag: Bag, train: Indices, strata: Array) -> tuple[Indices, Indices]:
         bag.shared["order"] = train[np.argsort(bag.rng.random(len(train)))]
     rows = bag.shared["order"]
     labels = merge_lone(strata[rows])
-    return train_test_split(rows, test_size=0.5, random_state=42, stratify=labels)
+    first, second = train_test_split(rows, test_size=0.5, random_state=42, stratify=labels)
+    return first, second
 
 
 def merge_lone(labels: Array) -> Array:
@@ -46,7 +50,13 @@ class Regression(NamedTuple):
 
 
 class ResidualChain(Step):
-    """``ml_g`` of the IV-type scores, with the preliminary effect cross-fitted inside the bag."""
+    """``ml_g`` of the IV-type scores, which needs a preliminary effect.
+
+    Each bag cross-fits its own on all rows, as the host does: a ratio from the bag's rows alone has
+    tails too heavy to average.
+    """
+
+    corrected = "the preliminary effect now comes from all rows"
 
     def __init__(
         self,
@@ -64,19 +74,20 @@ class ResidualChain(Step):
         self.settings = [(r.given, r.level) for r in regressions.values()]
 
     def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
-        fitted = cross_fit_within(bag, list(self.learned.values()), train, self.units)
-        inner = dict(zip(self.learned, fitted, strict=True))
-        residuals = {}
-        for name, (observed, _, given, level) in self.regressions.items():
-            values = inner[name] if given is None else given[train]
+        rows = bag.shuffled(np.arange(len(self.final.y)))
+        folds, residuals = deal(bag.rng, rows, self.units, None, 2), {}
+        for name, (observed, fit, given, level) in self.regressions.items():
+            values = cross_fit(bag, fit, rows, folds)[0] if given is None else given[rows]
             if level is not None and self.units is not None:
-                unit = np.unique(self.units[train], return_inverse=True)[1]
-                values = Regression.recentre(values, level[train], unit)
-            residuals[name] = observed[train] - values
+                unit = np.unique(self.units[rows], return_inverse=True)[1]
+                values = Regression.recentre(values, level[rows], unit)
+            residuals[name] = observed[rows] - values
         outcome, treatment, instrument = (residuals[role] for role in self.roles)
         final = self.final
         with bag.blaming(final.name, final.learner.template):
             theta = finite((instrument @ outcome) / (instrument @ treatment))
+        largest = _LARGEST_EFFECT * np.linalg.norm(outcome) / np.linalg.norm(treatment)
+        theta = held(bag, self.preliminary, theta, (-largest, largest))
         d = self.regressions[self.roles[1]].observed
         model = final.train(bag, train, y=final.y - theta * d)
         return {final.name: final.predict(bag, model, test), self.preliminary: theta}
@@ -106,10 +117,10 @@ class SelectionChain(Step):
     def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
         first, second = halve(bag, train, self.strata)
         selection = self.parts[0]
-        model = selection.train(bag, first, feeds=True)
+        model = selection.train(bag, first, feeds=True, within=train)
         selected = selection.predict(bag, model, np.arange(len(selection.y)))
         X = np.column_stack((self.pooled[0].X, selected))
         return {selection.name: selected[test]} | {
-            fit.name: fit.predict(bag, fit.train(bag, second, X=X), test, X=X)
+            fit.name: fit.predict(bag, fit.train(bag, second, X=X, within=train), test, X=X)
             for fit in self.pooled
         }

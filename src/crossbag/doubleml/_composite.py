@@ -1,63 +1,54 @@
 """DoubleML models made of other models, which share their bags and stop together."""
 
-import copy
 import warnings
-from typing import Any, ClassVar
+from typing import Any
 
-import numpy as np
-
-from crossbag._types import Floats, Predictions
-from crossbag.doubleml._base import CrossBagged, FoldsRefused
-from crossbag.doubleml._recipe import Recipe
+from crossbag._drop_in import recast
+from crossbag.doubleml._base import CrossBagged, WithFolds
+from crossbag.doubleml._fit import Menu, Solved
+from crossbag.doubleml._host import Inside
 from crossbag.doubleml._single import Single
+from crossbag.engine._settings import CrossBag
 
 
 class Composite(CrossBagged):
-    _child_lists: ClassVar[tuple[str, ...]] = ("_modellist",)
-
-    def _children(self) -> list[Any]:
-        return [child for name in self._child_lists for child in getattr(self, name)]
-
     def _labels(self) -> list[Any]:
         """The host's key for each target."""
         raise NotImplementedError
 
-    def _prefixes(self) -> list[str]:
-        return [f"{label}: " for label in self._labels()]
+    def _parts(self) -> list[tuple[Any, str]]:
+        """For each child: its target's key, and a prefix for the names of its nuisances."""
+        return [(label, f"{label}: ") for label in self._labels()]
 
-    def _target_names(self) -> list[str]:
-        return [str(label) for label in self._labels()]
+    def _combine(self, solved: Solved) -> Solved:
+        return solved
 
-    def _use_one_fold(self: Any) -> None:
-        """Let the host build its children, then turn each into its drop-in class."""
-        drop_ins = {cls._host: cls for cls in Single.__subclasses__()}
-        self._n_folds = 1
-        for child in self._children():
-            child.__class__ = drop_ins[type(child)]
-            child._resampling, child._inner_folds = self._resampling, self._inner_folds
-            child._use_one_fold()
+    def _leave_folds(self, resampling: CrossBag) -> None:
+        """The host has built its children, and each now becomes one of its drop-in class."""
+        drop_ins = {vars(cls).get("_host"): cls for cls in Single.__subclasses__()}
 
-    def _recipes(self: Any, arguments: dict[str, Any]) -> list[Recipe]:
-        external = arguments.get("external_predictions")
-        keys = self._labels() * len(self._child_lists)
-        if external is not None:
-            self._check_external_predictions(external)
+        def cross_bagged(stock: Any) -> Single:
+            child = recast(stock, drop_ins[type(stock)])
+            child._inner_folds = self._inner_folds
+            child._leave_folds(resampling)
+            return child
+
+        Inside(self).replace_children(cross_bagged)
+        super()._leave_folds(resampling)
+
+    def _menu(self, arguments: dict[str, Any]) -> Menu:
+        inside, external = Inside(self), arguments.get("external_predictions")
+        inside.check_fit(arguments)
         recipes = []
-        for child, key, prefix in zip(self._children(), keys, self._prefixes(), strict=True):
-            given = external and {self._dml_data.d_cols[0]: external.get(key, {})}
-            recipes += child._recipes(arguments | {"external_predictions": given or None}, prefix)
-        return recipes
-
-    def _replayed(self, recipes: list[Recipe], pooled: Predictions, models: Any, **fit: Any) -> Any:
-        model, remaining = copy.copy(self), iter(recipes)
-        for name in self._child_lists:
-            children = getattr(self, name)
-            setattr(model, name, [c._armed([next(remaining)], pooled, models) for c in children])
-        # One job, or joblib's ambient settings could send the armed children away.
-        return self._host.fit(model, n_jobs_models=1, **fit)
+        for child, (key, prefix) in zip(inside.children(), self._parts(), strict=True):
+            given = {inside.data.d_cols[0]: external.get(key, {})} if external else None
+            recipes.append(
+                child.model._recipes(arguments | {"external_predictions": given}, prefix)
+            )
+        return Menu(recipes, [str(label) for label in self._labels()], self._combine)
 
     def __str__(self) -> str:
-        text = self._host.__str__(self)
+        text = str(self._host.__str__(self))
         if self._resampling is None:
             return text
         folds = "No. folds: 1\nNo. repeated sample splits: 1"
@@ -67,7 +58,7 @@ class Composite(CrossBagged):
         return f"{text}\n\n{heading}\n{self._describe_bags()}"
 
 
-class SharedFolds(FoldsRefused, Composite):
+class SharedFolds(Composite, WithFolds):
     """A composite that hands its own folds to its children."""
 
     def _refusal(self, arguments: dict[str, Any]) -> str:
@@ -75,47 +66,44 @@ class SharedFolds(FoldsRefused, Composite):
             return "DoubleML does not support clusters in this model. Fit its parts one by one."
         return super()._refusal(arguments)
 
-    def _use_one_fold(self: Any) -> None:
-        rows = np.arange(self._dml_data.n_obs)
-        # The host checks its children's folds, so they get two until they are converted.
-        self._smpls = [[(rows[::2], rows[1::2]), (rows[1::2], rows[::2])]]
-        self._initialize_dml_model()
-        self._smpls = [[(rows, rows)]]
-        super()._use_one_fold()
+    def _leave_folds(self, resampling: CrossBag) -> None:
+        Inside(self).build_children()
+        super()._leave_folds(resampling)
 
 
 class APOS(SharedFolds):
-    def _labels(self: Any) -> list[Any]:
+    treatment_levels: Any
+
+    def _labels(self) -> list[Any]:
         return list(self.treatment_levels)
 
 
 class QTE(SharedFolds):
-    _child_lists = ("_modellist_0", "_modellist_1")
+    quantiles: Any
     _inner_folds = 5
 
-    def _labels(self: Any) -> list[Any]:
-        return self.quantiles.tolist()
+    def _labels(self) -> list[Any]:
+        return list(self.quantiles.tolist())
 
-    def _prefixes(self) -> list[str]:
+    def _parts(self) -> list[tuple[Any, str]]:
         labels = list(enumerate(self._labels()))
-        return [f"quantile {i} ({q}), treatment {d}: " for d in (0, 1) for i, q in labels]
+        return [(q, f"quantile {i} ({q}), treatment {d}: ") for d in (0, 1) for i, q in labels]
 
-    def _check_external_predictions(self, external: Any) -> None:
-        raise NotImplementedError("DoubleML takes no external predictions for DoubleMLQTE.")
-
-    def _combine(self, solved: list[tuple[float, Floats]]) -> list[tuple[float, Floats]]:
+    def _combine(self, solved: Solved) -> Solved:
         count = len(solved) // 2
         pairs = zip(solved[:count], solved[count:], strict=True)
         return [(one[0] - zero[0], one[1] - zero[1]) for zero, one in pairs]
 
 
 class DIDMulti(Composite):
-    def _labels(self: Any) -> list[Any]:
+    gt_labels: Any
+
+    def _labels(self) -> list[Any]:
         return list(self.gt_labels)
 
-    def _construct(self, resampling: Any, arguments: dict[str, Any]) -> None:
+    def _construct(self, resampling: Any, arguments: dict[str, Any], asked: bool) -> None:
         with warnings.catch_warnings():
             if resampling is not None:
                 # The children always draw folds, which are thrown away.
                 warnings.filterwarnings("ignore", "The least populated class")
-            super()._construct(resampling, arguments)
+            super()._construct(resampling, arguments, asked)

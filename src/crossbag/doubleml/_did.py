@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from crossbag._types import Floats, Predictions
-from crossbag.doubleml._recipe import Elements, Recipe, features, linear, vector
+from crossbag.doubleml._host import Elements
+from crossbag.doubleml._recipe import Recipe, features, linear, vector
 
 
 class DID(Recipe):
@@ -30,7 +31,7 @@ class DID(Recipe):
         indicators = self.indicators()
         shares = (np.full_like(values, values.mean()) for values in indicators)
         outcomes = (p[name] for name in self.outcome_names)
-        return linear(*self.model._score_elements(self.y, *indicators, *outcomes, m, *shares))
+        return linear(*self.inside.score_elements(self.y, *indicators, *outcomes, m, *shares))
 
 
 class DIDCS(DID):
@@ -58,11 +59,10 @@ class DIDBinary(DID):
         self.rows = np.asarray(model.id_positions)
         # Not the host's cached array, which ignores the short model's covariates in a benchmark.
         self.x = features(model.data_subset[self.data.x_cols].to_numpy())
-        self.y, self.d = vector(model._y_data_subset), vector(model._g_data_subset)
+        self.y, self.d = vector(self.inside.subset("y")), vector(self.inside.subset("g"))
 
     def strata(self) -> dict[str, Any]:
-        ids = self.data.data.drop_duplicates(self.data.id_col).set_index(self.data.id_col)
-        return {"Cohort": _merge_lone(ids.loc[self.data.id_var_unique, self.data.g_col])}
+        return {"Cohort": _merge_lone(self.inside.frame_of_rows(self.n_rows)[self.data.g_col])}
 
 
 class DIDCSBinary(DIDBinary, DIDCS):
@@ -70,7 +70,7 @@ class DIDCSBinary(DIDBinary, DIDCS):
 
     def load(self) -> None:
         DIDBinary.load(self)
-        self.t = vector(self.model._t_data_subset)
+        self.t = vector(self.inside.subset("t"))
 
     def groups(self) -> Any:
         return self.data.id_var

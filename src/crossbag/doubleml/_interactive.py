@@ -6,7 +6,8 @@ import numpy as np
 
 from crossbag._types import Predictions
 from crossbag.doubleml._chains import SelectionChain
-from crossbag.doubleml._recipe import Elements, Recipe, features, linear, vector
+from crossbag.doubleml._host import Elements
+from crossbag.doubleml._recipe import Recipe, features, linear, vector
 
 
 class IRM(Recipe):
@@ -18,21 +19,21 @@ class IRM(Recipe):
     def elements(self, p: Predictions) -> Elements:
         m = self.propensity(p["ml_m"], self.d)
         return linear(
-            *self.model._score_elements(self.y, self.d, p["ml_g0"], p["ml_g1"], m, self.smpls)
+            *self.inside.score_elements(self.y, self.d, p["ml_g0"], p["ml_g1"], m, self.smpls)
         )
 
 
 class APO(Recipe):
     def declare(self) -> None:
         self.treated = treated = np.asarray(self.model.treated)
-        self.learn("ml_g_d_lvl0", "ml_g", self.y, ~treated, np.column_stack((self.d, self.x)))
+        self.learn("ml_g_d_lvl0", "ml_g", self.y, ~treated, np.column_stack((self.data.d, self.x)))
         self.learn("ml_g_d_lvl1", "ml_g", self.y, treated)
         self.learn("ml_m", "ml_m", treated)
 
     def elements(self, p: Predictions) -> Elements:
         outcomes = p["ml_g_d_lvl0"], p["ml_g_d_lvl1"]
         m = self.propensity(p["ml_m"], self.treated)
-        return linear(*self.model._score_elements(self.y, self.treated, *outcomes, m, self.smpls))
+        return linear(*self.inside.score_elements(self.y, self.treated, *outcomes, m, self.smpls))
 
 
 class IIVM(Recipe):
@@ -54,7 +55,7 @@ class IIVM(Recipe):
     def elements(self, p: Predictions) -> Elements:
         p = p | self.known | {"ml_m": self.propensity(p["ml_m"], self.z)}
         nuisances = (p[name] for name in ("ml_g0", "ml_g1", "ml_m", "ml_r0", "ml_r1"))
-        return linear(*self.model._score_elements(self.y, self.z, self.d, *nuisances, self.smpls))
+        return linear(*self.inside.score_elements(self.y, self.z, self.d, *nuisances, self.smpls))
 
 
 class SSM(Recipe):
@@ -65,7 +66,9 @@ class SSM(Recipe):
         self.s = s = vector(self.data.s)
         nonignorable = self.model.score == "nonignorable"
         instruments = [features(self.data.z)] if nonignorable else []
-        selection = self.fit("ml_pi", "ml_pi", s, x=np.column_stack((self.x, d, *instruments)))
+        selection = self.fit(
+            "ml_pi", "ml_pi", s, x=np.column_stack((self.x, self.data.d, *instruments))
+        )
         others = [
             self.fit("ml_m", "ml_m", d),
             self.fit("ml_g_d1", "ml_g", y, (d == 1) & (s == 1)),
@@ -88,4 +91,4 @@ class SSM(Recipe):
         p = self.stored(p)
         nuisances = (p[name] for name in ("ml_g_d1", "ml_g_d0", "ml_pi", "ml_m"))
         arms = self.d == 1, self.d == 0
-        return linear(*self.model._score_elements(*arms, *nuisances, self.s, self.y))
+        return linear(*self.inside.score_elements(*arms, *nuisances, self.s, self.y))

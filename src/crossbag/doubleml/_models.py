@@ -2,10 +2,19 @@
 
 import doubleml
 import doubleml.did
+import doubleml.double_ml
 import doubleml.rdd
 
-from crossbag._drop_in import Refused, drop_in
-from crossbag.doubleml import _composite, _did, _interactive, _partially_linear, _quantiles
+from crossbag._drop_in import drop_in
+from crossbag.doubleml import (
+    _composite,
+    _did,
+    _interactive,
+    _logistic,
+    _partially_linear,
+    _quantiles,
+)
+from crossbag.doubleml._discontinuity import Discontinuity
 from crossbag.doubleml._single import Single
 
 
@@ -100,10 +109,15 @@ class DoubleMLDIDMulti(_composite.DIDMulti, doubleml.did.DoubleMLDIDMulti):
 
 
 @drop_in
-class DoubleMLLPLR(Refused, doubleml.DoubleMLLPLR):
-    _reason = "Its inner predictions are tied to the outer folds."
+class DoubleMLLPLR(Single, doubleml.DoubleMLLPLR):
+    _recipe = _logistic.LPLR
 
 
 @drop_in
-class RDFlex(Refused, doubleml.rdd.RDFlex):
-    _reason = "It iterates its bandwidth on cross-fitted residuals, and refits at each step."
+class RDFlex(Discontinuity, doubleml.rdd.RDFlex):
+    pass
+
+
+def _base_class() -> type:
+    """What a user's own cross-fitted models derive from, for ``patch`` to warn of."""
+    return doubleml.double_ml.DoubleML  # type: ignore[no-any-return]

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from crossbag._drop_in import Refusal
 from crossbag._types import Floats, Predictions
 from crossbag.doubleml._chains import PRELIMINARY, Regression, ResidualChain, SmoothingChain
-from crossbag.doubleml._recipe import Elements, Recipe, features, linear
+from crossbag.doubleml._host import Elements
+from crossbag.doubleml._recipe import Recipe, features, linear
 
 
 class PLR(Recipe):
@@ -25,7 +27,7 @@ class PLR(Recipe):
 
     def learn_iv_type(self, instrument: str, treatment: str, z: Floats | None = None) -> None:
         """Add ``ml_g``, which learns ``y - theta * d`` for a preliminary ``theta``."""
-        if "ml_g" not in self.model._learner or "ml_g" in self.external:
+        if not self.inside.has_learner("ml_g") or "ml_g" in self.external:
             return
         fits = {name.removeprefix(self.prefix): s for s in self.steps for name in s.shapes}
         observed = {"ml_l": self.y, instrument: z, treatment: self.d}
@@ -45,14 +47,14 @@ class PLR(Recipe):
 
     def elements(self, p: Predictions) -> Elements:
         nuisances = p.get("ml_l"), p["ml_m"], p.get("ml_g")
-        return linear(*self.model._score_elements(self.y, self.d, *nuisances, self.smpls))
+        return linear(*self.inside.score_elements(self.y, self.d, *nuisances, self.smpls))
 
 
 class PLPR(PLR):
     def load(self) -> None:
         super().load()
         self.unit = np.unique(self.clusters[:, 0], return_inverse=True)[1]
-        means = self.model._d_mean
+        means = self.inside.treatment_means
         column = self.data.d_cols.index(self.treatment)
         self.d_mean: Any = None if means is None else means[:, column]
 
@@ -76,11 +78,11 @@ class PLPR(PLR):
 class PLIV(PLR):
     def declare(self) -> None:
         model, y, d = self.model, self.y, self.d
-        self.z = z = features(self.data.z)
+        self.z = z = features(self.data.z).astype(np.float64)
         self.names = [f"ml_m_{name}" for name in self.data.z_cols] if z.shape[1] > 1 else []
         self.host_replays = not model.partialZ
         if model.partialZ:
-            self._declare_partial_z(np.hstack((self.x, z)))
+            self._declare_partial_z(np.hstack((self.x, self.data.z)))
             return
         self.learn("ml_l", "ml_l", y)
         for name, column in zip(self.names or ["ml_m"], z.T, strict=True):
@@ -91,7 +93,7 @@ class PLIV(PLR):
 
     def _declare_partial_z(self, xz: Floats) -> None:
         if self.external or callable(self.model.score):
-            raise NotImplementedError(
+            raise Refusal(
                 "DoubleMLPLIV takes neither external predictions nor a callable score when it "
                 "partials out Z."
             )
@@ -114,4 +116,4 @@ class PLIV(PLR):
         else:
             z, m = self.z[:, 0], p["ml_m"]
         nuisances = p["ml_l"], m, r, p.get("ml_g")
-        return linear(*self.model._score_elements(y, z, d, *nuisances, self.smpls))
+        return linear(*self.inside.score_elements(y, z, d, *nuisances, self.smpls))

@@ -1,18 +1,19 @@
 """Recipes for potential quantiles and CVaR, whose learners need a preliminary quantile."""
 
-from types import SimpleNamespace
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from doubleml.utils._estimation import _get_bracket_guess, _solve_ipw_score
-from doubleml.utils._propensity_score import _normalize_ipw
 from sklearn.model_selection import StratifiedKFold
 
+from crossbag._drop_in import Refusal
 from crossbag._types import Array, Floats, Indices, Predictions
 from crossbag.doubleml._chains import PRELIMINARY, halve, merge_lone
-from crossbag.doubleml._recipe import Elements, Recipe, linear, vector
-from crossbag.engine._fingerprint import digest
-from crossbag.learners._steps import Bag, Fit, Step
+from crossbag.doubleml._host import Elements, QuantileSearch, normalized
+from crossbag.doubleml._recipe import Recipe, linear, vector
+from crossbag.learners._bag import Bag
+from crossbag.learners._learner import are_alike
+from crossbag.learners._steps import Fit, Step
 
 
 class QuantileChain(Step):
@@ -22,75 +23,84 @@ class QuantileChain(Step):
         model = recipe.model
         self.y, self.d, self.z = recipe.y, recipe.d, recipe.z
         self.target, self.given = type(recipe).target, recipe.external.get("ml_m")
-        # Workers get these few settings instead of the whole model.
-        self.model = SimpleNamespace(
-            treatment=model.treatment, _treatment=model.treatment, quantile=model.quantile
-        )
-        self.ipw_score = model._host._compute_ipw_score
-        self.search = model._coef_start_val, model._coef_bounds
-        self.processor, self.normalize = model._ps_processor, model.normalize_ipw
-        self.n_folds = model._inner_folds
+        self.search, self.level, self.arm = QuantileSearch(model), model.quantile, model.treatment
+        self.processor, self.normalize = recipe.inside.processor, model.normalize_ipw
+        self.n_folds, self.corrected = model._inner_folds, recipe.corrected
         self.inputs, self.pooled, self.parts = inputs, outcomes, [*outcomes, *inputs]
         self.preliminary = recipe.prefix + PRELIMINARY
         self.shapes = {fit.name: () for fit in outcomes} | {self.preliminary: ()}
         weighting = (vars(self.processor), self.normalize, self.n_folds, self.given)
-        self.settings = (vars(self.model), self.y, weighting)
-        self.key = digest([weighting, [fit.learner.template for fit in inputs]])
+        self.settings = (self.search.settings, self.y, weighting)
+        #: Chains with the same key weight the rows alike, and do so once in a bag.
+        self.key = self.preliminary
 
     def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
-        if self.key not in bag.shared:  # the same for every quantile and treatment level
+        if self.key not in bag.shared:
             strata = self.d if self.z is None else self.d + 2 * self.z
             first, second = halve(bag, train, strata)
-            bag.shared[self.key] = first, second, self._weighting(bag, first, strata[first])
+            bag.shared[self.key] = first, second, self._weighting(bag, first, strata[first], train)
         first, second, weighting = bag.shared[self.key]
-        if self.z is None and self.model.treatment == 0:
+        if self.z is None and self.arm == 0:
             weighting = (1 - weighting[0],)
         d, y = self.d[first], self.y[first]
-
-        def score(theta: float) -> float:
-            return np.mean(self.ipw_score(self.model, theta, d, y, *weighting))
-
         with bag.blaming(self.preliminary, self.parts[-1].learner.template):
-            quantile = _solve_ipw_score(score, _get_bracket_guess(score, *self.search)[1])
-        target = self.target(self.model, self.y, self.d, quantile)
-        return {self.preliminary: quantile} | {
-            fit.name: fit.predict(bag, fit.train(bag, second, y=target), test)
+            quantile = self.search(d, y, *weighting)
+        # Beyond the outcomes the score is flat, and the host's search can end anywhere.
+        seen = y[d == self.arm] if (d == self.arm).any() else y
+        quantile = float(np.clip(quantile, seen.min(), seen.max()))
+        target = self.target(self.level, self.d == self.arm, self.y, quantile)
+        return {self.preliminary: np.full(len(test), quantile)} | {
+            fit.name: fit.predict(bag, fit.train(bag, second, y=target, within=train), test)
             for fit in self.pooled
         }
 
-    def _weighting(self, bag: Bag, rows: Indices, strata: Array) -> tuple[Any, ...]:
+    def _weighting(self, bag: Bag, rows: Indices, strata: Array, train: Indices) -> tuple[Any, ...]:
         """The arguments of the host's weighted score that follow the data."""
+
+        def learn(fit: Fit, inside: Indices, outside: Indices) -> Floats:
+            return fit.predict(bag, fit.train(bag, inside, feeds=True, within=train), outside)
+
         assigned = (self.d if self.z is None else self.z)[rows]
         if self.given is None:
-            fit, values = self.inputs[0], np.empty(len(rows))
+            fit, values, labels = self.inputs[0], np.empty(len(rows)), merge_lone(strata)
+            most = np.unique(labels, return_counts=True)[1].max()
             with bag.blaming(fit.name, fit.learner.template):
-                folds = list(StratifiedKFold(self.n_folds).split(rows, merge_lone(strata)))
+                folds = list(StratifiedKFold(min(self.n_folds, most)).split(rows, labels))
             for inside, outside in folds:
-                model = fit.train(bag, rows[inside], feeds=True)
-                values[outside] = fit.predict(bag, model, rows[outside])
+                values[outside] = learn(fit, rows[inside], rows[outside])
         else:
             values = self.given[rows]
         values = self.processor.adjust_ps(values, assigned)
         if self.normalize:
-            values = _normalize_ipw(values, assigned)
+            values = normalized(values, assigned)
         if self.z is None:
             return (values,)
-        uptake = (f.predict(bag, f.train(bag, rows, feeds=True), rows) for f in self.inputs[1:])
+        uptake = (learn(fit, rows, rows) for fit in self.inputs[1:])
         return values, assigned, _complier_share(self.d[rows], assigned, values, *uptake)
+
+
+def share_weightings(steps: Sequence[Step]) -> None:
+    """The weights are the same for every quantile and treatment level, if the learners are."""
+    chains = [step for step in steps if isinstance(step, QuantileChain)]
+    inputs = [(chain.settings[2], [fit.inputs for fit in chain.inputs]) for chain in chains]
+    for chain, own in zip(chains[1:], inputs[1:], strict=True):
+        if are_alike(own, inputs[0]):
+            chain.key = chains[0].key
 
 
 def _complier_share(d: Array, z: Array, m: Floats, *uptake: Floats) -> float:
     without, with_ = uptake
-    return np.mean(with_ - without + z * (d - with_) / m - (1 - z) * (d - without) / (1 - m))
+    return float(np.mean(with_ - without + z * (d - with_) / m - (1 - z) * (d - without) / (1 - m)))
 
 
 class PQ(Recipe):
     jump_cause = "A quantile estimate jumps between observed outcomes"
     n_splits = 63
+    corrected = ""
     z: Floats | None = None
 
     @staticmethod
-    def target(model: Any, y: Floats, d: Floats, quantile: Any) -> Array:
+    def target(level: float, in_arm: Array, y: Floats, quantile: Any) -> Array:
         return (y <= quantile).astype(int)
 
     def declare(self) -> None:
@@ -102,23 +112,28 @@ class PQ(Recipe):
         if set(learners) <= set(self.external):
             return
         inputs = [fit for step in self.steps for fit in step.parts]
-        example = self.target(self.model, self.y, self.d, np.median(self.y))
+        example = self.target_at(np.median(self.y))
         outcomes = [
             self.fit(name, learner, example, self.outcome_rows[name])
             for name, learner in learners.items()
         ]
+        for fit in outcomes:
+            fit.has_own_target = False
         self.steps.append(QuantileChain(self, outcomes, inputs))
+
+    def target_at(self, quantile: Any) -> Array:
+        return self.target(self.model.quantile, self.d == self.model.treatment, self.y, quantile)
 
     def chained_targets(self, p: Predictions) -> dict[str, Any]:
         if PRELIMINARY not in p:
             return {}
-        target = self.target(self.model, self.y, self.d, p[PRELIMINARY])
+        target = self.target_at(p[PRELIMINARY])
         return {name: np.where(rows, target, np.nan) for name, rows in self.outcome_rows.items()}
 
     def weights(self, values: Floats, assigned: Floats) -> Floats:
         values = self.propensity(values, assigned)
         if self.model.normalize_ipw:
-            values = _normalize_ipw(values, assigned)
+            values = normalized(values, assigned)
         return 1 - values if self.z is None and self.model.treatment == 0 else values
 
     def elements(self, p: Predictions) -> Elements:
@@ -130,29 +145,44 @@ class CVAR(PQ):
     host_replays = False
     jump_cause = ""
     n_splits = 127
+    corrected = "CVaR's preliminary quantile is now bounded"
 
     @staticmethod
-    def target(model: Any, y: Floats, d: Floats, quantile: Any) -> Array:
-        return np.maximum(quantile, (y - model.quantile * quantile) / (1 - model.quantile))
+    def target(level: float, in_arm: Array, y: Floats, quantile: Any) -> Array:
+        return np.asarray(np.maximum(quantile, (y - level * quantile) / (1 - level)))
+
+    def declare(self) -> None:
+        super().declare()
+        in_arm = np.flatnonzero(self.d == self.model.treatment)
+        self.ascending = in_arm[np.argsort(self.y[in_arm])]
+
+    def quantile(self, m: Floats) -> float:
+        """The weighted quantile of all rows, as the host's mean over folds also uses them all.
+
+        The bags' own quantiles are too rough for the score, which their errors can only raise.
+        """
+        weights = 1 / m[self.ascending]
+        shares = (np.cumsum(weights) - weights / 2) / weights.sum()
+        return float(np.interp(self.model.quantile, shares, self.y[self.ascending]))
 
     def stored(self, p: Predictions) -> Predictions:
         return p | {"ml_m": self.propensity(p["ml_m"], self.d)}
 
     def elements(self, p: Predictions) -> Elements:
-        m, quantile = self.weights(p["ml_m"], self.d), p[PRELIMINARY].mean()
-        return linear(*self.model._score_elements(self.y, self.d, p["ml_g"], m, quantile))
+        m = self.weights(p["ml_m"], self.d)
+        return linear(*self.inside.score_elements(self.y, self.d, p["ml_g"], m, self.quantile(m)))
 
 
 class LPQ(PQ):
     z: Floats
 
     @staticmethod
-    def target(model: Any, y: Floats, d: Floats, quantile: Any) -> Array:
-        return ((d == model.treatment) & (y <= quantile)).astype(int)
+    def target(level: float, in_arm: Array, y: Floats, quantile: Any) -> Array:
+        return (in_arm & (y <= quantile)).astype(int)
 
     def declare(self) -> None:
         if self.external and set(self.external) != set(self.model.params_names):
-            raise NotImplementedError(
+            raise Refusal(
                 "DoubleMLLPQ takes external predictions for all of its nuisances or for none, "
                 f"got {sorted(self.external)}."
             )

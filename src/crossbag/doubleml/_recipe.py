@@ -1,29 +1,24 @@
-"""The base of the recipes: what one DoubleML model learns, and how it scores predictions.
-
-A model's private names are used only by the recipes and by ``_single`` and ``_composite``.
-"""
+"""The base of the recipes: what one DoubleML model learns, and how it scores predictions."""
 
 from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 from sklearn.utils import check_array
 
 from crossbag._types import Array, Floats, Indices, Predictions
+from crossbag.doubleml._host import Elements, Inside
 from crossbag.learners._nuisance import Nuisance
 from crossbag.learners._steps import Fit, Step
 
-Elements = dict[str, Any]
-
 
 def features(values: Any) -> Array:
-    values = check_array(values, ensure_all_finite=False)
-    return values if values.dtype.kind == "f" else values.astype(np.float64)
+    """As the host hands them to a learner: numbers keep their dtype."""
+    return np.asarray(check_array(values, ensure_all_finite=False))
 
 
 def vector(values: Any) -> Floats:
-    return check_array(np.ravel(values), ensure_2d=False, dtype=np.float64)
+    return np.asarray(check_array(np.ravel(values), ensure_2d=False, dtype=np.float64, copy=True))
 
 
 def linear(psi_a: Any, psi_b: Any) -> Elements:
@@ -31,7 +26,7 @@ def linear(psi_a: Any, psi_b: Any) -> Elements:
 
 
 class Recipe(ABC):
-    """One treatment of one model. The model's data must be set to that treatment."""
+    """One treatment of one model, on a private copy of that model and of its data object."""
 
     #: Whether the host scores external predictions for this model; if not, ``elements`` does.
     host_replays = True
@@ -41,16 +36,15 @@ class Recipe(ABC):
     rows: Indices | None = None
     jump_cause = ""
 
-    def __init__(self, model: Any, treatment: str, external: Predictions, prefix: str = "") -> None:
-        self.model, self.treatment, self.prefix = model, treatment, prefix
-        self.data = data = model._dml_data
-        self.n_rows = model.n_obs
-        #: One column for each direction of clustering.
-        self.clusters = data.cluster_vars if model._is_cluster_data else np.empty((self.n_rows, 0))
-        self.units = self.clusters[:, 0] if model._is_cluster_data else None
+    def __init__(self, inside: Inside, treatment: str, external: Any, prefix: str = "") -> None:
+        self.inside = inside.for_treatment(treatment)
+        self.model, self.data = self.inside.model, self.inside.data
+        self.treatment, self.prefix = treatment, prefix
+        self.n_rows, self.clusters = self.model.n_obs, self.inside.clusters
+        self.units = self.clusters[:, 0] if self.clusters.shape[1] else None
         self.load()
         rows = slice(None) if self.rows is None else self.rows
-        self.external = {name: values[rows] for name, values in external.items()}
+        self.external = {k: v[rows] for k, v in inside.external(external, treatment).items()}
         everyone = np.arange(len(self.y))
         self.smpls = [(everyone, everyone)]
         #: For each nuisance, what it predicts; NaN where it is not trained.
@@ -59,8 +53,9 @@ class Recipe(ABC):
         self.declare()
         #: The name in the pool of each output.
         self.columns = {name.removeprefix(prefix): name for s in self.steps for name in s.shapes}
-        self.processor = getattr(model, "_ps_processor", None)
-        if self.processor is not None and self.processor.calibration_method is not None:
+        processor = self.inside.processor
+        self.calibrates = processor is not None and processor.calibration_method is not None
+        if self.calibrates:
             self.jump_cause = self.jump_cause or "Isotonic calibration is a step function"
             self.n_splits = min(self.n_splits, 63)
 
@@ -82,13 +77,15 @@ class Recipe(ABC):
         return self.units
 
     def fit(self, name: str, learner: str, y: Array, train: Any = None, x: Any = None) -> Fit:
-        estimator = self.model._learner[learner]
-        if (params := self.model._params[name][self.treatment][0]) is not None:
-            estimator = clone(estimator).set_params(**params[0])
-        method = self.model._predict_method[learner]
-        nuisance = Nuisance(estimator, self.x if x is None else x, y, train=train, method=method)
+        estimator, method = self.inside.learner(learner, name, self.treatment), self.inside.method
+        X = self.x if x is None else x
         self.targets[name] = y if train is None else np.where(train, y, np.nan)
-        return Fit(self.prefix + name, nuisance, self.rows)
+        nuisance = Nuisance(estimator, X, y, train=train, method=method(learner))
+        fit = Fit(self.prefix + name, nuisance, self.rows)
+        fit.weight_name = "sample_weight"
+        if x is None and len(names := self.inside.feature_names) == X.shape[1]:
+            fit.feature_names = names
+        return fit
 
     def learn(self, name: str, learner: str, y: Array, train: Any = None, x: Any = None) -> None:
         if name not in self.external:
@@ -100,13 +97,9 @@ class Recipe(ABC):
 
     def propensity(self, values: Floats, treated: Array) -> Floats:
         """Calibrate and clip, after pooling: the mean of clipped values has another limit."""
-        if self.processor is None:
-            threshold = self.model._clipping_threshold
-        elif self.processor.calibration_method is None:
-            threshold = self.processor.clipping_threshold
-        else:
-            return self.processor.adjust_ps(values, treated, cv=self.smpls)
-        return np.clip(values, threshold, 1 - threshold)
+        if self.calibrates:
+            return np.asarray(self.inside.processor.adjust_ps(values, treated, cv=self.smpls))
+        return np.clip(values, self.inside.clipping_threshold, 1 - self.inside.clipping_threshold)
 
     def chained_targets(self, p: Predictions) -> dict[str, Any]:
         """Targets that depend on a pooled preliminary estimate."""
@@ -123,29 +116,26 @@ class Recipe(ABC):
         full[self.rows] = values
         return full
 
+    def prepare(self, inside: Inside, p: Predictions) -> None:  # noqa: B027
+        """Set whatever the host's own training would have left on the model for its score."""
+
     def solve(self, pooled: Predictions) -> tuple[float, Floats]:
         """The estimate, and each row's influence on it."""
-        model, n_rows = self.model, len(self.y)
-        elements = self.elements(self.select(pooled))
-        estimate = model._est_coef(elements, smpls=self.smpls, scaling_factor=[1 / n_rows])
-        slope = np.mean(model._compute_score_deriv(elements, estimate))
-        return estimate, self.expand(model._compute_score(elements, estimate) / slope / n_rows, 0)
-
-    def replay(self, model: Any, pooled: Predictions, models: Any) -> tuple[Elements, Any]:
-        """What ``model._nuisance_est`` would return if it had made the pooled predictions."""
         p = self.select(pooled)
-        names = model.params_names
+        self.prepare(self.inside, p)
+        estimate, influence = self.inside.solve(self.elements(p), self.smpls)
+        return estimate, self.expand(influence, 0)
+
+    def answer(self, inside: Inside, pooled: Predictions, models: Any) -> tuple[Elements, Any]:
+        """What the host would get at its seam, had its learners made the pooled predictions."""
+        p, names = self.select(pooled), inside.model.params_names
+        self.prepare(inside, p)
         if self.host_replays:
-            elements, result = model._host._nuisance_est(
-                model,
-                smpls=self.smpls,
-                n_jobs_cv=None,
-                external_predictions={name: self.expand(p.get(name), np.nan) for name in names},
-                return_models=False,
-            )
+            given = {name: self.expand(p.get(name), np.nan) for name in names}
+            elements, result = inside.score_external(given, self.smpls)
         else:
-            elements = self.elements(p)
-            result = {"predictions": self.stored(p), "targets": dict.fromkeys(names)}
+            elements, nothing = self.elements(p), dict.fromkeys(names)
+            result = {"predictions": nothing | self.stored(p), "targets": nothing}
         # The host drops the targets of external predictions, and with them the losses.
         for name, target in (self.targets | self.chained_targets(p)).items():
             if name not in self.external:

@@ -11,6 +11,7 @@ except ModuleNotFoundError as error:
         name="econml",
     ) from None
 
+from crossbag.econml._dowhy import CrossBaggedDoWhy as _CrossBaggedDoWhy  # noqa: F401
 from crossbag.econml._models import (
     DML,
     DMLIV,
@@ -35,8 +36,10 @@ from crossbag.econml._models import (
     SparseLinearDML,
     SparseLinearDRIV,
     SparseLinearDRLearner,
+    _base_class,  # noqa: F401
     _left_on_folds,  # noqa: F401
 )
+from crossbag.econml._stand_ins import SelectorAsLearner as _SelectorAsLearner  # noqa: F401
 
 __all__ = [
     "DML",

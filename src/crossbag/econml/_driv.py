@@ -5,14 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from crossbag._types import Indices, Predictions
+from crossbag._types import Floats, Indices, Predictions
+from crossbag.econml._host import CovarianceStage, Inside
 from crossbag.econml._inputs import Inputs
 from crossbag.econml._selection import preliminary_treatment_and_instrument
+from crossbag.learners._bag import Bag
 from crossbag.learners._forest import find_forest, with_quick_forest
 from crossbag.learners._learner import Learner
-from crossbag.learners._steps import Bag, Fit, Step, cross_fit_within, finite
+from crossbag.learners._steps import Fit, Step, cross_fit, deal, finite, held
 
 PRELIMINARY = "prel_model_effect"
+_INNER_TARGET = "target of model_tz_xw"
+# A preliminary effect is held to this many times the outcome's spread over the treatment's.
+_LARGEST_EFFECT = 10
 
 
 class PreliminaryEffect(Step):
@@ -22,11 +27,10 @@ class PreliminaryEffect(Step):
         self.shapes, self.parts, self.pooled = {PRELIMINARY: ()}, [], []
         T, Z = preliminary_treatment_and_instrument(estimator, inputs)
         self.data = inputs.keywords() | {"Y": inputs.Y, "T": T, "Z": Z}
+        ratios = [spread(1.0 * inputs.Y) / spread(1.0 * T) for spread in (np.std, np.ptp)]
+        self.limits = -_LARGEST_EFFECT * max(ratios), _LARGEST_EFFECT * max(ratios)
         # Selection has left it fitted on all rows. Only its settings go to the bags.
-        plain = copy.copy(estimator)
-        for name in ("_models_nuisance", "_ortho_learner_model_nuisance", "_inference"):
-            delattr(plain, name)
-        del plain._ortho_learner_model_final
+        plain = Inside(estimator).unfitted()
         public = {k: v for k, v in vars(plain).items() if not k.startswith("_") and k[-1] != "_"}
         self.settings = {k: v for k, v in public.items() if not k.endswith("transformer")}
         quick = copy.copy(plain)
@@ -41,34 +45,62 @@ class PreliminaryEffect(Step):
             model = learner.fresh(bag.seed(), one_thread=bag.one_thread)
             model.fit(**{name: values[train] for name, values in self.data.items()}, inference=None)
             X = self.data["X"][test] if "X" in self.data else None
-            return {PRELIMINARY: finite(np.ravel(model.effect(X)))}
+            effects = finite(np.ravel(model.effect(X)))
+        return {PRELIMINARY: held(bag, PRELIMINARY, effects, self.limits)}
 
 
 class Covariance(Step):
     """``model_tz_xw``, trained on residuals that are cross-fitted inside the bag."""
 
     @staticmethod
-    def is_needed(stage: Any) -> bool:
+    def is_needed(stage: CovarianceStage) -> bool:
         """Otherwise the target is treatment times instrument, and a plain fit will do."""
-        return bool(stage._projection or stage._fit_cov_directly)
+        return stage.projects or stage.is_direct
 
-    def __init__(self, stage: Any, fits: dict[str, Fit], inputs: Inputs) -> None:
-        self.stage = copy.copy(stage)
-        self.stage._model_tz_xw = None
-        final = fits["model_tz_xw"]
+    def __init__(
+        self, stage: CovarianceStage, fits: dict[str, Fit], inputs: Inputs, as_version_1: bool
+    ) -> None:
+        self.stage, final = stage, fits["model_tz_xw"]
         # The recorded target came from the selection's folds, and must not enter a fingerprint.
-        final.y = np.zeros_like(final.y)
-        instrument = fits["model_t_xwz" if stage._projection else "model_z_xw"]
+        final.y, final.has_own_target = np.zeros_like(final.y), False
+        instrument = fits["model_t_xwz" if stage.projects else "model_z_xw"]
         self.parts, self.pooled = [final, fits["model_t_xw"], instrument], [final]
-        self.shapes, self.settings = final.shapes, (stage._projection, stage._fit_cov_directly)
+        self.shapes, self.settings = dict(final.shapes), (stage.projects, stage.is_direct)
+        if as_version_1:
+            self.corrected = "the learned covariance now matches the pooled residuals"
+        else:
+            self.shapes[_INNER_TARGET] = ()
         self.T, self.Z, self.groups = inputs.T, inputs.Z, inputs.groups
-        self.cell = inputs.sampler(0.5).cell
+        self.weights, self.cell = inputs.sample_weight, inputs.sampler(0.5).cell
 
     def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
         final, *feeding = self.parts
-        t_hat, z_hat = map(np.ravel, cross_fit_within(bag, feeding, train, self.groups, self.cell))
-        T, Z = self.T[train], self.Z[train]
-        Z_res = z_hat - t_hat if self.stage._projection else Z.ravel() - z_hat
+        folds = deal(bag.rng, train, self.groups, self.cell, 2)
+        t_hat, z_hat = (cross_fit(bag, fit, train, folds, test) for fit in feeding)
         target = np.zeros_like(final.y)
-        target.reshape(-1)[train] = self.stage._get_target(T.ravel() - t_hat, Z_res, T, Z)
-        return {final.name: final.predict(bag, final.train(bag, train, y=target), test)}
+        target.reshape(-1)[train] = self._target(train, t_hat[0], z_hat[0])
+        results = {final.name: final.predict(bag, final.train(bag, train, y=target), test)}
+        if _INNER_TARGET in self.shapes:
+            by_fold = [self._target(test, *pair) for pair in zip(t_hat[1], z_hat[1], strict=True)]
+            results[_INNER_TARGET] = np.mean(by_fold, axis=0)
+        return results
+
+    def _target(self, rows: Indices, t_hat: Floats, z_hat: Floats) -> Floats:
+        T, Z, t_hat, z_hat = self.T[rows], self.Z[rows], t_hat.ravel(), z_hat.ravel()
+        Z_res = z_hat - t_hat if self.stage.projects else Z.ravel() - z_hat
+        return self.stage.target(T.ravel() - t_hat, Z_res, T, Z)
+
+    def matched(self, pooled: Predictions, T_res: Floats, Z_res: Floats) -> Floats:
+        """The learned covariance, less what its target has on average over the pooled one.
+
+        Residuals from a quarter of the rows carry more of their learners' noise than the pooled
+        ones that this covariance is to divide. That scales a square, and shifts a product.
+        """
+        learned = pooled[self.parts[0].name]
+        if _INNER_TARGET not in pooled:
+            return learned
+        wanted = np.average(self.stage.target(T_res, Z_res, self.T, self.Z), weights=self.weights)
+        found = np.average(pooled[_INNER_TARGET], weights=self.weights)
+        if self.stage.projects and self.stage.is_direct and found > 0:
+            return np.asarray(learned * wanted / found)
+        return np.asarray(learned + wanted - found)

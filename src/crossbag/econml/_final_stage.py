@@ -1,143 +1,165 @@
-"""The final stage as a statistic of the nuisances, with its seed under our control."""
+"""The final stage as a statistic of the nuisances, with all its draws under our control."""
 
-import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from econml.dml import KernelDML
-from econml.grf import MultiOutputGRF
-from econml.grf._base_grf import BaseGRF
-from econml.inference import (
-    BootstrapInference,
-    LinearModelFinalInference,
-    LinearModelFinalInferenceDiscrete,
-)
+from econml.inference import BootstrapInference
+from econml.policy import PolicyForest, PolicyTree
 from econml.sklearn_extensions.linear_model import StatsModels2SLS, StatsModelsLinearRegression
 from econml.utilities import check_input_arrays, filter_none_kwargs
 
+from crossbag._types import Indices
+from crossbag.econml._host import GeneralizedForest, Inside, Nuisances, innermost, periods
 from crossbag.econml._inputs import Inputs
-from crossbag.econml._scale import constant_effect_se
-from crossbag.engine._problem import FinalStage, Scores
+from crossbag.econml._selection import learners_of
+from crossbag.econml._targets import Chosen, Targets
+from crossbag.engine._final_stage import FinalStage, Scores
 from crossbag.learners._forest import find_forest
-from crossbag.learners._seeds import reseed, seed_global_state, seed_slots, use_one_thread
+from crossbag.learners._global_state import isolated, seed_global_state
+from crossbag.learners._seeds import Seeds, reseeded
+from crossbag.learners._threads import use_one_thread
 
-#: A final forest is grown to at most this many trees, and its noise is measured on fewer.
-MAX_TREES, PROBE_TREES = 50_000, 100
-#: A tree's memory grows with the rows, so on large data the cap is this number over the rows.
-MAX_TREES_TIMES_ROWS = 200_000_000
 _SPLITS_IF_LINEAR, _SPLITS_OTHERWISE = 63, 31
-
-
-def _innermost(final: Any) -> Any:
-    """The model inside the host's wrappers."""
-    while names := [name for name in ("_model_final", "_model") if name in vars(final)]:
-        if not type(final).__module__.startswith("econml"):
-            break
-        final = vars(final)[names[0]]
-    return final.estimator if isinstance(final, MultiOutputGRF) else final
+_FEATURIZER_DRAWS = 24
 
 
 def final_forest(final: Any) -> Any | None:
-    model = _innermost(final)
-    return model if isinstance(model, BaseGRF) else find_forest(model)
+    model = innermost(final)
+    return model if isinstance(model, GeneralizedForest | PolicyForest) else find_forest(model)
 
 
-def prepare(final: Any, seed: int, n_trees: int | None) -> None:
-    """Reseed an unfitted final stage and size its forest. In place, since inference holds it."""
-    reseed(seed_slots(final), seed)
-    if n_trees and (forest := final_forest(final)) is not None:
-        forest.n_estimators = n_trees
+def is_linear(final: Any) -> bool:
+    return isinstance(innermost(final), StatsModelsLinearRegression | StatsModels2SLS)
 
 
 def uses_bootstrap(inference: Any) -> bool:
     return inference == "bootstrap" or isinstance(inference, BootstrapInference)
 
 
+def is_random(featurizer: Any, values: Any) -> bool:
+    """Whether a transformer's output depends on a seed, of its own or a global one."""
+    if featurizer is None or values is None:
+        return False
+    outputs = []
+    for seed in range(4):
+        with isolated(seed):
+            output = reseeded(featurizer, seed).fit_transform(values)
+        outputs.append(np.asarray(output.todense() if hasattr(output, "todense") else output))
+    return not all(
+        each.shape == outputs[0].shape and np.allclose(each, outputs[0], equal_nan=True)
+        for each in outputs
+    )
+
+
+@dataclass(frozen=True)
+class Draw:
+    """Readies an unfitted final stage for one seed. In place, since inference holds it."""
+
+    seed: int
+    n_trees: int | None = None
+    one_thread: bool = False
+
+    def __call__(self, final: Any, data: dict[str, Any]) -> dict[str, Any]:
+        # A panel's inference takes every period to have the first one's features.
+        for part in periods(final):
+            seed_global_state(self.seed)
+            Seeds(part).set(self.seed, rebuild=True)
+        if self.one_thread:
+            use_one_thread(innermost(final))
+        if (forest := final_forest(final)) is not None:
+            forest.n_estimators = self.n_trees or forest.n_estimators
+        if forest is not None or is_linear(final):
+            return data
+        # To any other model, such as a lasso with unshuffled folds, row order may be a seed.
+        order = np.random.default_rng(self.seed).permutation(len(data["Y"]))
+        return {name: _reordered(values, order) for name, values in data.items()}
+
+
+def _reordered(values: Any, order: Indices) -> Any:
+    if isinstance(values, tuple):
+        return tuple(each[order] for each in values)
+    return None if values is None else values[order]
+
+
 class Final:
-    """Fits the final stage on copies of ``est``, which is in the middle of its own fit."""
+    """Fits the final stage on twins of an estimator that has reached the seam."""
 
     def __init__(
-        self, est: Any, Y: Any, inputs: Inputs, arguments: dict[str, Any], targets: Any
+        self, staged: Inside, inputs: Inputs, call: dict[str, Any], asked: Any, targets: Targets
     ) -> None:
-        self.est, self.Y, self.T, self.X, self.targets = est, Y, inputs.T, inputs.X, targets
-        names = ("sample_weight", "freq_weight", "sample_var")
-        given = check_input_arrays(*(arguments.get(name) for name in names))
-        self.weights = dict(zip(names, given, strict=True))
-        self.keywords = filter_none_kwargs(**(inputs.keywords() | self.weights))
-        if "Z" in arguments:
-            self.keywords["Z"] = check_input_arrays(arguments["Z"])[0]
-        self.inference = arguments.get("inference", "auto")
-        options = est._get_inference_options()
-        if self.inference in (None, "auto") or uses_bootstrap(self.inference):
-            self.inference = "auto" if "auto" in options else None
+        self.staged, self.inputs, self.targets = staged, inputs, targets
+        # The final stage gets the outcome and the instrument as they came, and each weight apart.
+        names = ("Y", "Z", "sample_weight", "freq_weight", "sample_var")
+        given = dict(zip(names, check_input_arrays(*map(call.get, names)), strict=True))
+        self.data = dict(filter_none_kwargs(**(inputs.keywords() | given), T=inputs.T))
+        self.inference = asked
+        if asked in (None, "auto") or uses_bootstrap(asked):
+            self.inference = "auto" if staged.has_auto_inference else None
+        with isolated():
+            self.example = staged.new_final()
+            self.seeds = Seeds(self.example)
+        self.n_splits = _SPLITS_IF_LINEAR if is_linear(self.example) else _SPLITS_OTHERWISE
 
-        final = est._gen_ortho_learner_model_final()
-        linear = isinstance(_innermost(final), StatsModelsLinearRegression | StatsModels2SLS)
-        self.n_splits = _SPLITS_IF_LINEAR if linear else _SPLITS_OTHERWISE
-        self.stage = self._describe(final_forest(final))
+    def fitted(self, nuisances: Nuisances, draw: Draw) -> Inside:
+        twin = self.staged.twin()
+        in_full = isinstance(self.targets, Chosen)
+        if not in_full and getattr(twin.est, "drate", False):
+            twin.est.drate = False  # a second estimate, which is no target and costs as much again
+        twin.fit_final_only(self.data, nuisances, self.inference, draw, in_full)
+        return twin
 
-    def _describe(self, forest: Any) -> FinalStage:
-        if forest is None:
-            if isinstance(self.est, KernelDML):
-                return FinalStage("Raise dim, the number of random features")
-            return FinalStage("Choose a model_final and featurizer that average more, or draw less")
-        size, step = int(forest.n_estimators), getattr(forest, "subforest_size", 1)
-        probe = min(size, step * max(2, PROBE_TREES // step))
-        cap = min(MAX_TREES, MAX_TREES_TIMES_ROWS // len(self.Y))
-        cap = max(size, cap - cap % step)
-        return FinalStage(f"Raise n_estimators above {cap:,}", size, probe, cap, step)
+    def scores(self, nuisances: Nuisances, draw: Draw) -> Scores:
+        return self.targets.scores(self.fitted(nuisances, draw), self.data, nuisances)
 
-    def _copy(self) -> Any:
-        est = copy.copy(self.est)
-        est._input_names = dict(est._input_names)  # the host rewrites them after each fit
-        return est
+    @cached_property
+    def has_random_features(self) -> bool:
+        est = self.staged.est
+        return isinstance(est, KernelDML) or is_random(vars(est).get("featurizer"), self.inputs.X)
 
-    def statistic(self, nuisances: tuple[Any, ...], seed: int) -> Scores:
-        est = self._copy()
-        if not callable(self.targets) and getattr(est, "drate", False):
-            est.drate = False  # a second estimate, which is no target and costs as much again
-        final = est._ortho_learner_model_final = est._gen_ortho_learner_model_final()
-        prepare(final, seed, self.stage.probe_trees)
-        use_one_thread(final)
-        inference = est._inference = est._get_inference(self.inference)
-        if inference is not None:
-            inference.prefit(est, self.Y, self.T, **self.keywords)
-        seed_global_state(seed)
-        final.fit(self.Y, self.T, nuisances=nuisances, **self.keywords)
-        est._postfit(self.Y, self.T)
-        if inference is not None:
-            inference.fit(est, self.Y, self.T, **self.keywords)
-        return self.scores(est, nuisances)
 
-    def scores(self, est: Any, nuisances: tuple[Any, ...]) -> Scores:
-        """The targets of a fitted estimator."""
-        if callable(self.targets):
-            return Scores(self.targets(est))
-        se, linear = None, LinearModelFinalInference | LinearModelFinalInferenceDiscrete
-        if isinstance(est._inference, linear):
-            result = est.const_marginal_effect_inference(self.X)
-            if result.mean_pred_stderr is not None:
-                return Scores(result.point_estimate.mean(axis=0), result.mean_pred_stderr)
-        if self.targets == "interval":
-            result = est._inference and est.const_marginal_effect_inference(self.X)
-            if result is None or result.pred_stderr is None:
-                raise ValueError(
-                    f"targets='interval' needs an interval, and this {type(est).__name__}'s final "
-                    "model gives none. Use targets='estimate'."
-                )
-            se = result.population_summary().stderr_mean
-        weights, counts = self.weights["sample_weight"], self.weights["freq_weight"]
-        scale = constant_effect_se(est, nuisances, weights, counts)
-        return Scores(est.const_marginal_ate(self.X), se, scale)
+class Plain(FinalStage):
+    """A final stage that cannot be grown."""
 
-    def names(self) -> list[str] | None:
-        if callable(self.targets):
-            return None
-        est = self._copy()
-        est._postfit(self.Y, self.T)
-        outcomes, treatments = est.cate_output_names(), est.cate_treatment_names()
-        count = np.prod(est._d_y + est._d_t)
-        if outcomes is None or treatments is None or len(outcomes) * len(treatments) != count:
-            return [f"effect {i}" for i in range(int(count))]
-        treatments = [str(name).replace("$", "") for name in treatments]
-        return [f"{t} on {y}" for y in outcomes for t in treatments]
+    def __init__(self, final: Final, other_draws: Callable[[], Sequence[Scores]] | None) -> None:
+        self.is_random = not is_linear(final.example) or final.has_random_features
+        self._other_draws = other_draws
+        self.advice = "Choose a model_final and featurizer that average more, or draw less"
+        if other_draws is not None:
+            self.advice = "Its treatment_featurizer is random: choose one that draws nothing"
+        elif isinstance(final.staged.est, KernelDML):
+            self.advice = "Raise dim, the number of random features"
+        elif isinstance(innermost(final.example), PolicyTree):
+            self.advice = "One tree hangs on its own split: set honest=False, or use DRPolicyForest"
+
+    @cached_property
+    def _draws(self) -> Sequence[Scores]:
+        return self._other_draws() if self._other_draws else ()
+
+    def other_draws(self) -> Sequence[Scores]:
+        return self._draws
+
+
+def under_other_featurizers(
+    inside: Inside, arguments: dict[str, Any], final: Final, some_rows: Indices
+) -> list[Scores]:
+    """The targets of ordinary fits that differ only in the seed of the treatment's featurizer.
+
+    It decides what the learners predict, so it cannot change from bag to bag.
+    """
+    rest = np.setdiff1d(np.arange(len(final.inputs.Y)), some_rows)
+    given = learners_of(inside.est) | {"featurizer": vars(inside.est).get("featurizer")}
+    fixed = {name: reseeded(value, 0) for name, value in given.items()}
+    fixed |= {"cv": [(some_rows, rest), (rest, some_rows)], "random_state": 0}
+    results = []
+    for seed in range(_FEATURIZER_DRAWS):
+        with isolated(seed):
+            featurizer = reseeded(inside.est.treatment_featurizer, seed)
+            twin = inside.twin(**fixed, treatment_featurizer=featurizer)
+            changes = {"inference": final.inference, "cache_values": True}
+            twin.host.fit(twin.est, **(arguments | changes))
+            results.append(final.targets.scores(twin, final.data, twin.cached.nuisances, False))
+    return results

@@ -8,16 +8,27 @@ import copy
 from typing import Any
 
 import numpy as np
-from econml.iv.dr._dr import _DummyCATE
-from econml.sklearn_extensions.model_selection import _fit_with_groups
 
+from crossbag._drop_in import Refusal
 from crossbag._types import Array, Indices, Predictions
+from crossbag.econml._blend import Blend
 from crossbag.econml._driv import PRELIMINARY, Covariance, PreliminaryEffect
+from crossbag.econml._host import (
+    CovarianceStage,
+    NoEffect,
+    Nuisances,
+    as_list,
+    fit_with_groups,
+    leaves,
+    preliminary_estimator,
+)
 from crossbag.econml._inputs import Inputs
-from crossbag.econml._selection import Selection, leaves, stages
-from crossbag.econml._stand_ins import Average, ProbabilityRecorder, Recorder
+from crossbag.econml._selection import Selection
+from crossbag.econml._stand_ins import ProbabilityRecorder, Recorder
 from crossbag.learners._nuisance import Nuisance
 from crossbag.learners._steps import Fit, Step
+
+_COVARIANCE = "model_tz_xw"
 
 
 class GroupedFit(Fit):
@@ -25,46 +36,66 @@ class GroupedFit(Fit):
 
     groups: Array
 
-    def _fit(self, model: Any, X: Any, y: Array, rows: Indices) -> None:
-        weights = {} if self.weights is None else {"sample_weight": self.weights[rows]}
-        _fit_with_groups(model, X, y, groups=self.groups[rows], **weights)
+    def _fit(self, model: Any, X: Any, y: Array, weights: Any, rows: Indices) -> None:
+        given = {} if weights is None else {"sample_weight": weights}
+        # The host's folds follow the groups' labels, which may be row numbers in disguise.
+        codes = np.unique(self.groups[rows], return_inverse=True)[1]
+        fit_with_groups(model, X, y, groups=np.random.permutation(len(rows))[codes], **given)
 
 
 class FirstStage:
-    def __init__(self, selection: Selection, inputs: Inputs) -> None:
+    def __init__(self, selection: Selection, inputs: Inputs, as_version_1: bool) -> None:
         self.inputs, self.keywords = inputs, inputs.keywords()
         if inputs.X is None and inputs.W is None:
             # Otherwise the host would ask for one prediction, and copy it to every row.
             self.keywords["W"] = np.empty((len(inputs.Y), 0))
-        chosen = dict(leaves(selection.selectors))
+        chosen = dict(leaves(selection.stages))
         self.recorders = {
-            name: ProbabilityRecorder() if hasattr(leaf.best_model, "predict_proba") else Recorder()
-            for name, leaf in chosen.items()
+            name: ProbabilityRecorder() if hasattr(fitted, "predict_proba") else Recorder()
+            for name, fitted in selection.fitted.items()
         }
         swaps: dict[int, Any] = {id(chosen[name]): item for name, item in self.recorders.items()}
-        first = stages(selection.selectors)[0]
-        preliminary = getattr(first, "_prel_model_effect", None)
-        if preliminary is not None:
-            swaps[id(preliminary)] = _DummyCATE()
-        self.stages = copy.deepcopy(stages(selection.selectors), swaps)
-        for position, stage in enumerate(self.stages):
-            earlier = selection.nuisances[:-1] if position else ()
-            stage.train(False, None, *earlier, inputs.Y, inputs.T, **self.keywords)
-            stage.predict(*earlier, inputs.Y, inputs.T, **self.keywords)
+        if (preliminary := preliminary_estimator(selection.stages)) is not None:
+            swaps[id(preliminary)] = NoEffect()
+        self.stages = copy.deepcopy(as_list(selection.stages), swaps)
+        self._record(selection)
 
         # A panel's learners have one row for each unit, which its first period stands for.
-        is_panel = hasattr(first, "n_periods")
-        rows = np.sort(np.unique(inputs.groups, return_index=True)[1]) if is_panel else None
-        fits = {name: self._fit(name, leaf.best_model, rows) for name, leaf in chosen.items()}
+        rows = np.sort(np.unique(inputs.groups, return_index=True)[1]) if inputs.is_panel else None
+        fits = {name: self._fit(name, name, leaf.best_model, rows) for name, leaf in chosen.items()}
         steps: dict[str, Step] = dict(fits)
-        if len(self.stages) > 1 and Covariance.is_needed(self.stages[1]):
-            steps["model_tz_xw"] = Covariance(self.stages[1], fits, inputs)
+        self.covariance: Covariance | None = None
+        if len(self.stages) > 1 and Covariance.is_needed(stage := CovarianceStage(self.stages[1])):
+            steps[_COVARIANCE] = self.covariance = Covariance(stage, fits, inputs, as_version_1)
         if preliminary is not None:
             steps[PRELIMINARY] = PreliminaryEffect(preliminary, inputs)
         self.steps = list(steps.values())
+        self.blends: dict[str, Blend] = {}
+        for name, rivals in selection.rivals.items():
+            if rivals and steps[name] is fits[name]:
+                self._blend(fits[name], rivals)
+        for recorder in self.recorders.values():
+            recorder.asked = []
 
-    def _fit(self, name: str, learner: Any, rows: Indices | None) -> Fit:
-        seen = self.recorders[name]
+    def _record(self, selection: Selection) -> None:
+        """Train the stages, and prove that they learn nothing except through the recorders."""
+        for position, stage in enumerate(self.stages):
+            args = (*(selection.nuisances[:-1] if position else ()), self.inputs.Y, self.inputs.T)
+            results = []
+            for rows in (selection.some_rows, slice(None)):
+                keywords = {name: values[rows] for name, values in self.keywords.items()}
+                stage.train(False, None, *(values[rows] for values in args), **keywords)
+                results.append(stage.predict(*args, **self.keywords))
+            pairs = zip(*results, strict=True)
+            if not all(np.allclose(a, b, rtol=1e-9, atol=0, equal_nan=True) for a, b in pairs):
+                raise Refusal(
+                    f"{type(stage).__name__} learns from the data in a way that crossbag cannot "
+                    "reach, so its predictions would not be out of bag. Give it scikit-learn "
+                    "learners, or state the nuisances with crossbag.cross_bag."
+                )
+
+    def _fit(self, name: str, role: str, learner: Any, rows: Indices | None) -> Fit:
+        seen = self.recorders[role]
         X, asked = seen.X, seen.asked
         at_X = len(asked) == 1 and isinstance(X, np.ndarray) and np.array_equal(X, asked[0])
         nuisance = Nuisance(
@@ -75,28 +106,39 @@ class FirstStage:
             method="predict_proba" if isinstance(seen, ProbabilityRecorder) else "predict",
             sample_weight=seen.sample_weight,
         )
-        seen.asked = []
         if seen.groups is None or not hasattr(learner, "cv"):
-            return Fit(name, nuisance, rows)
-        fit = GroupedFit(name, nuisance, rows)
-        fit.groups = seen.groups
+            fit = Fit(name, nuisance, rows)
+        else:
+            fit = grouped = GroupedFit(name, nuisance, rows)
+            grouped.groups = seen.groups
+        fit.weight_name = "sample_weight"
         return fit
 
-    def nuisances(self, pooled: Predictions) -> tuple[Any, ...]:
+    def _blend(self, best: Fit, rivals: list[Any]) -> None:
+        X = best.X
+        matches = np.array([((at == X) | (X != X)).all(axis=1) for at in best.predict_on])
+        if matches.any(axis=0).all():
+            others = [
+                self._fit(f"{best.name}, candidate {i}", best.name, learner, best.rows)
+                for i, learner in enumerate(rivals, 2)
+            ]
+            self.steps += others
+            self.blends[best.name] = Blend([best, *others], matches.argmax(axis=0))
+
+    def nuisances(self, pooled: Predictions) -> Nuisances:
         """The host's tuple of nuisances, had its learners made the pooled predictions."""
+        pooled = pooled | {name: blend.predictions(pooled) for name, blend in self.blends.items()}
         for name, recorder in self.recorders.items():
             recorder.answers = iter(np.moveaxis(pooled[name], -1, 0))
-        result: tuple[Any, ...] = ()
+        result: Nuisances = ()
         for stage in self.stages:
+            if result and self.covariance:
+                matched = self.covariance.matched(pooled, *result[2:4])
+                self.recorders[_COVARIANCE].answers = iter(np.moveaxis(matched, -1, 0))
             result += stage.predict(*result, self.inputs.Y, self.inputs.T, **self.keywords)
         if PRELIMINARY in pooled:
             result = (pooled[PRELIMINARY], *result[1:])
         return result
 
-
-def with_mean_predictions(models: list[Any]) -> Any:
-    """One doubly robust nuisance model that averages the raw predictions of ``models``."""
-    merged = copy.copy(models[0])
-    for name, _ in leaves(merged):
-        setattr(merged, f"_{name}", Average([getattr(model, f"_{name}") for model in models]))
-    return merged
+    def notes(self, pooled: Predictions) -> list[str]:
+        return [note for blend in self.blends.values() if (note := blend.note(pooled))]

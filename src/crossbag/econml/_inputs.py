@@ -1,13 +1,17 @@
 """The data of one EconML fit, encoded as the host encodes it, and the bags drawn from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from econml.panel.dml import DynamicDML
 from econml.utilities import filter_none_kwargs
 
+from crossbag._types import Array, Indices
 from crossbag.engine._bags import BagSampler
+
+_ARRAYS = ("Y", "T", "X", "W", "Z", "sample_weight", "groups")
 
 
 @dataclass(frozen=True)
@@ -21,10 +25,12 @@ class Inputs:
     groups: Any
     #: The discrete variables, with the user's own labels.
     strata: dict[str, Any]
+    #: Whether the order of a group's rows is that of time.
+    is_panel: bool = False
 
     @classmethod
     def encode(cls, est: Any, Y: Any, T: Any, Z: Any, **others: Any) -> "Inputs":
-        strata = {}
+        strata, is_panel = {}, isinstance(est, DynamicDML)
         if est.discrete_treatment:
             strata["Treatment"], T = T, T.reshape(-1, 1)
         if est.transformer:
@@ -34,18 +40,30 @@ class Inputs:
         if est.discrete_outcome:
             strata["Outcome"], Y = Y, est.outcome_transformer.transform(Y.ravel()).reshape(-1, 1)
         # A panel's treatment changes within a unit, and the host does not stratify on it.
-        return cls(Y=Y, T=T, Z=Z, strata={} if isinstance(est, DynamicDML) else strata, **others)
+        return cls(Y=Y, T=T, Z=Z, strata={} if is_panel else strata, is_panel=is_panel, **others)
 
     def keywords(self) -> dict[str, Any]:
-        return filter_none_kwargs(
-            X=self.X, W=self.W, Z=self.Z, sample_weight=self.sample_weight, groups=self.groups
-        )
+        return dict(filter_none_kwargs(**{name: getattr(self, name) for name in _ARRAYS[2:]}))
 
-    def sampler(self, rho: float) -> BagSampler:
-        return BagSampler(len(self.Y), rho, self.strata, self.groups)
+    @property
+    def covariates(self) -> Array:
+        given = [part for part in (self.X, self.W) if part is not None]
+        return np.hstack(given) if given else np.empty((len(self.Y), 0))
 
-    def fixed_halves(self) -> list[tuple[Any, Any]]:
-        """Two folds that depend on no seed."""
-        bag = self.sampler(0.5).draw(seed=0, index=0)
-        first, second = np.flatnonzero(bag.in_bag), np.flatnonzero(bag.out_of_bag)
-        return [(first, second), (second, first)]
+    def sampler(self, rho: float, further: dict[str, Any] | None = None) -> BagSampler:
+        return BagSampler(len(self.Y), rho, self.strata | (further or {}), self.groups)
+
+    def take(self, rows: Indices) -> "Inputs":
+        arrays = {k: v[rows] for k in _ARRAYS if (v := getattr(self, k)) is not None}
+        return replace(self, strata={k: v[rows] for k, v in self.strata.items()}, **arrays)
+
+    def own_order(self) -> Indices:
+        """A mixed order that the rows' contents decide, and not the order in which they came."""
+        tables = [getattr(self, name) for name in _ARRAYS if getattr(self, name) is not None]
+        columns = [column for t in tables for column in np.reshape(t, (len(self.Y), -1)).T]
+        keys = [c if c.dtype.kind in "biuf" else c.astype(str) for c in reversed(columns)]
+        order = np.lexsort(keys)
+        unit = np.arange(len(order)) if self.groups is None else self.groups.ravel()[order]
+        unit = pd.factorize(unit)[0]
+        place = np.random.default_rng(0).permutation(unit.max() + 1)[unit]
+        return order[np.lexsort((order, place)) if self.is_panel else place.argsort(kind="stable")]

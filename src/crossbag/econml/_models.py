@@ -10,13 +10,11 @@ import econml.panel.dml
 import econml.policy
 import econml.score
 
-from crossbag._drop_in import Refused, drop_in
-from crossbag.econml._base import CrossBagged, DoublyRobust, Tunable
-
-_POLICY = (
-    "A policy is a choice of splits, which has no tolerance to meet. Fit a cross-bagged "
-    "DRLearner, and give its effects to econml.policy.PolicyTree or PolicyForest."
-)
+from crossbag._drop_in import drop_in
+from crossbag.econml._base import CrossBagged, Tunable
+from crossbag.econml._host import OrthoLearner
+from crossbag.econml._policy import Policy
+from crossbag.econml._scorer import Scorer
 
 
 @drop_in
@@ -50,22 +48,22 @@ class CausalForestDML(Tunable, econml.dml.CausalForestDML):
 
 
 @drop_in
-class DRLearner(DoublyRobust, econml.dr.DRLearner):
+class DRLearner(CrossBagged, econml.dr.DRLearner):
     pass
 
 
 @drop_in
-class LinearDRLearner(DoublyRobust, econml.dr.LinearDRLearner):
+class LinearDRLearner(CrossBagged, econml.dr.LinearDRLearner):
     pass
 
 
 @drop_in
-class SparseLinearDRLearner(DoublyRobust, econml.dr.SparseLinearDRLearner):
+class SparseLinearDRLearner(CrossBagged, econml.dr.SparseLinearDRLearner):
     pass
 
 
 @drop_in
-class ForestDRLearner(DoublyRobust, econml.dr.ForestDRLearner):
+class ForestDRLearner(CrossBagged, econml.dr.ForestDRLearner):
     pass
 
 
@@ -120,21 +118,23 @@ class DynamicDML(CrossBagged, econml.panel.dml.DynamicDML):
 
 
 @drop_in
-class DRPolicyTree(Refused, econml.policy.DRPolicyTree):
-    _reason = _POLICY
+class DRPolicyTree(Policy, econml.policy.DRPolicyTree):
+    pass
 
 
 @drop_in
-class DRPolicyForest(Refused, econml.policy.DRPolicyForest):
-    _reason = _POLICY
+class DRPolicyForest(Policy, econml.policy.DRPolicyForest):
+    pass
 
 
 @drop_in
-class RScorer(Refused, econml.score.RScorer):
-    _reason = (
-        "It scores models that it has not seen when it is fitted, so there is no target to "
-        "stabilise. Use the score() of a cross-bagged estimator, or its residuals_."
-    )
+class RScorer(Scorer, econml.score.RScorer):
+    pass
+
+
+def _base_class() -> type:
+    """What a user's own cross-fitted estimators derive from, for ``patch`` to warn of."""
+    return OrthoLearner  # type: ignore[no-any-return]
 
 
 def _left_on_folds() -> dict[Any, str]:

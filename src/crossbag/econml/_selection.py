@@ -1,70 +1,175 @@
-"""Model selection, done once on fixed folds with fixed seeds, so that it adds no seed noise."""
+"""Model selection that neither a seed nor the order of the rows can move.
+
+The host's selectors run once, with fixed seeds, on repeated folds that the rows' contents decide.
+Candidates that this leaves too close to call are all bagged, and ``_blend`` weighs them.
+"""
 
 import copy
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from econml._ortho_learner import _crossfit
-from econml.dml.dml import _FirstStageSelector
-from econml.sklearn_extensions.model_selection import SingleModelSelector
+import numpy as np
+from econml.sklearn_extensions.model_selection import ListSelector, SklearnCVSelector
 from sklearn.base import clone
 
+from crossbag._types import Indices
+from crossbag.econml._host import Inside, as_list, fit_fold, leaves, preliminary_estimator
 from crossbag.econml._inputs import Inputs
-from crossbag.engine._job import isolated
-from crossbag.learners._seeds import reseed, seed_slots
+from crossbag.learners._bag import LearnerError
+from crossbag.learners._scarce import Scarce, check_levels, in_covariates, reads_levels
+from crossbag.learners._seeds import Seeds
+from crossbag.learners._steps import deal, with_scarce_rows
+
+Folds = list[tuple[Indices, Indices]]
+
+_FOLDS_TO_SELECT_ON, _MOST_FOLDS = 6, 20
+_MOST_RIVALS = 2
+# A score is an R squared or an accuracy, and its standard error is below 1 / sqrt(rows).
+_CLOSE = 3.0
+_FEW_ROWS = 40
 
 
 class Selection(NamedTuple):
     #: The host's nuisance model, or its list of two, with every choice made.
-    selectors: Any
-    #: What the host gets on the two fixed folds. It serves diagnostics, never the estimate.
+    stages: Any
+    #: What the host gets on one set of folds. It serves diagnostics, never the estimate.
     nuisances: tuple[Any, ...]
     models: Any
     scores: Any
+    #: One training set among the user's rows.
+    some_rows: Indices
+    #: For each learner's name, the other candidates that are too close to call.
+    rivals: dict[str, list[Any]]
+
+    @property
+    def fitted(self) -> dict[str, Any]:
+        """Each chosen learner, fitted. Some show their methods only then."""
+        first = [m[0] for m in self.models] if isinstance(self.stages, list) else self.models[0]
+        return {name: leaf.best_model for name, leaf in leaves(first)}
+
+    @property
+    def made_a_choice(self) -> bool:
+        kinds = ListSelector | SklearnCVSelector
+        return any(isinstance(leaf, kinds) for _, leaf in leaves(self.stages))
 
 
-def stages(selectors: Any) -> list[Any]:
-    return selectors if isinstance(selectors, list) else [selectors]
+def learners_of(est: Any) -> dict[str, Any]:
+    """The arguments that name a first-stage learner, or a choice among them."""
+    return {k: v for k, v in vars(est).items() if k.startswith("model_") and k != "model_final"}
 
 
-def leaves(selectors: Any) -> Iterator[tuple[str, Any]]:
-    """Each object that chooses and holds one learner, under the name of its argument."""
-    for stage in stages(selectors):
-        found = vars(stage)
-        if "_model_y_trained" in found:
-            found = {f"model_y, period {t}": s for t, s in stage._model_y_trained.items()} | {
-                f"model_t {j}, period {t}": s
-                for j, by_period in stage._model_t_trained.items()
-                for t, s in by_period.items()
-            }
-        for name, value in found.items():
-            if isinstance(value, SingleModelSelector):
-                leaf = value._model if isinstance(value, _FirstStageSelector) else value
-                yield name.removeprefix("_"), leaf
+def select(inside: Inside, inputs: Inputs, rho: float, as_version_1: bool = False) -> Selection:
+    """The caller seeds the global generators."""
+    learners, covariates = learners_of(inside.est), inputs.covariates
+    everyone, units = np.arange(len(covariates)), inputs.sampler(rho).unit_of_row
+    for name, learner in learners.items():
+        check_levels(name, learner, covariates, everyone, units, None)
+    order = everyone if as_version_1 else inputs.own_order()
+    ordered = inputs.take(order)
+    if as_version_1:
+        bag = inputs.sampler(0.5).draw(seed=0, index=0)
+        halves = np.flatnonzero(bag.in_bag), np.flatnonzero(bag.out_of_bag)
+        repeats = [[halves, halves[::-1]]]
+    else:
+        repeats = list(_repeated_folds(ordered, rho, list(learners.values())))
+    try:
+        stages, nuisances, models, scores = _cross_fit(inside, ordered, repeats)
+    except Exception as error:
+        try:
+            _cross_fit(inside, ordered, [[(everyone, everyone)] * 2])
+        except Exception:
+            raise error from None
+        raise LearnerError(
+            f"A learner fits on all {len(everyone):,} rows, but failed on a bag's share of them, "
+            f"{len(repeats[0][0][0]):,}: {type(error).__name__}: {error}\nRaise rho so that a bag "
+            "holds more, or merge rare levels."
+        ) from error
+    rivals = {} if as_version_1 else {k: _rivals(v, len(order)) for k, v in leaves(stages)}
+    restored = tuple(values[np.argsort(order)] for values in nuisances)
+    return Selection(stages, restored, models, scores, np.sort(order[repeats[0][0][0]]), rivals)
 
 
-def select(est: Any, inputs: Inputs) -> Selection:
-    selectors = copy.deepcopy(est._gen_ortho_learner_model_nuisance())
-    reseed(seed_slots(selectors), 0)
-    folds, first = inputs.fixed_halves(), stages(selectors)[0]
-    with isolated():
-        if hasattr(first, "_prel_model_effect"):
-            _freeze_learners(first._prel_model_effect, inputs, folds)
-        nuisances, models, _, scores = _crossfit(
-            selectors, folds, False, None, inputs.Y, inputs.T, **inputs.keywords()
+def _repeated_folds(inputs: Inputs, rho: float, learners: list[Any]) -> Iterator[Folds]:
+    """Folds that train on a share ``rho`` at least, and hold every scarce set as a bag would."""
+    sampler, rng = inputs.sampler(rho), np.random.default_rng(0)
+    everyone, unit = np.arange(sampler.n_rows), sampler.unit_of_row
+    n_folds = min(max(2, math.ceil(1 / (1 - rho) - 1e-9)), _MOST_FOLDS, sampler.n_units)
+    sets = list(in_covariates(inputs.covariates, everyone, None, reads_levels(learners), _FEW_ROWS))
+    sets += [level._replace(is_covariate=True) for level in sampler.levels]
+    sets = sorted((s for s in sets if 1 < len(s.rows) <= _FEW_ROWS), key=lambda s: -len(s.rows))
+    labels = sampler.cell.copy()
+    for position, item in enumerate(sets, 1):
+        labels[item.rows] = -position
+
+    def training_rows(rows: Indices, needed: list[Scarce]) -> Indices:
+        rows = with_scarce_rows(rows, everyone, needed, len(everyone))
+        return np.flatnonzero(np.isin(unit, unit[rows]))
+
+    for _ in range(max(1, _FOLDS_TO_SELECT_ON // n_folds)):
+        fold = deal(rng, everyone, sampler.unit, labels, n_folds)
+        yield [
+            (training_rows(everyone[fold != k], sets), everyone[fold == k]) for k in range(n_folds)
+        ]
+
+
+def _cross_fit(inside: Inside, inputs: Inputs, repeats: list[Folds]) -> tuple[Any, ...]:
+    """As the host does, but choosing on all the folds, and fitting on the first set of them."""
+    stages = copy.deepcopy(inside.new_stages())
+    Seeds(stages).set(0)
+    folds, keywords = repeats[0], inputs.keywords()
+    if (preliminary := preliminary_estimator(stages)) is not None:
+        _freeze_learners(preliminary, inputs, folds)
+    nuisances: tuple[Any, ...] = ()
+    scores: Any = ()
+    models = []
+    for stage in as_list(stages):
+        args = (*nuisances, inputs.Y, inputs.T)
+        stage.train(True, [fold for each in repeats for fold in each], *args, **keywords)
+        values, trained, scored = zip(
+            *(fit_fold(stage, *f, args, keywords) for f in folds), strict=True
         )
-    return Selection(selectors, nuisances, models, scores)
+        for parts in zip(*values, strict=True):
+            nuisances += (np.full((len(inputs.Y), *parts[0].shape[1:]), np.nan),)
+            for (_, test), part in zip(folds, parts, strict=True):
+                nuisances[-1][test] = part
+        models.append(list(trained))
+        has_scores = scores is not None and scored[0] is not None
+        scores = (*scores, *map(list, zip(*scored, strict=True))) if has_scores else None
+    return stages, nuisances, models if isinstance(stages, list) else models[0], scores
 
 
-def _freeze_learners(preliminary: Any, inputs: Inputs, folds: list[Any]) -> None:
+def _rivals(leaf: Any, n_rows: int) -> list[Any]:
+    def candidates(selector: Any) -> Iterator[Any]:
+        if isinstance(selector, ListSelector):
+            for each in selector.models:
+                yield from candidates(each)
+        else:
+            yield selector
+
+    if not isinstance(leaf, ListSelector):
+        return []
+    best, kind = leaf.best_score, hasattr(leaf.best_model, "predict_proba")
+    close = [
+        each
+        for each in candidates(leaf)
+        if each.best_model is not leaf.best_model
+        and hasattr(each.best_model, "predict_proba") == kind
+        and best - each.best_score < _CLOSE * max(1, abs(best)) / math.sqrt(n_rows)
+    ]
+    return [each.best_model for each in sorted(close, key=lambda c: -c.best_score)][:_MOST_RIVALS]
+
+
+def _freeze_learners(preliminary: Any, inputs: Inputs, folds: Folds) -> None:
     """Make the choices of DRIV's preliminary estimator now, or it would repeat them in each bag."""
     trial = copy.deepcopy(preliminary)
-    trial.cv = folds
+    trial.cv = [(np.setdiff1d(train, test), test) for train, test in folds]
     T, Z = preliminary_treatment_and_instrument(preliminary, inputs)
-    trial.fit(inputs.Y, T, **(inputs.keywords() | {"Z": Z}), inference=None)
-    for name, leaf in leaves(trial._ortho_learner_model_nuisance):
-        if hasattr(preliminary, name):
-            setattr(preliminary, name, clone(leaf.best_model, safe=False))
+    if len(trial.cv[0][0]):
+        trial.fit(inputs.Y, T, **(inputs.keywords() | {"Z": Z}), inference=None)
+        for name, leaf in leaves(Inside(trial).trained_stages):
+            if hasattr(preliminary, name):
+                setattr(preliminary, name, clone(leaf.best_model, safe=False))
 
 
 def preliminary_treatment_and_instrument(preliminary: Any, inputs: Inputs) -> tuple[Any, Any]:

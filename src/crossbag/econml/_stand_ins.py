@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from sklearn.model_selection import KFold
 
 
 class Recorder:
@@ -21,13 +22,13 @@ class Recorder:
         self, selecting: bool, folds: Any, X: Any, y: Any, groups: Any = None, **weights: Any
     ) -> None:
         self.X, self.y, self.groups = _with_a_column(X), y, groups
-        self.sample_weight = weights.get("sample_weight")
+        self.sample_weight, self.asked = weights.get("sample_weight"), []
 
     def predict(self, X: Any) -> Any:
         if self.answers is not None:
             return next(self.answers)
         self.asked.append(_with_a_column(X))
-        return np.zeros(self.y.shape)
+        return np.zeros((X.shape[0], *self.y.shape[1:]))
 
 
 class ProbabilityRecorder(Recorder):
@@ -37,7 +38,7 @@ class ProbabilityRecorder(Recorder):
             return np.column_stack((1 - values, values)) if values.ndim == 1 else values
         self.asked.append(_with_a_column(X))
         n_classes = max(2, len(np.unique(self.y)))
-        return np.full((len(self.y), n_classes), 1 / n_classes)
+        return np.full((X.shape[0], n_classes), 1 / n_classes)
 
 
 def _with_a_column(X: Any) -> Any:
@@ -45,14 +46,28 @@ def _with_a_column(X: Any) -> Any:
     return X if X.shape[1] else np.ones((X.shape[0], 1))
 
 
-class Average:
-    """The mean raw prediction of several fitted learners."""
+class SelectorAsLearner:
+    """A user's own ``ModelSelector``, which makes its choice afresh in every fit."""
 
-    def __init__(self, models: list[Any]) -> None:
-        self._models = models
+    # Fitted estimators keep a few, so it needs a name that does not depend on this file's.
+    __module__ = "crossbag.econml"
+    __qualname__ = "_SelectorAsLearner"
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("predict", "predict_proba"):
-            raise AttributeError(name)
-        methods = [getattr(model, name) for model in self._models]
-        return lambda X: np.mean([method(X) for method in methods], axis=0)
+    def __init__(self, selector: Any) -> None:
+        self.selector = selector
+
+    def fit(self, X: Any, y: Any, **weights: Any) -> "SelectorAsLearner":
+        folds = list(KFold(2, shuffle=True).split(X))
+        self.selector.train(True, folds, X, y, groups=None, **weights)
+        self.selector.train(False, None, X, y, groups=None, **weights)
+        return self
+
+    def predict(self, X: Any) -> Any:
+        return self.selector.predict(X)
+
+    @property
+    def predict_proba(self) -> Any:
+        return self.selector.predict_proba
+
+    def score(self, X: Any, y: Any, **weights: Any) -> Any:
+        return self.selector.score(X, y, **weights)

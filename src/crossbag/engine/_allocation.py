@@ -11,7 +11,6 @@ import numpy as np
 from scipy.stats import norm
 
 from crossbag._types import Floats
-from crossbag.engine._job import isolated
 from crossbag.engine._problem import Problem
 from crossbag.engine._seed_error import Probe, statistic_seed
 from crossbag.engine._settings import CrossBag
@@ -19,6 +18,7 @@ from crossbag.engine._start import largest_forest
 from crossbag.engine._state import State
 from crossbag.engine._stopping import MIN_TIMES_OUT, Rule
 from crossbag.learners._forest import is_lightweight, work_per_tree
+from crossbag.learners._global_state import isolated
 from crossbag.learners._steps import Fit
 
 _PILOT_BAGS, _PILOT_SPLITS = 32, 31
@@ -56,7 +56,7 @@ def pilot_size(problem: Problem, settings: CrossBag, state: State) -> int | None
         or state.checks
         or largest_forest(problem) < _SMALLEST_FOREST
         or not 0 < len(_forests(problem)) <= _MOST_FORESTS
-        or (problem.final_stage is not None and problem.final_stage.n_trees > 0)
+        or problem.final_stage.can_grow
     ):
         return None
     size = max(_PILOT_BAGS, problem.sampler.bags_until(state.seed, MIN_TIMES_OUT, state.goal)[0])
@@ -103,8 +103,10 @@ def _bags_needed(problem: Problem, rule: Rule, state: State, forests: list[Fit])
     spans = [state.pool.layout.blocks[fit.name][0] for fit in forests]
     with isolated(statistic_seed(state.seed, 0)), np.errstate(all="ignore"):
         try:
-            probe = Probe(state.pool, problem, state.seed, rule.settings.targets == "interval")
-            eps, variances = rule.tolerance(probe.scale), probe.variances(spans, _PILOT_SPLITS)
+            with_limits = rule.settings.targets == "interval"
+            probe = Probe(state.pool, problem.statistic, rule.stage, state.seed, with_limits)
+            eps = rule.tolerance(probe.scale)
+            variances = probe.variances(spans, min(_PILOT_SPLITS, problem.n_splits))
         except Exception:  # so few trees can break a statistic; a real fault recurs at the check
             return None
         quantile = norm.isf(rule.settings.delta / (2 * len(eps)))

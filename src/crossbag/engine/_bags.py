@@ -2,16 +2,19 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from crossbag._types import Array, Indices, Mask
-from crossbag.learners._steps import Bag
+from crossbag.engine._needs import Needs, largest_at_risk, whole_strata
+from crossbag.engine._settings import CrossBag
+from crossbag.learners._bag import Bag, Tally
+from crossbag.learners._scarce import Scarce
 
-_MAX_REDRAWS = 1000
+_MAX_REDRAWS = 50
 
 
 def _codes(name: str, values: Any, n_rows: int) -> tuple[Indices, Array]:
@@ -22,8 +25,37 @@ def _codes(name: str, values: Any, n_rows: int) -> tuple[Indices, Array]:
     return pd.factorize(values.ravel(), use_na_sentinel=False)
 
 
+def named_strata(strata: Any, name: str = "Stratum") -> dict[str, Any]:
+    """A user's labels, or each column of a table of them, under a name for messages."""
+    if strata is None:
+        return {}
+    if np.ndim(strata) == 2:
+        return {f"{name} column {key!r}": column for key, column in pd.DataFrame(strata).items()}
+    return {name: strata}
+
+
+def labelled_strata(settings: CrossBag, n_rows: int, frame: Any = None) -> dict[str, Any]:
+    """The further strata of ``settings``. Names refer to the columns of ``frame``."""
+    given = (settings.strata,) if isinstance(settings.strata, str) else settings.strata
+    if given is None:
+        return {}
+    if len(given) == n_rows or not all(isinstance(name, str) for name in given):
+        return named_strata(np.array(given, dtype=object), "strata")
+    if frame is None:
+        raise ValueError(
+            f"strata needs one label for each of {n_rows} rows here, got {len(given)}. Only "
+            "DoubleML's data has columns to name."
+        )
+    if unknown := [name for name in given if name not in frame.columns]:
+        raise ValueError(
+            f"strata needs column names or one label for each of {n_rows} rows, and the data has "
+            f"no column {unknown[0]!r}."
+        )
+    return {f"strata column {name!r}": frame[name] for name in given}
+
+
 class BagSampler:
-    """Draws bags in which every level of every stratifying variable is both in and out.
+    """Draws bags that hold their share of every stratum, and enough of every scarce set.
 
     ``strata`` maps a name for error messages, such as "Treatment", to one label per row.
     """
@@ -36,13 +68,13 @@ class BagSampler:
     def __init__(
         self, n_rows: int, rho: float, strata: Mapping[str, Any] | None = None, groups: Any = None
     ) -> None:
-        self.n_rows = n_rows
+        self.n_rows, self.rho = n_rows, rho
         self.unit: Indices | None = None
         if groups is not None:
             if pd.isna(np.asarray(groups)).any():
                 raise ValueError("groups has missing labels. Give every row a group.")
             self.unit = _codes("groups", groups, n_rows)[0]
-        unit = np.arange(n_rows) if self.unit is None else self.unit
+        self.unit_of_row = unit = np.arange(n_rows) if self.unit is None else self.unit
         self.n_units = int(unit.max(initial=-1)) + 1
         self.noun = "row" if self.n_units == n_rows else "group"
         if self.n_units < 4 or self._size(rho, self.n_units) < 2:
@@ -50,63 +82,100 @@ class BagSampler:
                 f"Too few {self.noun}s: {self.n_units}, at rho={rho}. Cross-bagging needs at "
                 "least 4, and at least 2 of them in a bag."
             )
-        self.cell = np.zeros(n_rows, dtype=np.intp)
-        holders = []
+        self.cell, by_label = np.zeros((2, n_rows), dtype=np.intp)
+        self.levels: list[Scarce] = []
         for name, values in (strata or {}).items():
             codes, labels = _codes(name, values, n_rows)
-            holders += self._holders(name, codes, labels, unit)
+            self.levels += self._checked_levels(name, codes, labels)
             self.cell = pd.factorize(self.cell * len(labels) + codes)[0]
-        self.members = self._members(unit)
+            alphabetical = np.argsort(np.argsort(labels.astype(str)))[codes]
+            by_label = pd.factorize(by_label * len(labels) + alphabetical, sort=True)[0]
+        self.stratum = self._strata_of_units(by_label)
+        order = np.argsort(self.stratum, kind="stable")
+        self.members = np.split(order, np.flatnonzero(np.diff(self.stratum[order])) + 1)
         self.sizes = [min(max(self._size(rho, len(m)), 1), len(m) - 1) for m in self.members]
         # A level that holds a whole stratum is in and out of every bag by construction.
+        held = (np.unique(unit[level.rows]) for level in self.levels)
+        whole = np.bincount(self.stratum)
         self._at_risk = [
-            units for units in holders if not any(units[m].all() for m in self.members)
+            units for units in held if whole_strata(units, self.stratum, whole).size == 0
         ]
+        self.require([])
 
     @staticmethod
     def _size(rho: float, n_units: int) -> int:
         return math.floor(rho * n_units + 1e-9)
 
-    def _holders(self, name: str, codes: Indices, labels: Array, unit: Indices) -> list[Mask]:
-        """For each level, the units that hold it."""
-        holders = []
-        for code, label in enumerate(labels.tolist()):
-            units = np.zeros(self.n_units, dtype=bool)
-            units[unit[codes == code]] = True
-            if units.sum() < 2:
+    def _checked_levels(self, name: str, codes: Indices, labels: Array) -> list[Scarce]:
+        rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        levels = []
+        for held, label in zip(rows, labels.tolist(), strict=True):
+            if not np.ptp(self.unit_of_row[held]):
                 raise ValueError(
                     f"{name} level {label!r} has 1 {self.noun}, and a bag needs it both in and "
                     "out. Merge or drop that level."
                 )
-            holders.append(units)
-        return holders
+            levels.append(Scarce(held, 1, f"{name} level {label!r}"))
+        return levels
 
-    def _members(self, unit: Indices) -> list[Indices]:
-        """The units of each stratum. A unit that spans several belongs to its rarest."""
-        rarity = np.argsort(np.argsort(np.bincount(self.cell), kind="stable"))
-        stratum = np.full(self.n_units, len(rarity))
-        np.minimum.at(stratum, unit, rarity[self.cell])
+    def _strata_of_units(self, by_label: Indices) -> Indices:
+        """A unit that spans several cells belongs to its rarest; a tie goes by the label."""
+        sizes, first_rows = np.bincount(self.cell), np.unique(self.cell, return_index=True)[1]
+        rarest_first = np.lexsort((by_label[first_rows], sizes))
+        stratum = np.full(self.n_units, len(sizes))
+        np.minimum.at(stratum, self.unit_of_row, np.argsort(rarest_first)[self.cell])
         counts = np.bincount(stratum)
         # A lone unit cannot be both in and out, so it is drawn along with the largest stratum.
         stratum[counts[stratum] == 1] = counts.argmax()
-        return [np.flatnonzero(stratum == value) for value in np.unique(stratum)]
+        return np.argsort(np.argsort(sizes, kind="stable"))[rarest_first[stratum]]
 
-    def draw(self, seed: int, index: int) -> Bag:
+    @property
+    def largest_scarce(self) -> int:
+        """The most rows that a set can have and still be at risk of missing a bag."""
+        return largest_at_risk(self.rho) * int(np.bincount(self.unit_of_row).max())
+
+    def require(self, sets: Sequence[Scarce]) -> None:
+        """From now on, make every bag hold enough of each of these sets of rows."""
+        small = [item for item in (*self.levels, *sets) if len(item.rows) <= self.largest_scarce]
+        self.needs, self._tally = self._needs_for(small), None
+
+    def _needs_for(self, sets: Sequence[Scarce]) -> Needs:
+        return Needs(sets, self.unit_of_row, self.stratum, self.rho)
+
+    def draw(self, seed: int, index: int, fill: bool = True) -> Bag:
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0, index)))
-        return self.draw_from(rng, index)
+        bag = self._plain(rng, index)
+        if fill and self.needs.sets and self._fill(bag):
+            bag.tally[Tally.FILLED] = 1
+        return bag
 
-    def draw_from(self, rng: np.random.Generator, index: int) -> Bag:
+    def _plain(self, rng: np.random.Generator, index: int) -> Bag:
         for _ in range(_MAX_REDRAWS):
             chosen = np.zeros(self.n_units, dtype=bool)
             for members, size in zip(self.members, self.sizes, strict=True):
                 chosen[members[rng.random(len(members)).argpartition(size)[:size]]] = True
-            if all(0 < chosen[units].sum() < units.sum() for units in self._at_risk):
-                in_bag = chosen if self.unit is None else chosen[self.unit]
-                return Bag(index, in_bag, ~in_bag, rng)
-        raise ValueError(
-            f"No bag was found with every level both in and out, in {_MAX_REDRAWS} tries. "
-            f"Merge the levels that only a few {self.noun}s hold."
-        )
+            if all(0 < chosen[units].sum() < len(units) for units in self._at_risk):
+                break
+        in_bag = chosen if self.unit is None else chosen[self.unit]
+        return Bag(index, in_bag, ~in_bag, rng, self.unit)
+
+    def _fill(self, bag: Bag) -> bool:
+        """Swap in the units that the bag lacks, for others of their strata. True if it did."""
+        chosen = np.zeros(self.n_units, dtype=bool)
+        chosen[self.unit_of_row] = bag.in_bag
+        if not self.needs.unmet(chosen).any():
+            return False
+        # One key per unit serves all sets, so the last unit in line is left out of the bag
+        # however many sets it belongs to.
+        keys = bag.rng.random(self.n_units) - chosen
+        needed = self.needs.first_in_line(keys)
+        keys[needed], chosen[:] = -2, False
+        for members, size in zip(self.members, self.sizes, strict=True):
+            chosen[members[keys[members].argpartition(size)[:size]]] = True
+        chosen[needed] = True
+        bag.in_bag = chosen[self.unit_of_row]
+        bag.out_of_bag = ~bag.in_bag
+        return True
 
     def bags_until(self, seed: int, times_out: int, limit: int) -> tuple[int, int]:
         """The bags it takes to leave every row out ``times_out`` times, but ``limit`` at most.
@@ -133,13 +202,31 @@ class TwoWaySampler(BagSampler):
         self._common_cells = cells[0][cells[1] > 1]
         self.crossed = self._second.unit
 
-    def draw_from(self, rng: np.random.Generator, index: int) -> Bag:
+    def _needs_for(self, sets: Sequence[Scarce]) -> Needs:
+        # Rows come in clusters, so a set's size says little about its risk: watch them all.
+        everyone = np.arange(self.n_rows)
+        partial = [item._replace(enough=1) for item in sets if len(item.rows) < self.n_rows]
+        return Needs(partial, everyone, np.zeros_like(everyone), 1 / self.n_rows)
+
+    def _plain(self, rng: np.random.Generator, index: int) -> Bag:
         for _ in range(_MAX_REDRAWS):
-            first, second = super().draw_from(rng, index), self._second.draw_from(rng, index)
+            first, second = super()._plain(rng, index), self._second._plain(rng, index)
             in_bag = first.in_bag & second.in_bag
             if np.isin(self._common_cells, self.cell[in_bag]).all():
-                return Bag(index, in_bag, first.out_of_bag & second.out_of_bag, rng)
-        raise ValueError(
-            f"No two-way bag was found that holds every level, in {_MAX_REDRAWS} tries. Merge the "
-            "rare levels, raise rho, or cluster one way."
+                break
+        bag = Bag(index, in_bag, first.out_of_bag & second.out_of_bag, rng, self.unit)
+        bag.shared["ways"] = first.in_bag, second.in_bag
+        return bag
+
+    def _fill(self, bag: Bag) -> bool:
+        """Add both clusters of each row that the bag lacks."""
+        if not self.needs.unmet(bag.in_bag).any():
+            return False
+        ways: tuple[Mask, Mask] = bag.shared["ways"]
+        rows = self.needs.first_in_line(bag.rng.random(self.n_rows) - ways[0] - ways[1])
+        first, second = (
+            inside | np.isin(unit, unit[rows])
+            for inside, unit in zip(ways, (self.unit_of_row, self._second.unit_of_row), strict=True)
         )
+        bag.in_bag, bag.out_of_bag = first & second, ~(first | second)
+        return True

@@ -10,14 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from crossbag.engine._fingerprint import digest, fingerprint
+from crossbag._types import Floats
+from crossbag.engine._fingerprint import fingerprint, rule_digest
+from crossbag.engine._job import Job
 from crossbag.engine._pool import Layout, Pool
 from crossbag.engine._problem import Problem
 from crossbag.engine._seed_error import Noise
 from crossbag.engine._settings import CrossBag
+from crossbag.engine._start import most_bags
 from crossbag.engine._state import State
+from crossbag.engine._witness import agrees, corrections_since_version_1, version_1_agrees, witness
+from crossbag.learners._bag import Tally
 
-FORMAT, VERSION = "crossbag-checkpoint", 1
+FORMAT, VERSION = "crossbag-checkpoint", 2
 SECONDS_BETWEEN_SAVES = 20.0
 
 
@@ -46,9 +51,14 @@ def _read(path: Path, names: tuple[str, ...] | None = None) -> dict[str, Any]:
             raise _refusal(path, "it is truncated or damaged") from error
     if not isinstance(meta, dict):
         raise _refusal(path, "it is not a crossbag checkpoint")
-    if meta.get("version") != VERSION:
+    if meta.get("version") not in range(1, VERSION + 1):
         raise _refusal(path, f"its format version, {meta.get('version')}, needs a newer crossbag")
     return content | meta
+
+
+def _noise(saved: dict[str, Any], prefix: str) -> Noise:
+    found = ((item.name, saved.get(prefix + item.name)) for item in fields(Noise))
+    return Noise(**{k: v if v.ndim else v.item() for k, v in found if v is not None})
 
 
 def check_path(checkpoint: str | os.PathLike[str] | None) -> Path | None:
@@ -67,35 +77,63 @@ def check_path(checkpoint: str | os.PathLike[str] | None) -> Path | None:
     return path
 
 
+def peek(path: Path | None) -> tuple[int, bool] | None:
+    """The seed of the saved run, if any, and whether it holds bags from a version-1 file."""
+    if path is None or not path.exists():
+        return None
+    saved = _read(path, (FORMAT,))
+    return saved["seed"], saved["version"] == 1 or saved["old_bags"] > 0
+
+
 class Checkpoint:
-    def __init__(self, path: Path, problem: Problem, settings: CrossBag) -> None:
+    def __init__(
+        self, path: Path, problem: Problem, settings: CrossBag, layout: Layout, seed: int
+    ) -> None:
         self.path, self._problem, self._settings = path, problem, settings
+        self._job = Job(problem.steps, problem.sampler, layout, seed, settings.forest_path or None)
         self._identity = fingerprint(problem)
         self._bag_settings = {"rho": settings.rho, "forest_path": settings.forest_path}
-        decisive = ("eps", "eps_se", "delta", "targets", "min_bags", "max_bags", "n_bags")
-        self._rule = digest([getattr(settings, name) for name in decisive])
+        self._rule = rule_digest(settings, problem.final_stage)
+        self._witness: list[Floats] | None = None
         self._saved_at, self._saved = time.monotonic(), (0, 0)
 
-    def load(self, layout: Layout) -> State | None:
+    def load(self) -> State | None:
         """The saved run, if any. Under another rule it keeps its bags but not its checks."""
         if not self.path.exists():
+            self._witness = witness(self._job)
             return None
         saved = _read(self.path)
         self._check(saved)
-        pool = Pool(self._problem.steps, layout, saved["n_groups"])
+        pool = Pool(self._problem.steps, self._job.layout, saved["n_groups"])
         used = len(saved["sums"])
         pool.sums[:used], pool.counts[:used] = saved.pop("sums"), saved.pop("counts")
         pool.n_bags = saved["n_bags"]
         state = State(pool, saved["seed"], saved["trees"], goal=pool.n_bags)
-        state.one_class_bags, state.warnings = saved["one_class_bags"], saved["warnings"]
-        state.plan = saved.get("plan")
-        if saved["rule"] == self._rule:
+        state.warnings, state.plan = saved["warnings"], saved.get("plan")
+        if not (self._adopt_version_1 if saved["version"] == 1 else self._adopt)(saved, state):
+            cause = "it was made with other learners: the same rows now give other predictions"
+            raise _refusal(self.path, cause)
+        # A callable's code may be the same while its meaning has changed, and a final forest's
+        # check is trusted for the rest of the run.
+        is_stale = callable(self._settings.targets) and self._problem.final_stage.can_grow
+        if saved["rule"] == self._rule and not is_stale:
             state.goal = saved["goal"]
-            for index in range(saved["n_checks"]):
-                parts = {item.name: saved[f"check{index}_{item.name}"] for item in fields(Noise)}
-                parts.update(n_bags=int(parts["n_bags"]), df=float(parts["df"]))
-                state.checks.append(Noise(**parts))
+            state.checks = [_noise(saved, f"check{i}_") for i in range(saved["n_checks"])]
         return state
+
+    def _adopt(self, saved: dict[str, Any], state: State) -> bool:
+        state.tally.update(saved["tally"])
+        state.old_bags, state.lacking = saved["old_bags"], saved["lacking"]
+        self._witness = [saved[f"witness{i}"] for i in range(len(self._job.layout.blocks))]
+        return agrees(self._witness, lambda: witness(self._job), state)
+
+    def _adopt_version_1(self, saved: dict[str, Any], state: State) -> bool:
+        state.tally[Tally.ONE_CLASS], state.old_bags = saved["one_class_bags"], saved["n_bags"]
+        state.lacking = list(corrections_since_version_1(self._problem, state))
+        self._witness = witness(self._job)
+        # A learner that draws when it is built cannot give its old bags again.
+        redrawn = any(fit.learner.seeds.draws_when_built() for fit in self._problem.fits)
+        return redrawn or version_1_agrees(self._job, state)
 
     def _check(self, saved: dict[str, Any]) -> None:
         settings = self._settings
@@ -107,11 +145,12 @@ class Checkpoint:
             if found[name] != value:
                 cause = f"it has other bag settings ({name}={found[name]}, not {value})"
                 raise _refusal(self.path, cause)
-        for name, value in self._identity.items():
+        identity = fingerprint(self._problem, 1) if saved["version"] == 1 else self._identity
+        for name, value in identity.items():
             if saved["identity"][name] != value:
                 raise _refusal(self.path, f"it was made with other {name}")
         name = "max_bags" if settings.n_bags is None else "n_bags"
-        if saved["n_bags"] > getattr(settings, name):
+        if saved["n_bags"] > most_bags(self._problem, settings, saved["seed"]):
             cause = f"it pools {saved['n_bags']} bags, more than {name}={getattr(settings, name)}"
             raise _refusal(self.path, cause)
 
@@ -135,7 +174,9 @@ class Checkpoint:
             "n_bags": pool.n_bags,
             "n_groups": len(pool.sums),
             "n_checks": len(state.checks),
-            "one_class_bags": state.one_class_bags,
+            "tally": state.tally,
+            "old_bags": state.old_bags,
+            "lacking": state.lacking,
             "warnings": state.warnings,
         }
         arrays: dict[str, Any] = {
@@ -143,6 +184,7 @@ class Checkpoint:
             "sums": pool.sums[: pool.n_bags],
             "counts": pool.counts[: pool.n_bags],
         }
+        arrays |= {f"witness{index}": values for index, values in enumerate(self._witness or ())}
         for index, check in enumerate(state.checks):
             arrays |= {f"check{index}_{name}": value for name, value in vars(check).items()}
         scratch = _scratch(self.path)

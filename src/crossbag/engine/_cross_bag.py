@@ -4,13 +4,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from crossbag._types import Predictions
-from crossbag.engine._bags import BagSampler
+from crossbag.engine._bags import BagSampler, labelled_strata, named_strata
+from crossbag.engine._final_stage import Scores
 from crossbag.engine._loop import run
-from crossbag.engine._problem import Problem, Scores
+from crossbag.engine._problem import Problem
 from crossbag.engine._report import StabilityReport
 from crossbag.engine._settings import CrossBag, check_resampling
 from crossbag.learners._nuisance import Nuisance
@@ -102,19 +100,13 @@ def cross_bag(
         return Scores(estimate, se)
 
     steps = [Fit(name, nuisance) for name, nuisance in nuisances.items()]
-    sampler = BagSampler(n_rows, settings.rho, _strata(strata), groups)
+    levels = named_strata(strata) | labelled_strata(settings, n_rows)
+    sampler = BagSampler(n_rows, settings.rho, levels, groups)
     finished = run(Problem(steps, sampler, score), settings)
     estimate, se, _ = score(finished.predictions)
-    finished.warn()
-    return CrossBagResult(estimate, se, finished.predictions, finished.report)
-
-
-def _strata(strata: Any) -> dict[str, Any]:
-    if strata is None:
-        return {}
-    if np.ndim(strata) == 2:
-        return {f"Strata column {name!r}": column for name, column in pd.DataFrame(strata).items()}
-    return {"Stratum": strata}
+    result = CrossBagResult(estimate, se, finished.predictions, finished.report)
+    finished.announce(result)
+    return result
 
 
 def _check_nuisances(nuisances: Any) -> int:

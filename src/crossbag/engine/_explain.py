@@ -1,46 +1,50 @@
 """Turn a finished run into a report, and a miss into advice."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.special import ndtr
 
 from crossbag._types import Floats
+from crossbag._warnings import Notice, StabilityWarning
 from crossbag.engine._problem import Problem
 from crossbag.engine._report import StabilityReport
 from crossbag.engine._seed_error import ESTIMATE, LOWER, SE, UPPER
+from crossbag.engine._settings import has_tolerance
 from crossbag.engine._start import largest_forest
 from crossbag.engine._state import State
 from crossbag.engine._stopping import MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT, Rule, Verdict
+from crossbag.learners._bag import Tally
+from crossbag.learners._nuisance import n_features
+
+# Beyond this share of its predictions, the bound shapes a learner more than it guards it.
+_OFTEN_HELD = 0.01
 
 
 def build_report(
     problem: Problem, rule: Rule, state: State, verdict: Verdict
-) -> tuple[StabilityReport, str]:
-    """The report, and the warning to give if the tolerance was missed."""
+) -> tuple[StabilityReport, list[Notice]]:
+    """The report, and the warnings that go with it."""
     settings, noise, stage = rule.settings, verdict.noise, rule.stage
     names = _names(problem.names, len(verdict.eps), settings.targets == "interval")
     seed_se = np.hypot(noise.bag_se, verdict.final_se)
     times_out = int(state.pool.counts.sum(axis=0).min())
-    converged = verdict.converged and times_out >= MIN_TIMES_OUT
-    notes, miss = [], ""
-    if verdict.n_trees > stage.n_trees:
-        notes.append(
-            f"The final forest was grown from {stage.n_trees:,} to {verdict.n_trees:,} trees "
-            f"(the cap is {stage.max_trees:,})."
-        )
-    if converged and settings.n_bags is None and noise.n_bags >= settings.max_bags:
-        notes.append(
-            f"The tolerance was met only at max_bags={settings.max_bags:,}, where the seed error "
-            "may have looked small by chance. Raise max_bags and try another seed."
-        )
-    if not converged and not np.isnan(verdict.eps).all():
-        miss = _explain_miss(problem, rule, verdict, names, times_out)
-        notes.append(miss)
-    history = [*map(rule.judge, state.checks), verdict]
+    is_met = verdict.converged and times_out >= MIN_TIMES_OUT
+    blockers = list(_blockers(problem, state))
+    troubles = [*state.notices, *_troubled_learners(problem, state)]
+    notes = [*problem.notes, *_what_was_done(problem, rule, state, verdict), *troubles, *blockers]
+    notices: list[Notice] = [(text, UserWarning) for text in troubles]
+    notices += [(text, StabilityWarning) for text in blockers]
+    if not has_tolerance(settings):
+        notes.append(_tolerance_reached(verdict, names, times_out))
+    elif not is_met and not np.isnan(verdict.eps).all():
+        notes.append(_explain_miss(problem, rule, verdict, names, times_out))
+        notices.append((notes[-1], StabilityWarning))
+    earlier = [check for check in state.checks if check.values.shape == noise.values.shape]
     report = StabilityReport(
-        converged=converged,
+        converged=is_met and not blockers,
+        has_tolerance=has_tolerance(settings),
         n_bags=noise.n_bags,
         delta=settings.delta,
         seed=state.seed,
@@ -58,8 +62,8 @@ def build_report(
         flip_probability=_flip_probability(noise.values, seed_se),
         rho=settings.rho,
         trees_per_bag=state.trees if largest_forest(problem) else None,
-        final_stage_trees=verdict.n_trees or None,
-        one_class_bags=state.one_class_bags,
+        final_stage_trees=verdict.size if stage.can_grow else None,
+        one_class_bags=state.tally[Tally.ONE_CLASS],
         notes=tuple(notes),
         history=tuple(
             {
@@ -68,10 +72,10 @@ def build_report(
                 "eps": check.eps,
                 "achieved_eps": check.achieved_eps,
             }
-            for check in history
+            for check in [*map(rule.judge, earlier), verdict]
         ),
     )
-    return report, miss
+    return report, state.learner_warnings() + notices
 
 
 def _names(given: Sequence[str] | None, n_targets: int, with_limits: bool) -> tuple[str, ...]:
@@ -91,21 +95,99 @@ def _flip_probability(values: Floats, seed_se: Floats) -> Floats:
         return np.asarray(ndtr(-np.abs(limit) / (math.sqrt(2) * spread)))
 
 
+def _what_was_done(problem: Problem, rule: Rule, state: State, verdict: Verdict) -> Iterator[str]:
+    """The guards that acted, and whatever else the user did not ask for."""
+    stage, n_bags, fixed = rule.stage, state.pool.n_bags, rule.settings.n_bags
+    if verdict.size > stage.size:
+        yield (
+            f"The final forest was grown from {stage.size:,} to {verdict.size:,} trees "
+            f"(the cap is {stage.cap:,})."
+        )
+    if fixed and n_bags > fixed:
+        yield f"{n_bags - fixed} bags were added to n_bags={fixed}, to leave every row out once."
+    if filled := state.tally[Tally.FILLED]:
+        sets = sorted(problem.sampler.needs.sets, key=lambda item: len(item.rows))
+        shown = "; ".join(f"the {len(item.rows)} rows with {item.label}" for item in sets[:3])
+        more = f"; and {len(sets) - 3} more sets" if len(sets) > 3 else ""
+        yield f"A guard swapped scarce rows into {filled:,} of {n_bags:,} bags: {shown}{more}."
+    held = [
+        f"{key.removeprefix(Tally.HELD_BAGS)!r} in {count:,}"
+        for key, count in state.tally.items()
+        if key.startswith(Tally.HELD_BAGS)
+    ]
+    if held:
+        yield (
+            "A guard held wild predictions to three times the range of their target: "
+            f"{', '.join(held[:4])} of {n_bags:,} bags."
+        )
+
+
+def _troubled_learners(problem: Problem, state: State) -> Iterator[str]:
+    """The first learner that a bag is too small for, or that extrapolates on many rows."""
+    share_out = float(state.pool.counts.sum()) / problem.sampler.n_rows
+    for fit in problem.fits:
+        in_bag, width = int(problem.sampler.rho * len(fit.training_rows)), n_features(fit.X)
+        bags = state.tally[Tally.HELD_BAGS + fit.name]
+        share = state.tally[Tally.HELD_VALUES + fit.name] / (share_out * len(fit.y))
+        if in_bag < 2 * (width + 1) and bags > 0.02 * state.pool.n_bags:
+            yield (
+                f"A bag is too small for learner {fit.name!r}: it gets {in_bag} rows for {width} "
+                f"features, and predicted wildly in {bags:,} bags. Raise rho, or use a learner "
+                "with a penalty."
+            )
+            return
+        if share > _OFTEN_HELD:
+            yield (
+                f"Learner {fit.name!r} extrapolates wildly in {share:.1%} of its predictions, "
+                "which were held back. Look for outliers and missing-value codes in its features, "
+                "or raise rho if a bag is too small for it."
+            )
+            return
+
+
+def _blockers(problem: Problem, state: State) -> Iterator[str]:
+    """Why no claim can be made, however small the measured seed error."""
+    hidden = {*problem.out_of_reach}
+    hidden.update(name for fit in problem.fits for name in fit.learner.seeds.out_of_reach)
+    if hidden:
+        yield (
+            f"The estimate is not known to be seed-stable: {', '.join(sorted(hidden))} holds "
+            "weights from its constructor, and cannot be built anew for each bag, so a draw there "
+            "would go unmeasured. Give it get_params and set_params, or draw in fit."
+        )
+    if corrections := state.corrections():
+        yield (
+            f"The estimate is not known to be seed-stable: the checkpoint holds {state.old_bags:,} "
+            f"bags from crossbag 0.1, and a correction since then changes their limit on this data "
+            f"({'; '.join(corrections)}). Choose a new checkpoint path to start again."
+        )
+
+
+def _too_few(n_bags: int, times_out: int) -> str:
+    if n_bags >= MIN_BAGS_TO_CLAIM and times_out >= MIN_TIMES_OUT:
+        return ""
+    return (
+        f"{n_bags} bags, which leave some row out only {times_out} times, are too few to measure "
+        "the seed error well"
+    )
+
+
+def _tolerance_reached(verdict: Verdict, names: tuple[str, ...], times_out: int) -> str:
+    i, few = verdict.worst, _too_few(verdict.noise.n_bags, times_out)
+    reached = f"The tolerance reached is {verdict.achieved_eps[i]:.3g} for {names[i]!r}"
+    return f"{reached}, but {few}." if few else f"{reached}."
+
+
 def _explain_miss(
     problem: Problem, rule: Rule, verdict: Verdict, names: tuple[str, ...], times_out: int
 ) -> str:
-    settings, n_bags = rule.settings, verdict.noise.n_bags
-    if n_bags < MIN_BAGS_TO_CLAIM or times_out < MIN_TIMES_OUT:
-        return (
-            f"The estimate is not known to be seed-stable: {n_bags} bags, which leave some row out "
-            f"only {times_out} times, are too few to measure its seed error. Use more bags."
-        )
-    with np.errstate(all="ignore"):
-        i = int(np.argmax(np.nan_to_num(verdict.achieved_eps / verdict.eps)))
-    eps, achieved, jump = verdict.eps[i], verdict.achieved_eps[i], verdict.noise.jump[i]
-    bags, final = verdict.from_bags[i], verdict.from_final_stage[i]
+    settings, noise, stage, i = rule.settings, verdict.noise, rule.stage, verdict.worst
+    if few := _too_few(noise.n_bags, times_out):
+        return f"The estimate is not known to be seed-stable: {few}. Use more bags."
+    eps, achieved, jump = verdict.eps[i], verdict.achieved_eps[i], noise.jump[i]
+    bags, growth, fixed = verdict.from_bags[i], verdict.from_growth[i], verdict.from_final_stage[i]
     text = (
-        f"The estimate is not seed-stable: after {n_bags:,} bags, another seed could move "
+        f"The estimate is not seed-stable: after {noise.n_bags:,} bags, another seed could move "
         f"{names[i]!r} by {achieved:.3g}, and the tolerance is {eps:.3g} (delta={settings.delta})."
     )
     if not math.isfinite(achieved):
@@ -117,20 +199,22 @@ def _explain_miss(
             return f"eps={value:.2g}"
         return f"eps={value:.2g} (eps_se={settings.eps_se * value / max(eps, 1e-300):.2g})"
 
-    if final > 0.9 * eps and final > 0.5 * bags and verdict.n_trees == rule.stage.max_trees:
+    at_cap = stage.can_grow and verdict.size == stage.cap
+    final, advice = max((fixed, stage.advice), (growth * at_cap, stage.advice_at_cap))
+    if final > 0.7 * eps and final > 0.5 * bags:
         return (
             f"{text} The final stage is random, and its own seed accounts for {final:.3g}, which "
-            f"more bags cannot reduce. {rule.stage.advice}, or use {reachable(achieved)}."
+            f"more bags cannot reduce. {advice}, or use {reachable(achieved)}."
         )
-    if jump > eps / 2 and (problem.jump_cause or jump > 0.4 * bags):
-        cause = problem.jump_cause or "The statistic is not smooth in the predictions"
+    if jump > eps / 2 and (problem.jump_cause or noise.is_step):
+        cause = problem.jump_cause or "The statistic is not continuous in the predictions"
         return (
             f"{text} {cause}: it jumps by about {jump:.3g} within the reach of the seed, and more "
             f"bags may not change that. {reachable(achieved)} is in reach."
         )
-    best = math.hypot(bags * math.sqrt(min(1.0, n_bags / settings.max_bags)), final)
     if settings.n_bags is not None:
         advice = f"Raise n_bags or leave it unset, or use {reachable(achieved)}."
     else:
-        advice = f"With max_bags={settings.max_bags:,}, {reachable(best)} is in reach."
+        best = reachable(verdict.best_eps[i])
+        advice = f"With max_bags={settings.max_bags:,}, {best} is in reach."
     return f"{text} Reaching it would take about {verdict.projected:,.0f} bags. {advice}"

@@ -1,11 +1,15 @@
-"""Digests of a run's data and learners that are the same in every process."""
+"""Digests of a run's data and learners that are the same in every process.
+
+Checkpoints store them, so what they read must never change. They only give a quick refusal with
+its cause: a match proves nothing, and ``_witness`` has the last word.
+"""
 
 import functools
 import hashlib
 import re
 import types
 from collections.abc import Iterator
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import joblib
@@ -13,10 +17,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from crossbag.engine._final_stage import FinalStage
 from crossbag.engine._problem import Problem
-from crossbag.learners._seeds import THREAD_NAMES, is_frozen, is_seed, parameters
+from crossbag.engine._settings import CrossBag
 
-_NO_EFFECT = {*THREAD_NAMES, "verbose", "verbosity"}
+_COSMETIC = {"n_jobs", "nthread", "num_threads", "thread_count", "verbose", "verbosity"}
+#: For each format version, the parameters that change no prediction.
+_NO_EFFECT = {1: _COSMETIC, 2: _COSMETIC | {"memory"}}
+_SEEDS = (Integral, np.random.RandomState, np.random.Generator, type(None))
 _ROWS_AT_A_TIME = 65_536
 
 
@@ -31,7 +39,29 @@ def _array_pieces(values: Any) -> Iterator[bytes]:
             yield str(part.tolist()).encode()
 
 
-def _pieces(item: Any, inside: tuple[int, ...] = ()) -> Iterator[bytes]:
+def _is_replaced(name: Any, value: Any) -> bool:
+    """Whether this is a seed, which every bag replaces."""
+    named = isinstance(name, str) and (name == "seed" or name.endswith(("_seed", "random_state")))
+    values = value if isinstance(value, list | tuple) else [value]
+    return named and all(isinstance(each, _SEEDS) and not isinstance(each, bool) for each in values)
+
+
+def _parameters(item: Any) -> dict[Any, Any] | None:
+    """The settings of an estimator, a splitter or a parameter grid; None for anything else."""
+    if isinstance(item, dict):
+        return item
+    if isinstance(item, type):
+        return None
+    if hasattr(item, "get_params"):
+        try:
+            return dict(item.get_params(deep=False))
+        except TypeError:  # DoubleML's models have another method of that name
+            return {}
+    acts = any(hasattr(item, name) for name in ("fit", "train", "transform", "split"))
+    return vars(item) if acts and hasattr(item, "__dict__") else None
+
+
+def _pieces(item: Any, version: int, inside: tuple[int, ...] = ()) -> Iterator[bytes]:
     if id(item) in inside:
         return
     parts: Any
@@ -43,6 +73,10 @@ def _pieces(item: Any, inside: tuple[int, ...] = ()) -> Iterator[bytes]:
         label, parts = f"{float(item):.12g}", ()
     elif isinstance(item, pd.DataFrame):
         label, parts = "frame", [(str(name), column.to_numpy()) for name, column in item.items()]
+    elif hasattr(item, "columns") and hasattr(item, "to_numpy"):
+        label, parts = "frame", [(str(name), item[name].to_numpy()) for name in item.columns]
+    elif isinstance(item, pd.Series):
+        label, parts = "series", [item.to_numpy()]
     elif sparse.issparse(item):
         label, parts = "sparse", (item.shape, item.indptr, item.indices, item.data)
     elif isinstance(item, list | tuple):
@@ -55,14 +89,14 @@ def _pieces(item: Any, inside: tuple[int, ...] = ()) -> Iterator[bytes]:
         label, parts = item.__name__, _function_parts(item)
     elif isinstance(item, functools.partial):
         label, parts = "partial", (item.func, item.args, item.keywords)
-    elif is_frozen(item):
+    elif type(item).__name__ == "FrozenEstimator":
         label, parts = joblib.hash(item), ()
-    elif (settings := parameters(item)) is not None:
+    elif (settings := _parameters(item)) is not None:
         label = type(item).__name__
         parts = [
             (str(name), settings[name])
             for name in sorted(settings, key=str)
-            if name not in _NO_EFFECT and not is_seed(name, settings[name])
+            if name not in _NO_EFFECT[version] and not _is_replaced(name, settings[name])
         ]
     elif hasattr(item, "dist") and hasattr(item, "kwds"):  # a SciPy distribution in a search
         label, parts = item.dist.name, (item.args, item.kwds)
@@ -70,7 +104,7 @@ def _pieces(item: Any, inside: tuple[int, ...] = ()) -> Iterator[bytes]:
         label, parts = re.sub(r" at 0x[0-9a-fA-F]+", "", repr(item)), ()
     yield f"{label}(".encode()
     for part in parts:
-        yield from _pieces(part, (*inside, id(item)))
+        yield from _pieces(part, version, (*inside, id(item)))
     yield b")"
 
 
@@ -82,19 +116,29 @@ def _function_parts(function: types.FunctionType) -> tuple[Any, ...]:
     return function.__code__, function.__defaults__, closure
 
 
-def digest(item: Any) -> str:
+def digest(item: Any, version: int = 2) -> str:
     result = hashlib.sha256()
-    for piece in _pieces(item):
+    for piece in _pieces(item, version):
         result.update(piece)
     return result.hexdigest()
 
 
-def fingerprint(problem: Problem) -> dict[str, str]:
+def fingerprint(problem: Problem, version: int = 2) -> dict[str, str]:
     sampler = problem.sampler
     fits = [fit for step in problem.steps for fit in step.parts]
     data = [(fit.X, fit.y, fit.mask, fit.predict_on, fit.weights, fit.rows) for fit in fits]
-    return {
-        "data": digest([sampler.cell, sampler.unit, sampler.crossed, data]),
-        "learners": digest([(fit.learner.template, fit.classes) for fit in fits]),
-        "model settings": digest([(list(s.shapes.values()), s.settings) for s in problem.steps]),
+    parts = {
+        "data": [sampler.cell, sampler.unit, sampler.crossed, data],
+        "learners": [(fit.learner.template, fit.classes) for fit in fits],
+        "model settings": [(list(s.shapes.values()), s.settings) for s in problem.steps],
     }
+    return {name: digest(part, version) for name, part in parts.items()}
+
+
+def rule_digest(settings: CrossBag, stage: FinalStage) -> str:
+    """Of what decides when a run stops. A callable counts by its code, not by what it refers to."""
+    targets = settings.targets
+    named = getattr(targets, "__code__", type(targets).__name__) if callable(targets) else targets
+    tolerance = [settings.eps, settings.eps_se, settings.delta, named]
+    limits = [settings.min_bags, settings.max_bags, settings.n_bags]
+    return digest([*tolerance, *limits, *([stage.settings] if stage.can_grow else [])])

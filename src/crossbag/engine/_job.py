@@ -1,25 +1,21 @@
 """The work for a range of bags, in the form in which it travels to workers and back."""
 
-import re
-import threading
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn import config_context
+from sklearn import config_context, get_config
 
 from crossbag._types import Floats, Mask
+from crossbag._warnings import cause_of
 from crossbag.engine._bags import BagSampler
 from crossbag.engine._pool import Layout
-from crossbag.learners._seeds import global_state_restored, seed_global_state
-from crossbag.learners._steps import Bag, Step
-
-# The global generators and the warning filters belong to the process, so its threads take turns.
-_process_state = threading.RLock()
-_thread = threading.local()
+from crossbag.learners._bag import Bag
+from crossbag.learners._global_state import isolated, seed_global_state
+from crossbag.learners._steps import Step
 
 
 class Caught(NamedTuple):
@@ -31,36 +27,14 @@ class Caught(NamedTuple):
 
     @property
     def kind(self) -> str:
-        """Messages that differ only in their numbers are one warning."""
-        return (
-            f"{self.learner}|{self.category}|{re.sub(r'[-+.e]*[0-9][-+.e0-9]*', '', self.message)}"
-        )
+        return f"{self.learner}|{self.category}|{cause_of(self.message)}"
 
 
 class BagResult(NamedTuple):
     out_of_bag: Mask
     cells: Floats
-    saw_one_class: bool
+    tally: Counter[str]
     warnings: list[Caught]
-
-
-@contextmanager
-def isolated(seed: int = 0, quiet: bool = True) -> Iterator[None]:
-    """Seed the global generators and, if ``quiet``, silence warnings; put both back afterwards."""
-    with _process_state, global_state_restored(), ExitStack() as stack:
-        if quiet:
-            stack.enter_context(warnings.catch_warnings())
-            warnings.simplefilter("ignore")
-        seed_global_state(seed)
-        was_isolated, _thread.isolated = is_isolated(), True
-        try:
-            yield
-        finally:
-            _thread.isolated = was_isolated
-
-
-def is_isolated() -> bool:
-    return getattr(_thread, "isolated", False)
 
 
 @dataclass(frozen=True)
@@ -70,6 +44,8 @@ class Job:
     layout: Layout
     seed: int
     trees: int | None
+    #: scikit-learn keeps its configuration by thread, so workers have to be told.
+    config: dict[str, Any] = field(default_factory=get_config)
 
     def run(
         self, indices: range, plan: dict[str, int] | None, one_thread: bool = False
@@ -81,7 +57,8 @@ class Job:
                 bag = self.sampler.draw(self.seed, index)
                 bag.trees, bag.plan, bag.one_thread = self.trees, plan, one_thread
                 # Every bag has the same parameters, so checking them on the first is enough.
-                with config_context(skip_parameter_validation=index > 0):
+                checked = {"skip_parameter_validation": True} if index else {}
+                with config_context(**(self.config | checked)):
                     results.append(self._fit(bag))
         return results
 
@@ -104,15 +81,21 @@ class Job:
             caught.setdefault(item.kind, item)
 
         warnings.showwarning = record
+        cells = self.predictions(bag, self.steps)
+        return BagResult(bag.out_of_bag, cells, bag.tally, list(caught.values()))
+
+    def predictions(self, bag: Bag, steps: Sequence[Step]) -> Floats:
+        """The cells that ``steps`` give on this bag. The caller isolates the global generators."""
         seed_global_state(bag.seed())
         cells = np.zeros(self.layout.n_cells)
         columns = self.layout.unpack(cells)
         everyone = np.flatnonzero(bag.in_bag), np.flatnonzero(bag.out_of_bag)
-        for step in self.steps:
+        for step in steps:
             train, test = everyone
             if step.rows is not None:
                 train = np.flatnonzero(bag.in_bag[step.rows])
                 test = np.flatnonzero(bag.out_of_bag[step.rows])
+            train = train if bag.as_version_1 else bag.shuffled(train, step.rows)
             for name, values in step.run(bag, train, test).items():
                 columns[name][test] = values
-        return BagResult(bag.out_of_bag, cells, bag.saw_one_class, list(caught.values()))
+        return cells

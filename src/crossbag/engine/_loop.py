@@ -1,31 +1,47 @@
 """Adaptive cross-bagging: add bags, measure the seed error, stop or go on."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from crossbag._checks import draw_seed
 from crossbag._types import Predictions
-from crossbag._warnings import StabilityWarning, warn
+from crossbag._warnings import Notice, warn
 from crossbag.engine._allocation import make_plan, pilot_size
-from crossbag.engine._checkpoint import Checkpoint, check_path
+from crossbag.engine._checkpoint import Checkpoint, check_path, peek
 from crossbag.engine._explain import build_report
-from crossbag.engine._job import Job, isolated
+from crossbag.engine._final_stage import Growable
+from crossbag.engine._job import Job
 from crossbag.engine._pool import Layout, Pool
 from crossbag.engine._problem import Problem
 from crossbag.engine._progress import progress_bar
 from crossbag.engine._report import StabilityReport
 from crossbag.engine._seed_error import Probe, statistic_seed
 from crossbag.engine._settings import CrossBag
-from crossbag.engine._start import balance_forests, check_training_rows, first_check, trees_per_bag
+from crossbag.engine._start import balance_forests, first_check, suit_the_learners, trees_per_bag
 from crossbag.engine._state import State
 from crossbag.engine._stopping import Rule, Verdict, check_eps_count
 from crossbag.engine._workers import Workers
+from crossbag.learners._global_state import isolated
 
 _ROUGH_SPLITS = 15
+# A growable stage is dear to measure, so its check is carried this far before it is repeated.
+_CARRIED_AT_MOST = 8
+
+
+class Start(NamedTuple):
+    seed: int
+    #: Whether the run goes on from bags in a version-1 checkpoint.
+    has_old_bags: bool
+
+    @property
+    def final_seed(self) -> int:
+        """The seed for whatever the real fit draws outside the bags."""
+        return statistic_seed(self.seed, 0)
 
 
 @dataclass(frozen=True)
@@ -33,18 +49,39 @@ class Run:
     predictions: Predictions
     report: StabilityReport
     job: Job
-    warnings: list[tuple[str, type[Warning]]]
+    pool: Pool
+    warnings: list[Notice]
 
-    def warn(self) -> None:
+    def announce(self, fitted: Any) -> None:
         """Call last, so that a filter that turns warnings into errors loses no result."""
         for message, category in self.warnings:
             warn(message, category)
 
+    def under_other_seeds(self, count: int) -> Iterator[tuple[Predictions, int]]:
+        """Predictions as far from this run's as another seed's would be, each with such a seed."""
+        splits = range(min(count, self.pool.n_splits))
+        halves = self.pool.halves(splits, self.pool.mean(), math.sqrt(2))
+        for index, (cells, _, _) in enumerate(halves, 1):
+            yield self.pool.layout.unpack(cells), statistic_seed(self.report.seed, index)
 
-def run(problem: Problem, settings: CrossBag) -> Run:
-    state, checkpoint = _begin(problem, settings)
+
+def start(settings: CrossBag) -> Start:
+    """Check the checkpoint's path, and settle the run's seed."""
+    saved = peek(check_path(settings.checkpoint))
+    # Drawn even on resuming, so that the user's generator ends up where it would have.
+    seed = draw_seed(settings.random_state)
+    return Start(seed, False) if saved is None else Start(*saved)
+
+
+def check_targets(settings: CrossBag, names: Sequence[str] | None) -> None:
+    if names is not None:
+        check_eps_count(settings, len(names) * (3 if settings.targets == "interval" else 1))
+
+
+def run(problem: Problem, settings: CrossBag, begun: Start | None = None) -> Run:
+    state, checkpoint = _begin(problem, settings, begun or start(settings))
     job = Job(problem.steps, problem.sampler, state.pool.layout, state.seed, state.trees)
-    rule = Rule(settings, problem.final_stage)
+    rule = Rule(settings, problem.final_stage, bool(problem.jump_cause))
     bar = progress_bar(settings.progress, "cross-bagging", "bag", state.goal, state.pool.n_bags)
     try:
         with Workers(job, settings.n_jobs) as workers, bar:
@@ -65,29 +102,21 @@ def run(problem: Problem, settings: CrossBag) -> Run:
     finally:
         if checkpoint and state.whole and state.pool.n_bags:
             checkpoint.save(state)
-    report, miss = build_report(problem, rule, state, verdict)
-    warnings = state.learner_warnings() + ([(miss, StabilityWarning)] if miss else [])
-    return Run(state.pool.layout.unpack(state.pool.mean()), report, job, warnings)
+    report, warnings = build_report(problem, rule, state, verdict)
+    return Run(state.pool.layout.unpack(state.pool.mean()), report, job, state.pool, warnings)
 
 
-def check_before_fitting(settings: CrossBag, names: Sequence[str] | None) -> Path | None:
-    """Check the settings that need no learner, and return the checkpoint's path."""
-    if names is not None:
-        check_eps_count(settings, len(names) * (3 if settings.targets == "interval" else 1))
-    return check_path(settings.checkpoint)
-
-
-def _begin(problem: Problem, settings: CrossBag) -> tuple[State, Checkpoint | None]:
-    check_training_rows(problem)
-    balance_forests(problem)
+def _begin(problem: Problem, settings: CrossBag, begun: Start) -> tuple[State, Checkpoint | None]:
+    check_targets(settings, problem.names)
     layout = Layout(problem.steps, problem.sampler.n_rows)
-    path = check_before_fitting(settings, problem.names)
-    checkpoint = None if path is None else Checkpoint(path, problem, settings)
-    # Drawn even on resuming, so that the user's generator ends up where it would have.
-    seed = draw_seed(settings.random_state)
-    state = checkpoint.load(layout) if checkpoint else None
+    suit_the_learners(problem)
+    balance_forests(problem)
+    path = check_path(settings.checkpoint)
+    checkpoint = None if path is None else Checkpoint(path, problem, settings, layout, begun.seed)
+    state = checkpoint.load() if checkpoint else None
     if state is None:
-        state = State(Pool(problem.steps, layout), seed, trees_per_bag(problem, settings, seed), 0)
+        trees = trees_per_bag(problem, settings, begun.seed)
+        state = State(Pool(problem.steps, layout), begun.seed, trees, 0)
     state.goal = max(state.goal, first_check(problem, settings, state.seed, state.trees))
     return state, checkpoint
 
@@ -104,28 +133,48 @@ def _add_bags(
         checkpoint.save(state)  # a check can take longer than the time between saves
 
 
+@contextmanager
+def _probing(problem: Problem, rule: Rule, state: State) -> Iterator[Probe]:
+    with_limits = rule.settings.targets == "interval"
+    with isolated(statistic_seed(state.seed, 0)), np.errstate(all="ignore"):
+        probe = Probe(state.pool, problem.statistic, rule.stage, state.seed, with_limits)
+        rule.tolerance(probe.scale)
+        yield probe
+
+
 def _check(problem: Problem, rule: Rule, state: State) -> Verdict:
     """Measure no more precisely than the decision needs."""
-    has_final_forest = rule.stage.n_trees > 0
-    if has_final_forest and state.checks:
-        # Each evaluation grows a forest, so this is Stein's two-stage rule: measure only once.
-        return rule.judge(state.checks[0].carried_to(state.pool.n_bags))
-    with isolated(statistic_seed(state.seed, 0)), np.errstate(all="ignore"):
-        probe = Probe(state.pool, problem, state.seed, rule.settings.targets == "interval")
-        rule.tolerance(probe.scale)
-        if has_final_forest:
-            return rule.judge(probe.measure(problem.n_splits))
-        verdict = rule.judge(probe.measure(_ROUGH_SPLITS))
+    with _probing(problem, rule, state) as probe:
+        if isinstance(rule.stage, Growable):
+            return _check_growable(probe, rule, rule.stage, state, problem.n_splits)
+        verdict = rule.judge(probe.measure(min(_ROUGH_SPLITS, problem.n_splits)))
         if rule.is_near(verdict):
             verdict = rule.judge(probe.measure(problem.n_splits))
         if rule.is_last(verdict) and not (verdict.from_final_stage > verdict.eps).any():
-            verdict = rule.judge(probe.with_jumps(verdict.noise))
+            verdict = rule.judge(probe.with_jumps(verdict.noise, verdict.eps))
+    return verdict
+
+
+def _check_growable(
+    probe: Probe, rule: Rule, stage: Growable, state: State, n_splits: int
+) -> Verdict:
+    """Stein's two-stage rule: measure once, and take the bags and the size that this calls for."""
+    n_bags, last = state.pool.n_bags, state.checks[-1] if state.checks else None
+    if last is not None and rule.judge(last).projected <= _CARRIED_AT_MOST * last.n_bags / 2:
+        noise = last.carried_to(n_bags)
+    else:
+        noise = probe.measure(n_splits)
+        noise = probe.with_jumps(noise, rule.tolerance(noise.scale))
+    verdict = rule.judge(noise)
+    while not stage.is_average and rule.is_last(verdict) and noise.confirmed_size < verdict.size:
+        size = stage.size_for(min(max(verdict.size, 1.3 * noise.confirmed_size), rule.cap))
+        noise = probe.confirmed(noise, stage, size)
+        verdict = rule.judge(noise)
     return verdict
 
 
 def _show(bar: Any, verdict: Verdict, goal: int, max_bags: int) -> None:
-    with np.errstate(all="ignore"):
-        worst = np.argmax(np.nan_to_num(verdict.achieved_eps / verdict.eps))
+    worst = verdict.worst
     bar.total = max(goal, int(min(verdict.projected, max_bags)))
     reached = f"eps reached {verdict.achieved_eps[worst]:.3g}, wanted {verdict.eps[worst]:.3g}"
     bar.set_postfix_str(reached, refresh=False)

@@ -37,6 +37,9 @@ class Layout:
                 self.blocks[name] = slice(self.n_cells, self.n_cells + math.prod(shape)), shape
                 self.n_cells += math.prod(shape)
         check_size(self.n_cells)
+        fits = (fit for step in steps for fit in step.parts if fit.name in step.shapes)
+        #: The outputs that are probabilities.
+        self.probabilities = [fit.name for fit in fits if fit.classes is not None]
 
     def unpack(self, cells: Floats) -> Predictions:
         return {name: cells[span].reshape(shape) for name, (span, shape) in self.blocks.items()}
@@ -81,14 +84,28 @@ class Pool:
         used = len(self.group_sizes)
         return self.sums[:used].sum(axis=0) / self.counts[:used].sum(axis=0)[self._row_of]
 
-    def halves(self, splits: range, mean: Floats) -> Iterator[tuple[Floats, Floats, float]]:
+    def group_mean(self, group: int) -> Floats:
+        """One group's predictions; NaN for the rows that it never left out."""
+        with np.errstate(invalid="ignore"):
+            return self.sums[group] / self.counts[group][self._row_of]
+
+    @property
+    def n_splits(self) -> int:
+        """How many balanced splits the groups have."""
+        return int(2 ** math.ceil(math.log2(len(self.group_sizes))) - 1)
+
+    def halves(
+        self, splits: range, mean: Floats, step: float = 1
+    ) -> Iterator[tuple[Floats, Floats, float]]:
         """For each balanced split of the groups: the two pools, and the first one's share of bags.
 
-        The splits are rows of a Hadamard matrix, so their differences are uncorrelated.
+        The splits are rows of a Hadamard matrix, so their differences are uncorrelated. Each half
+        lies ``step`` times as far from ``mean`` as it really does.
         """
+        bounds = None if step == 1 else self._bounds()
         sizes = self.group_sizes
         used = len(sizes)
-        sides = hadamard(2 ** math.ceil(math.log2(used)))[1:, :used][list(splits)] > 0
+        sides = hadamard(self.n_splits + 1)[1:, :used][list(splits)] > 0
         batch = max(1, _BATCH_BYTES // (16 * max(self.layout.n_cells, 1)))
         for start in range(0, len(sides), batch):
             first = sides[start : start + batch]
@@ -102,17 +119,30 @@ class Pool:
                     never = divisor == 0
                     cells[never], divisor[never] = mean[never], 1
                 cells /= divisor
+                if bounds is not None:
+                    # Stop halfway to the edge, so that a probability stays strictly in its range.
+                    edges = ((cells + bound) / 2 for bound in bounds)
+                    np.clip(mean + step * (cells - mean), *edges, out=cells)
             for i, side in enumerate(first):
                 yield pools[i], pools[len(first) + i], float(sizes[side].sum() / self.n_bags)
 
-    def bounds(self) -> tuple[Floats, Floats]:
+    def nudge_from_edges(self, mean: Floats) -> Floats:
+        """What one more bag that predicts 1/2 would add to the probabilities that are 0 or 1."""
+        nudge = np.zeros_like(mean)
+        times_out = self.counts.sum(axis=0)
+        for name in self.layout.probabilities:
+            span = self.layout.blocks[name][0]
+            at_edge = np.abs(mean[span] - 0.5) > 0.5 - 1e-9
+            nudge[span] = at_edge * (0.5 - mean[span]) / (times_out[self._row_of[span]] + 1)
+        return nudge
+
+    def _bounds(self) -> tuple[Floats, Floats]:
         """For each cell, the lowest and highest group mean that its nuisance has anywhere."""
         low, high = np.full((2, self.layout.n_cells), [[np.inf], [-np.inf]])
-        with np.errstate(invalid="ignore"):
-            for group in range(len(self.group_sizes)):
-                means = self.sums[group] / self.counts[group][self._row_of]
-                np.fmin(low, means, out=low)
-                np.fmax(high, means, out=high)
+        for group in range(len(self.group_sizes)):
+            means = self.group_mean(group)
+            np.fmin(low, means, out=low)
+            np.fmax(high, means, out=high)
         for span, _ in self.layout.blocks.values():
             low[span], high[span] = low[span].min(), high[span].max()
         return low, high

@@ -1,39 +1,15 @@
 """What an adapter hands to the engine."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
 
 from crossbag._types import Predictions
 from crossbag.engine._bags import BagSampler
-from crossbag.learners._steps import Step
-
-
-class Scores(NamedTuple):
-    """A statistic's value, with one entry per target in each array."""
-
-    estimate: Any
-    #: The standard error that the user's intervals are built from, if there is one.
-    se: Any = None
-    #: The yardstick for ``eps_se``, where it is not ``se``.
-    scale: Any = None
-
+from crossbag.engine._final_stage import FinalStage, Scores
+from crossbag.learners._steps import Fit, Step
 
 #: Takes pooled predictions and a seed, which only a random final stage uses.
 Statistic = Callable[[Predictions, int], Scores]
-
-
-@dataclass(frozen=True)
-class FinalStage:
-    """A statistic that may be random in itself."""
-
-    #: What the user can raise to calm it.
-    advice: str
-    #: For a forest: the user's size, the size that the statistic uses, the cap and the step.
-    n_trees: int = 0
-    probe_trees: int = 0
-    max_trees: int = 0
-    multiple: int = 1
 
 
 @dataclass(frozen=True)
@@ -45,6 +21,17 @@ class Problem:
     names: Sequence[str] | None = None
     #: How many half-sample splits a check can afford.
     n_splits: int = 127
-    final_stage: FinalStage | None = None
+    final_stage: FinalStage = field(default_factory=FinalStage)
     #: Why the statistic jumps, if it is known to.
     jump_cause: str = ""
+    #: For the report.
+    notes: Sequence[str] = ()
+    #: What the adapter did otherwise in the release that wrote version-1 checkpoints.
+    corrected: str = ""
+    #: Parts with a draw that can be neither repeated nor measured, beyond those in the steps.
+    out_of_reach: Sequence[str] = ()
+
+    @property
+    def fits(self) -> list[Fit]:
+        """Every fit in the steps, once."""
+        return list({id(fit): fit for step in self.steps for fit in step.parts}.values())

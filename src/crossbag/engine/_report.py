@@ -28,6 +28,8 @@ class StabilityReport:
     converged : bool
         Whether the promise holds: two seeds differ by ``eps`` or more, in any target, with
         probability at most ``delta``.
+    has_tolerance : bool
+        False for a fixed ``n_bags`` with no tolerance given. ``eps`` is then the default one.
     n_bags, delta, rho
     seed : int
         Pass it as ``random_state`` to replay the run.
@@ -51,6 +53,8 @@ class StabilityReport:
         The size of a final-stage forest.
     one_class_bags : int
         Bags in which a classifier saw a single class, and predicted it.
+    policy_change_share : float or None
+        For a policy, the share of rows whose recommendation another seed would change.
     notes : tuple of str
     history : tuple of mappings
         ``n_bags``, ``estimate``, ``eps`` and ``achieved_eps`` at each check.
@@ -80,6 +84,8 @@ class StabilityReport:
     one_class_bags: int
     notes: tuple[str, ...]
     history: tuple[Mapping[str, Any], ...]
+    has_tolerance: bool = True
+    policy_change_share: float | None = None
 
     def __post_init__(self) -> None:
         vars(self).update({name: _frozen(value) for name, value in vars(self).items()})
@@ -90,7 +96,7 @@ class StabilityReport:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["version"] > _PICKLE_VERSION:
             raise ValueError("This report was saved by a newer crossbag. Upgrade to open it.")
-        vars(self).update({item.name: _frozen(state[item.name]) for item in fields(self)})
+        vars(self).update({f.name: _frozen(state.get(f.name, f.default)) for f in fields(self)})
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, StabilityReport) and self.to_dict() == other.to_dict()
@@ -117,6 +123,11 @@ class StabilityReport:
                 f"{'the estimate' if len(self.names) == 1 else 'any target'} by eps or more "
                 f"with probability at most {self.delta:g}."
             )
+        if not self.has_tolerance:
+            return (
+                f"{self.n_bags:,} bags, as fixed: another seed moves a target by achieved_eps or "
+                f"more with probability about {self.delta:g}."
+            )
         return f"NOT seed-stable after {self.n_bags:,} bags (delta {self.delta:g})."
 
     def _table(self) -> pd.DataFrame:
@@ -132,6 +143,9 @@ class StabilityReport:
             facts.append(f"{self.trees_per_bag} or more trees per bag")
         if self.one_class_bags:
             facts.append(f"a classifier saw one class in {self.one_class_bags:,} bags")
+        if self.policy_change_share is not None:
+            share = self.policy_change_share
+            facts.append(f"another seed would change the recommendation for {share:.1%} of rows")
         return [", ".join(facts), *self.notes]
 
     def __repr__(self) -> str:

@@ -19,7 +19,12 @@ from crossbag._checks import (
 )
 from crossbag._types import RandomStateLike
 
-DEFAULT_EPS_SE = 0.1
+
+class _Unstated(float):
+    """The default tolerance, told apart from the same number given by the user."""
+
+
+DEFAULT_EPS_SE = _Unstated(0.1)
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,7 +51,7 @@ class CrossBag:
     min_bags, max_bags : int, default 32 and 20,000
         Limits on the number of bags. Every row is also left out at least 5 times.
     n_bags : int, optional
-        A fixed number of bags, with no stopping rule.
+        A fixed number of bags, with no stopping rule. Without a tolerance, nothing can be missed.
     random_state : int, Generator or RandomState, optional
         None takes an EconML estimator's own seed if set, else one draw from NumPy's global state.
     n_jobs : int, optional
@@ -57,6 +62,8 @@ class CrossBag:
         A file to resume from and to save to.
     forest_path : bool, default True
         Grow a few of a random forest's trees in each bag instead of all of them.
+    strata : array, or str or list of str, optional
+        Further strata for the bags: one label per row or, in DoubleML, names of the data's columns.
     """
 
     __module__ = "crossbag"
@@ -75,6 +82,7 @@ class CrossBag:
     progress: bool | str = "auto"
     checkpoint: str | os.PathLike[str] | None = None
     forest_path: bool = True
+    strata: Any = None
 
     def __post_init__(self) -> None:
         checked = self._checked_tolerance() | {
@@ -84,6 +92,7 @@ class CrossBag:
             "max_bags": check_count("max_bags", self.max_bags, 2),
             "n_bags": None if self.n_bags is None else check_count("n_bags", self.n_bags, 2),
             "random_state": check_random_state(self.random_state),
+            "strata": _checked_strata(self.strata),
         }
         if self.min_bags > self.max_bags:
             raise ValueError(f"min_bags={self.min_bags} exceeds max_bags={self.max_bags}.")
@@ -107,7 +116,8 @@ class CrossBag:
             if callable(self.targets):
                 raise ValueError("A callable in targets has no standard error, so it needs eps.")
             eps_se = DEFAULT_EPS_SE if self.eps_se is None else self.eps_se
-            return {"eps_se": check_positive("eps_se", eps_se)}
+            is_default = isinstance(eps_se, _Unstated)
+            return {"eps_se": eps_se if is_default else check_positive("eps_se", eps_se)}
         if self.eps_se is not None:
             raise ValueError(f"Give eps or eps_se, not both: eps={self.eps}, eps_se={self.eps_se}.")
         values = np.asarray(self.eps, dtype=object)
@@ -118,7 +128,7 @@ class CrossBag:
 
     def __repr__(self) -> str:
         shown = [
-            f"{item.name}={getattr(self, item.name)!r}"
+            f"{item.name}={_shown(getattr(self, item.name))}"
             for item in fields(self)
             if item.name == "delta" or getattr(self, item.name) != item.default
         ]
@@ -129,6 +139,8 @@ class CrossBag:
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(vars(self))
+        if isinstance(self.eps_se, _Unstated):
+            state["eps_se"] = None
         try:
             pickle.dumps(self.targets)
         except (pickle.PicklingError, AttributeError, TypeError):
@@ -138,10 +150,33 @@ class CrossBag:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        if self.eps is None and self.eps_se is None:
+            vars(self)["eps_se"] = DEFAULT_EPS_SE
         if isinstance(state["targets"], tuple):
             python, code = state["targets"]
             usable = code is not None and python == sys.version_info[:2]
             vars(self)["targets"] = pickle.loads(code) if usable else _lost_targets
+
+
+def has_tolerance(settings: CrossBag) -> bool:
+    """False for a fixed number of bags with no tolerance given, which is a choice and no miss."""
+    return settings.n_bags is None or not isinstance(settings.eps_se, _Unstated)
+
+
+def _checked_strata(strata: Any) -> Any:
+    """A name as it is; labels as a tuple, so that the settings stay immutable and comparable."""
+    if strata is None or isinstance(strata, str):
+        return strata
+    labels = np.asarray(strata, dtype=object)
+    if labels.ndim not in (1, 2) or not labels.size:
+        raise TypeError(f"strata must be one label per row, or column names, got {strata!r}.")
+    return tuple(labels.tolist() if labels.ndim == 1 else map(tuple, labels.tolist()))
+
+
+def _shown(value: Any) -> str:
+    return (
+        f"<{len(value):,} values>" if isinstance(value, tuple) and len(value) > 8 else repr(value)
+    )
 
 
 def _pickle_by_value(function: Any) -> bytes | None:

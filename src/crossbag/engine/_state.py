@@ -1,14 +1,18 @@
 """Everything a run has gathered so far, which is what a checkpoint holds."""
 
 import sys
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
+from crossbag._warnings import Notice, cause_of
 from crossbag.engine._job import BagResult
 from crossbag.engine._pool import Pool
 from crossbag.engine._seed_error import Noise
+from crossbag.learners._bag import Tally
 
 _MAX_DISTINCT_WARNINGS = 50
+WILD_PREDICTIONS = "wild predictions are now held back"
 
 
 @dataclass
@@ -22,16 +26,21 @@ class State:
     plan: dict[str, int] | None = None
     #: The checks that were followed by more bags.
     checks: list[Noise] = field(default_factory=list)
-    one_class_bags: int = 0
+    tally: Counter[str] = field(default_factory=Counter)
     #: For each kind of warning: the learner, the category, the first message and a count of bags.
     warnings: dict[str, list[Any]] = field(default_factory=dict)
+    #: The bags that came from a version-1 checkpoint, and the corrections that they lack.
+    old_bags: int = 0
+    lacking: list[str] = field(default_factory=list)
+    #: What the user should hear about this resumption. Not saved.
+    notices: list[str] = field(default_factory=list)
     #: False while an update is half done, when an interrupted run must not be saved.
     whole: bool = True
 
     def add(self, result: BagResult) -> None:
         self.whole = False
         self.pool.add(result.out_of_bag, result.cells)
-        self.one_class_bags += result.saw_one_class
+        self.tally.update(result.tally)
         for item in result.warnings:
             if item.kind in self.warnings or len(self.warnings) < _MAX_DISTINCT_WARNINGS:
                 self.warnings.setdefault(item.kind, [*item, 0])[-1] += 1
@@ -49,13 +58,25 @@ class State:
         self.plan, self.trees = plan, min([self.trees, *plan.values()])
         self.whole = True
 
-    def learner_warnings(self) -> list[tuple[str, type[Warning]]]:
+    def corrections(self) -> list[str]:
+        """Why the old bags have another limit than the new ones, if they do."""
+        held = self.old_bags and any(key.startswith(Tally.HELD_BAGS) for key in self.tally)
+        return list(dict.fromkeys([*self.lacking, *[WILD_PREDICTIONS] * bool(held)]))
+
+    def learner_warnings(self) -> list[Notice]:
+        """One warning for each cause, however many learners met it."""
+        causes: dict[tuple[str, str], list[list[Any]]] = {}
+        for item in self.warnings.values():
+            causes.setdefault((item[1], cause_of(item[2])), []).append(item)
         found = []
-        for learner, path, message, count in self.warnings.values():
+        for (path, _), items in causes.items():
             module, _, name = path.partition(":")
             category = getattr(sys.modules.get(module), name, None)
             if not (isinstance(category, type) and issubclass(category, Warning)):
                 category = UserWarning
-            where = f"[learner {learner!r}, in {count} of {self.pool.n_bags} bags]"
-            found.append((f"{message} {where}", category))
+            learners = list(dict.fromkeys(repr(item[0]) for item in items))
+            who = ", ".join(learners[:3]) + (" and others" if len(learners) > 3 else "")
+            count = max(item[3] for item in items)
+            where = f"[learner {who}, in {count} of {self.pool.n_bags} bags]"
+            found.append((f"{items[0][2]} {where}", category))
         return found

@@ -1,4 +1,8 @@
-"""The stopping rule: is the seed error small enough, and if not, how many bags will it take?"""
+"""The stopping rule: is the seed error small enough, and if not, how many bags will it take?
+
+The paper stops when ``z * sqrt(2) * seed_se <= eps``. ``Rule.judge`` is that rule, and each
+function under "Guards" makes it stricter in one way.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,20 +11,19 @@ import numpy as np
 from scipy.special import stdtrit
 
 from crossbag._types import Floats
-from crossbag.engine._problem import FinalStage
+from crossbag.engine._final_stage import FinalStage
 from crossbag.engine._seed_error import ESTIMATE, Noise
-from crossbag.engine._settings import CrossBag
+from crossbag.engine._settings import CrossBag, has_tolerance
 
 #: No claim rests on fewer bags, or on a row that was left out less often.
 MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT = 16, 5
 
-# The rule stops when the variance happens to look small. An upper bound on the variance, this many
-# of its own standard errors high, pays for that (see benchmarks/stopping_rule.py).
-_VARIANCE_MARGIN = 0.5
+# In standard errors of the variance (see benchmarks/stopping_rule.py).
+_MARGIN, _MARGIN_AT_A_LIMIT = 0.5, 3.0
 _MAX_JUMP_FACTOR = 4
-_HOPELESS_FACTOR = 5
-# The share of the variance budget for a final forest: trees cost more than bags.
-_FOREST_SHARE = 0.75
+_HOPELESS_FACTOR, _BAGS_TO_JUDGE_A_BEND = 5, 1024
+# The share of the variance budget for a growable stage, whose members cost more than bags.
+_GROWTH_SHARE = 0.75
 
 
 @dataclass(frozen=True)
@@ -28,11 +31,14 @@ class Verdict:
     noise: Noise
     eps: Floats
     achieved_eps: Floats
-    #: The parts of ``achieved_eps`` that come from the bags and from the final stage.
+    #: The parts of ``achieved_eps`` from the bags, from a stage that can grow, and from the rest.
     from_bags: Floats
+    from_growth: Floats
     from_final_stage: Floats
-    #: The size for a final forest, and its seed error at that size.
-    n_trees: int
+    #: The best that could be claimed with every bag and every member that is allowed.
+    best_eps: Floats
+    #: The size for the final stage, and its whole seed error at that size.
+    size: int
     final_se: Floats
     #: The bag count at which more bags are no longer needed, or no longer help.
     projected: float
@@ -43,12 +49,20 @@ class Verdict:
             (self.achieved_eps <= self.eps).all()
         )
 
+    @property
+    def worst(self) -> int:
+        """The target that is furthest from its tolerance."""
+        with np.errstate(all="ignore"):
+            return int(np.argmax(np.nan_to_num(self.achieved_eps / self.eps)))
+
 
 class Rule:
-    def __init__(self, settings: CrossBag, final_stage: FinalStage | None = None) -> None:
-        self.settings = settings
-        self.stage = final_stage or FinalStage("")
-        self.max_growth = self.stage.max_trees / self.stage.n_trees if self.stage.n_trees else 1.0
+    def __init__(
+        self, settings: CrossBag, stage: FinalStage | None = None, known_to_jump: bool = False
+    ) -> None:
+        self.settings, self.known_to_jump = settings, known_to_jump
+        self.stage = stage or FinalStage()
+        self.cap = self.stage.cap if has_tolerance(settings) else self.stage.size
 
     def tolerance(self, scale: Floats) -> Floats:
         eps, eps_se = self.settings.eps, self.settings.eps_se
@@ -62,46 +76,52 @@ class Rule:
         return np.full(len(scale), eps)
 
     def judge(self, noise: Noise) -> Verdict:
-        eps = self.tolerance(noise.scale)
-        spread_of_variance = math.sqrt(2 / noise.df)
+        """All parts are squares of tolerances here, so that they add."""
+        settings, eps = self.settings, self.tolerance(noise.scale)
+        df = _fewer_for_heavy_tails(noise)
         # Two runs differ by sqrt(2) seed errors, and delta is shared among the targets.
-        quantile = -stdtrit(noise.df, self.settings.delta / (2 * len(eps)))
-        factor = quantile * math.sqrt(2 * (1 + _VARIANCE_MARGIN * spread_of_variance))
-        # Runs stop at different bag counts, and so with different shares of the bias.
-        drift = noise.bias * spread_of_variance if self.settings.n_bags is None else 0.0
-        bags = np.hypot(factor * np.hypot(noise.bag_se[ESTIMATE], drift), noise.jump)
-        final = factor * noise.final_se[ESTIMATE]
+        factor = 2 * stdtrit(df, settings.delta / (2 * len(eps))) ** 2
+        usual, strict = factor * _margin_for_stopping(df), factor * _margin_at_a_limit(df)
+        variance = noise.bag_se[ESTIMATE] ** 2 + _drift(noise, settings) ** 2
+        bags, strict_bags = (each * variance + _jumps(noise) for each in (usual, strict))
+        fixed = strict * noise.final_se[ESTIMATE] ** 2
+        per_member = np.broadcast_to(noise.growth_se, noise.final_se.shape)[ESTIMATE] ** 2
 
-        n_trees = self._forest_size(eps, bags, final)
-        shrink = math.sqrt(self.stage.n_trees / n_trees) if n_trees else 1.0
-        planned = min(max(1.0, _worst(final**2, _FOREST_SHARE * eps**2)), self.max_growth)
-        room = eps**2 - final**2 / planned
-        # Where the final stage alone breaks the tolerance, the bags still do their own part.
-        room = np.where(room > 0.05 * eps**2, room, eps**2)
+        size = self._size(noise, eps**2 - fixed, bags, usual * per_member)
+        limit = max(noise.n_bags, settings.n_bags or settings.max_bags)
+        best = strict_bags * noise.n_bags / limit + fixed + strict * per_member / self.cap
+        achieved = np.maximum(bags + fixed + usual * per_member / size, best)
+
+        left = _room(eps**2, fixed)
+        planned = np.clip(_worst(usual * per_member, _GROWTH_SHARE * left), size / 4, self.cap)
+        planned = max(planned, self.stage.size)
+        needed = _worst(bags, _room(left, usual * per_member / planned))
+        needed_at_limit = _worst(strict_bags, _room(left, strict * per_member / self.cap))
+        if noise.n_bags * needed_at_limit > limit:
+            needed = max(needed, needed_at_limit)
         return Verdict(
             noise=noise,
             eps=eps,
-            achieved_eps=np.hypot(bags, shrink * final),
-            from_bags=bags,
-            from_final_stage=shrink * final,
-            n_trees=n_trees,
-            final_se=shrink * noise.final_se,
-            projected=noise.n_bags * _worst(bags**2, room),
+            achieved_eps=np.sqrt(achieved),
+            from_bags=np.sqrt(bags),
+            from_growth=np.sqrt(usual * per_member / size),
+            from_final_stage=np.sqrt(fixed),
+            best_eps=np.sqrt(best),
+            size=size,
+            final_se=np.hypot(noise.final_se, noise.growth_se / math.sqrt(size)),
+            projected=noise.n_bags * needed,
         )
 
-    def _forest_size(self, eps: Floats, bags: Floats, final: Floats) -> int:
-        stage = self.stage
-        growth = _worst(final**2, eps**2 - bags**2) * (1 + 1e-9)
-        if growth > self.max_growth:
-            # Out of reach: more trees help only until the bags' noise is the larger part.
-            growth = _worst(final**2, np.maximum(bags, eps / 2) ** 2)
-        if growth <= 1 or not stage.n_trees:
-            return stage.n_trees
-        wanted = stage.n_trees * min(growth, self.max_growth)
-        return min(stage.multiple * math.ceil(wanted / stage.multiple), stage.max_trees)
+    def _size(self, noise: Noise, room: Floats, bags: Floats, per_member: Floats) -> int:
+        wanted = _worst(per_member, room - bags) * (1 + 1e-9)
+        if wanted > self.cap:
+            # Out of reach: growth helps only until other noise is the larger part.
+            wanted = _worst(per_member, np.maximum(bags, np.abs(room) / 4))
+        return self.stage.size_for(min(max(wanted, noise.confirmed_size), self.cap))
 
     def is_hopeless(self, verdict: Verdict) -> bool:
-        return _HOPELESS_FACTOR * self.settings.max_bags < verdict.projected < math.inf
+        out_of_reach = _HOPELESS_FACTOR * self.settings.max_bags < verdict.projected < math.inf
+        return out_of_reach and (self.known_to_jump or _can_be_projected(verdict))
 
     def is_last(self, verdict: Verdict) -> bool:
         n_bags = verdict.noise.n_bags
@@ -118,7 +138,7 @@ class Rule:
     def next_count(self, verdict: Verdict) -> int:
         """Jump towards the projection: short of it while it is rough, just past it once near."""
         n_bags = verdict.noise.n_bags
-        if self.stage.n_trees:
+        if self.stage.can_grow:
             goal = verdict.projected  # measured once, so there is no later check to correct it
         elif self.is_near(verdict):
             goal = max(1.02 * verdict.projected, 1.05 * n_bags)
@@ -126,6 +146,50 @@ class Rule:
             goal = 0.6 * verdict.projected
         goal = min(goal, _MAX_JUMP_FACTOR * n_bags)
         return min(4 * (int(goal / 4) + 1), self.settings.max_bags)
+
+
+# Guards
+
+
+def _fewer_for_heavy_tails(noise: Noise) -> Floats:
+    """A variance that rests on a few wild bags has the degrees of freedom of those few."""
+    return np.maximum(1.0, 2 * noise.df / (noise.kurtosis - 1))
+
+
+def _margin_for_stopping(df: Floats) -> Floats:
+    """A run tends to stop when its variance happens to look small."""
+    return 1 + _MARGIN * np.sqrt(2 / df)
+
+
+def _margin_at_a_limit(df: Floats) -> Floats:
+    """Where runs cannot go on, only those claim whose variance looked small, and all are noisy.
+
+    So a claim also has to show, beyond doubt, that the other seeds have the room to meet it.
+    """
+    return 1 + _MARGIN_AT_A_LIMIT * np.sqrt(2 / df)
+
+
+def _drift(noise: Noise, settings: CrossBag) -> Floats:
+    """Runs stop at different bag counts, and so with different shares of the pool's bias."""
+    return noise.bias * (math.sqrt(2 / noise.df) if settings.n_bags is None else 0.0)
+
+
+def _jumps(noise: Noise) -> Floats:
+    """A step function looks stable until a seed falls across the step, so that counts in full."""
+    return noise.jump**2
+
+
+def _can_be_projected(verdict: Verdict) -> bool:
+    """Noise falls as the theorem says only once the statistic is about linear across it."""
+    noise, target = verdict.noise, verdict.worst
+    bag_se = noise.bag_se[ESTIMATE, target]
+    is_linear = noise.jump[target] <= 3 * bag_se and abs(noise.bias[target]) <= bag_se
+    return bool(is_linear) or noise.n_bags >= _BAGS_TO_JUDGE_A_BEND
+
+
+def _room(budget: Floats, taken: Floats) -> Floats:
+    """What is left of a budget. If one part alone breaks it, the others still do their own."""
+    return np.where(budget - taken > 0.05 * budget, budget - taken, budget)
 
 
 def _worst(variance: Floats, room: Floats) -> float:

@@ -15,7 +15,8 @@ from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
-from crossbag.engine._job import BagResult, Job, is_isolated
+from crossbag.engine._job import BagResult, Job
+from crossbag.learners._global_state import is_isolated
 
 _SECONDS_ALONE, _SECONDS_IN_PARALLEL = 0.25, 4.0
 _BYTES_PER_WORKER = 2**25

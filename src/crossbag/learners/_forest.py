@@ -140,6 +140,10 @@ class QuickForest(BaseEstimator):
         self.n_trees = n_trees
         self.random_state = random_state
 
+    def get_metadata_routing(self) -> Any:
+        """A Pipeline is to route weights here as it would to the user's forest."""
+        return self.blueprint.forest.get_metadata_routing()
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "QuickForest":
         y = np.asarray(y)
         if y.ndim == 2 and y.shape[1] == 1:

@@ -1,12 +1,14 @@
 """What to learn: a learner with its features, its target and its training rows."""
 
 from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.base import is_classifier
+from sklearn.utils import _safe_indexing
 
 from crossbag._types import Indices
 
@@ -21,7 +23,8 @@ class Nuisance:
     ----------
     learner : estimator
         A scikit-learn style regressor or classifier. It is copied, never fitted or changed.
-    X : array, DataFrame or sparse matrix of shape (n_rows, n_features)
+    X : array, DataFrame, sparse matrix or list, with one entry per row
+        The learner gets its rows in the same container, as in scikit-learn's cross-validation.
     y : array of shape (n_rows,) or (n_rows, n_outputs)
         Rows outside ``train`` may hold NaN.
     train : boolean array of shape (n_rows,), optional
@@ -48,7 +51,7 @@ class Nuisance:
 
     def __post_init__(self) -> None:
         X = _features("X", self.X)
-        n_rows = X.shape[0]
+        n_rows = _shape(X)[0]
         checked = {"X": X, "method": _method(self.learner, self.method)}
         for name in ("y", "train", "sample_weight"):
             if name == "y" or getattr(self, name) is not None:
@@ -73,18 +76,32 @@ class Nuisance:
             object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
-        return f"Nuisance({self.learner!r}, X of shape {self.X.shape}, method={self.method!r})"
+        return f"Nuisance({self.learner!r}, X of shape {_shape(self.X)}, method={self.method!r})"
+
+
+def _shape(X: Any) -> tuple[int, ...]:
+    return tuple(X.shape) if hasattr(X, "shape") else (len(X),)
+
+
+def n_features(X: Any) -> int:
+    """The columns of a table; 0 for texts, images and the like."""
+    return shape[1] if len(shape := _shape(X)) == 2 else 0
 
 
 def _features(name: str, X: Any, like: Any = None) -> Any:
     if sparse.issparse(X):
         X = X.tocsr()
-    elif not isinstance(X, pd.DataFrame):
+    elif not (hasattr(X, "shape") or isinstance(X, list | tuple)) or isinstance(X, np.matrix):
         X = np.asarray(X)
-    if X.ndim != 2:
-        raise ValueError(f"{name} must have shape (n_rows, n_features), got {X.shape}.")
-    if like is not None and X.shape != like.shape:
-        raise ValueError(f"{name} must have the shape of X, {like.shape}, got {X.shape}.")
+    shape = _shape(X)
+    first: Any = next(iter(X), None) if len(shape) == 1 else None
+    if not shape or isinstance(first, Real):
+        raise ValueError(f"{name} must have shape (n_rows, n_features), got {shape}.")
+    if isinstance(X, list | tuple) and np.ndim(first) == 1 and len({len(row) for row in X}) == 1:
+        table = np.asarray(X)
+        X = table if table.dtype.kind in "biuf" else X
+    if like is not None and _shape(X) != _shape(like):
+        raise ValueError(f"{name} must have the shape of X, {_shape(like)}, got {_shape(X)}.")
     return X
 
 
@@ -96,7 +113,8 @@ def _method(learner: Any, method: str) -> str:
     if method == "auto":
         tagged = hasattr(learner, "__sklearn_tags__") and is_classifier(learner)
         method = "predict_proba" if tagged or hasattr(learner, "predict_proba") else "predict"
-    if not hasattr(learner, method):
+    # A stack gains its methods only once it is fitted, so its class may vouch for it.
+    if not hasattr(learner, method) and not hasattr(type(learner), method):
         raise TypeError(f"{learner!r} has no {method}(). Choose another learner or method.")
     return method
 
@@ -110,4 +128,4 @@ def in_row_order(X: Any) -> Any:
 def take_rows(X: Any, rows: Indices) -> Any:
     if isinstance(X, np.ndarray) and X.flags.c_contiguous:
         return X.take(rows, axis=0)  # several times quicker than indexing
-    return X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows]
+    return _safe_indexing(X, rows)

@@ -1,131 +1,273 @@
-"""Find and replace every seed and thread count in a learner, however nested."""
+"""Find every source of randomness that a learner carries, however nested, and draw it afresh."""
 
+import functools
+import inspect
 import random
-import threading
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+import types
+from collections.abc import Callable, Iterator
 from numbers import Integral
 from typing import Any
 
+import joblib
 import numpy as np
-from joblib.parallel import get_active_backend
+from sklearn.base import clone
 
 from crossbag._checks import MAX_SEED
+from crossbag.learners._global_state import global_state_restored, seed_global_state
 
-Slots = list[tuple[Any, list[str]]]
+#: Takes a seed, and puts it in one place.
+Slot = Callable[[int], None]
 
-THREAD_NAMES = ("n_jobs", "nthread", "num_threads", "thread_count")
 _MODEL_METHODS = ("fit", "train", "transform", "split")
-# These use every core unless told otherwise, so an unset count must be set too.
-_THREAD_NAME_OF = {"lightgbm": "n_jobs", "xgboost": "n_jobs", "catboost": "thread_count"}
-_locks: dict[Any, Any] = {}
+_GENERATORS = (np.random.RandomState, np.random.Generator, random.Random)
+# Their constructors only store their arguments.
+_PLAIN_LIBRARIES = ("sklearn", "econml", "crossbag", "builtins", "functools")
+_NETWORK_LIBRARIES = ("torch", "keras", "tensorflow", "jax")
 
 
-def is_seed(name: Any, value: Any) -> bool:
-    if not isinstance(name, str) or not (
-        name == "seed" or name.endswith(("_seed", "random_state"))
-    ):
-        return False
+def _is_seed_name(name: Any) -> bool:
+    return isinstance(name, str) and (
+        name.lower().lstrip("_") in ("seed", "rng") or name.endswith(("_seed", "random_state"))
+    )
+
+
+def _is_seed(name: Any, value: Any) -> bool:
     values = value if isinstance(value, list | tuple) else [value]
-    kinds = (Integral, np.random.RandomState, np.random.Generator, type(None))
-    return all(isinstance(each, kinds) and not isinstance(each, bool) for each in values)
+    return isinstance(value, _GENERATORS) or (
+        _is_seed_name(name)
+        and all(
+            isinstance(each, (Integral, type(None), *_GENERATORS)) and not isinstance(each, bool)
+            for each in values
+        )
+    )
 
 
-def parameters(model: Any) -> dict[Any, Any] | None:
-    """The settings of an estimator, a splitter or a parameter grid; None for anything else."""
-    if isinstance(model, dict):
-        return model
-    if isinstance(model, type):
-        return None
-    if hasattr(model, "get_params"):
-        return dict(model.get_params(deep=False))
-    if hasattr(model, "__dict__") and any(hasattr(model, name) for name in _MODEL_METHODS):
-        return vars(model)
-    return None
+def _library(item: Any) -> str:
+    return type(item).__module__.partition(".")[0]
 
 
-def is_frozen(model: Any) -> bool:
-    """Whether this is a model that scikit-learn never refits, and never copies."""
-    return type(model).__name__ == "FrozenEstimator"
+class _SeededFunction:
+    """A function with seeds in its defaults or its closure, held where a copy can change them."""
+
+    def __init__(self, function: types.FunctionType, seeds: dict[str, Any]) -> None:
+        self.function, self.seeds = function, seeds
+        self.__name__ = function.__name__
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        old, seeds = self.function, self.seeds
+        code, defaults = old.__code__, old.__defaults__ or ()
+        cells = zip(code.co_freevars, old.__closure__ or (), strict=True)
+        names = code.co_varnames[code.co_argcount - len(defaults) : code.co_argcount]
+        new = types.FunctionType(
+            code,
+            old.__globals__,
+            old.__name__,
+            tuple(map(seeds.get, names, defaults)),
+            tuple(types.CellType(seeds[name]) if name in seeds else cell for name, cell in cells),
+        )
+        new.__kwdefaults__ = {k: seeds.get(k, v) for k, v in (old.__kwdefaults__ or {}).items()}
+        return new(*args, **kwargs)
 
 
-def _owners(model: Any, seen: dict[int, Any]) -> Iterator[tuple[Any, dict[Any, Any]]]:
-    if id(model) in seen or is_frozen(model):
-        return
-    seen[id(model)] = model
-    if isinstance(model, list | tuple):
-        for item in model:
-            yield from _owners(item, seen)
-    elif (settings := parameters(model)) is not None:
-        yield model, settings
-        for value in list(settings.values()):
-            yield from _owners(value, seen)
-
-
-def _libraries(model: Any) -> set[str]:
-    return {base.__module__.partition(".")[0] for base in type(model).__mro__}
-
-
-def seed_slots(model: Any) -> Slots:
-    """Each object inside ``model`` that takes a seed, with the names it takes it under."""
-    slots = []
-    for owner, settings in _owners(model, {}):
-        names = [name for name, value in settings.items() if is_seed(name, value)]
-        if not names and "catboost" in _libraries(owner):
-            # CatBoost lists only the parameters that were set, and its default seed is fixed.
-            names = ["random_seed"]
-        if names:
-            slots.append((owner, names))
-    return slots
-
-
-def _assign(owner: Any, names: list[str], value: int) -> None:
-    if isinstance(owner, dict):
-        for name in names:
-            owner[name] = [value] if isinstance(owner[name], list | tuple) else value
-    elif hasattr(owner, "set_params"):
-        owner.set_params(**dict.fromkeys(names, value))
-    else:
-        for name in names:
-            setattr(owner, name, value)
-
-
-def reseed(slots: Slots, seed: int) -> None:
-    """Give each slot its own seed, derived from ``seed``, in place."""
-    for position, (owner, names) in enumerate(slots):
-        if position:
-            seed = int(np.random.SeedSequence(seed).generate_state(1)[0]) % MAX_SEED
-        _assign(owner, names, seed)
-
-
-def use_one_thread(model: Any) -> None:
-    """Set every thread count in ``model`` to 1, in place."""
-    for owner, settings in list(_owners(model, {})):
-        names = [name for name in THREAD_NAMES if settings.get(name) is not None]
-        names = names or [_THREAD_NAME_OF[lib] for lib in _libraries(owner) & {*_THREAD_NAME_OF}]
-        if names:
-            _assign(owner, names, 1)
-
-
-def seeding_lock() -> AbstractContextManager[Any]:
-    """Makes the threads of one joblib call take turns with the global generators.
-
-    Each depth of nesting has its own lock, so that a task may wait for tasks of its own.
-    """
-    return _locks.setdefault(get_active_backend()[0].nesting_level, threading.RLock())
-
-
-def seed_global_state(seed: int) -> None:
-    """Make learners reproducible that take no seed and draw from a global generator."""
-    np.random.seed(seed)
-    random.seed(seed)
-
-
-@contextmanager
-def global_state_restored() -> Iterator[None]:
-    numpy_state, python_state = np.random.get_state(), random.getstate()
+def _opened(value: Any) -> Any:
+    """``value``, or a stand-in for it if it is a function that holds a seed."""
+    if not isinstance(value, types.FunctionType):
+        return value
+    parameters = inspect.signature(value, follow_wrapped=False).parameters
+    held = {name: parameter.default for name, parameter in parameters.items()}
     try:
-        yield
-    finally:
-        np.random.set_state(numpy_state)
-        random.setstate(python_state)
+        held |= inspect.getclosurevars(value).nonlocals
+    except ValueError:  # a cell that is not filled yet
+        return value
+    # None means the global generator, which every bag seeds.
+    seeds = {k: v for k, v in held.items() if v is not None and _is_seed(k, v)}
+    return _SeededFunction(value, seeds) if seeds else value
+
+
+def _settings(item: Any) -> dict[Any, Any] | None:
+    """What ``item`` is made of, if it may hold a seed."""
+    if isinstance(item, dict):
+        return item
+    # scikit-learn never refits a frozen model, and never copies it.
+    if isinstance(item, type | types.ModuleType) or type(item).__name__ == "FrozenEstimator":
+        return None
+    if isinstance(item, functools.partial):
+        return {"keywords": item.keywords, "args": item.args}
+    if hasattr(item, "get_params") and hasattr(item, "set_params"):
+        return dict(item.get_params(deep=False))
+    acts = any(hasattr(item, name) for name in _MODEL_METHODS) or (
+        callable(item) and not inspect.isroutine(item)
+    )
+    return vars(item) if acts and hasattr(item, "__dict__") else None
+
+
+def parts_of(item: Any, seen: dict[int, Any] | None = None) -> Iterator[tuple[Any, dict[Any, Any]]]:
+    """Each estimator, splitter, grid or callable inside ``item``, with its settings."""
+    seen = {} if seen is None else seen
+    if id(item) in seen:
+        return
+    seen[id(item)] = item
+    if isinstance(item, list | tuple):
+        for each in item:
+            yield from parts_of(each, seen)
+    elif (settings := _settings(item)) is not None:
+        yield item, settings
+        for value in list(settings.values()):
+            yield from parts_of(value, seen)
+
+
+def _assign(owner: Any, values: dict[Any, Any]) -> None:
+    if isinstance(owner, dict):
+        owner.update(values)
+    elif hasattr(owner, "set_params"):
+        owner.set_params(**values)
+    else:
+        vars(owner).update(values)
+
+
+def _like(old: Any, seed: int) -> Any:
+    """``seed`` in the form that ``old`` had."""
+    if isinstance(old, list | tuple):
+        return [seed]
+    if isinstance(old, np.random.Generator):
+        return np.random.default_rng(seed)
+    return type(old)(seed) if isinstance(old, np.random.RandomState | random.Random) else seed
+
+
+def _set_named(owner: Any, old: dict[Any, Any], seed: int) -> None:
+    _assign(owner, {name: _like(value, seed) for name, value in old.items()})
+
+
+def _set_positional(call: Any, function: Any, positions: list[int], seed: int) -> None:
+    args = [_like(v, seed) if i in positions else v for i, v in enumerate(call.args)]
+    call.__setstate__((function, tuple(args), call.keywords, vars(call)))
+
+
+def _redraw(owner: Any, arguments: list[str], drawn: list[str], seed: int) -> None:
+    rebuilt = type(owner)(**{name: getattr(owner, name) for name in arguments})
+    vars(owner).update({name: vars(rebuilt)[name] for name in drawn})
+
+
+def _positional_seeds(call: functools.partial[Any]) -> list[int]:
+    try:
+        names = inspect.signature(call.func).parameters
+    except (TypeError, ValueError):
+        return []
+    return [i for i, pair in enumerate(zip(names, call.args, strict=False)) if _is_seed(*pair)]
+
+
+def _constructor_draws(owner: Any, arguments: dict[str, Any]) -> list[str]:
+    """The attributes that the constructor fills differently under another seed."""
+    built = []
+    for seed in (1, 2):
+        seeds = {k: _like(v, seed) for k, v in arguments.items() if _is_seed(k, v)}
+        with global_state_restored():
+            seed_global_state(seed)
+            built.append(vars(type(owner)(**(arguments | seeds))))
+
+    def differs(name: str) -> bool:
+        try:
+            return bool(joblib.hash(built[0][name]) != joblib.hash(built[1].get(name)))
+        except Exception:  # a lock, say, which is no draw
+            return False
+
+    return [name for name in built[0] if name not in arguments and differs(name)]
+
+
+class Seeds:
+    """The places in one model that take a seed. The model must be a private copy."""
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        self.slots: list[Slot] = []
+        #: The parts that may hold a draw which cannot be repeated.
+        self.out_of_reach: list[str] = []
+        #: Whether some part is the user's own, whose constructor may do more than store.
+        self.has_own_constructor = False
+        #: Whether some seed sits in a function.
+        self.in_functions = False
+        for owner, settings in list(parts_of(model)):
+            changed = {k: new for k, v in settings.items() if (new := _opened(v)) is not v}
+            if changed and not isinstance(owner, _SeededFunction):
+                _assign(owner, changed)
+        for owner, settings in parts_of(model):
+            self._add(owner, settings)
+
+    def _add(self, owner: Any, settings: dict[Any, Any]) -> None:
+        named = {name: value for name, value in settings.items() if _is_seed(name, value)}
+        if not named and any(c.__module__.startswith("catboost") for c in type(owner).__mro__):
+            # CatBoost lists only the parameters that were set, and its default seed is fixed.
+            named = {"random_seed": 0}
+        if named:
+            self.slots.append(functools.partial(_set_named, owner, named))
+        if isinstance(owner, functools.partial):
+            self._add_partial(owner)
+        elif isinstance(owner, _SeededFunction):
+            self.in_functions = True
+        elif _library(owner) not in _PLAIN_LIBRARIES:
+            self.has_own_constructor = True
+            if not hasattr(owner, "get_params") and not isinstance(owner, dict):
+                self._add_unclonable(owner)
+
+    def _add_partial(self, call: functools.partial[Any]) -> None:
+        positions = _positional_seeds(call)
+        if positions:
+            self.slots.append(functools.partial(_set_positional, call, call.func, positions))
+        if isinstance(opened := _opened(call.func), _SeededFunction):
+            # A seed that is left at its default becomes a keyword, which the walk meets next.
+            taken = list(inspect.signature(call.func).parameters)
+            free = taken[len(call.args) :]
+            call.keywords.update(
+                {k: v for k, v in opened.seeds.items() if k in free} | call.keywords
+            )
+        self.in_functions |= bool(positions) or any(_is_seed(*kv) for kv in call.keywords.items())
+
+    def _add_unclonable(self, owner: Any) -> None:
+        """Without ``get_params`` a model is copied, not built anew, and so keeps its draws."""
+        try:
+            names = list(inspect.signature(type(owner)).parameters)
+            drawn = _constructor_draws(owner, {name: vars(owner)[name] for name in names})
+        except Exception:  # it does not keep its arguments, so it cannot be built again
+            held = vars(owner).values()
+            has_weights = any(
+                (isinstance(value, np.ndarray) and value.dtype.kind == "f")
+                or any(c.__module__.startswith(_NETWORK_LIBRARIES) for c in type(value).__mro__)
+                for each in held
+                for value in (each if isinstance(each, list | tuple) else [each])
+            )
+            if has_weights:
+                self.out_of_reach.append(type(owner).__name__)
+            return
+        if drawn:
+            self.slots.append(functools.partial(_redraw, owner, names, drawn))
+
+    def draws_when_built(self) -> bool:
+        """Whether a copy of the model, as against a new one, would keep some of its randomness."""
+        return self.in_functions or any(
+            _constructor_draws(owner, settings)
+            if hasattr(owner, "get_params")
+            else any(getattr(slot, "func", None) is _redraw for slot in self.slots)
+            for owner, settings in parts_of(self.model)
+            if _library(owner) not in _PLAIN_LIBRARIES
+        )
+
+    def set(self, seed: int, rebuild: bool = False) -> None:
+        """Give each place its own seed, derived from ``seed``.
+
+        ``rebuild`` runs the user's own constructors again, where a new object would not do.
+        """
+        for position, slot in enumerate(self.slots):
+            if position:
+                seed = int(np.random.SeedSequence(seed).generate_state(1)[0]) % MAX_SEED
+            slot(seed)
+        for owner, _ in reversed(list(parts_of(self.model))) if rebuild else ():
+            if _library(owner) not in _PLAIN_LIBRARIES and hasattr(owner, "get_params"):
+                vars(owner).update(vars(type(owner)(**owner.get_params(deep=False))))
+
+
+def reseeded(model: Any, seed: int | None) -> Any:
+    """A new, unfitted ``model`` whose constructors have run with seeds derived from ``seed``."""
+    seeds = Seeds(clone(model, safe=False))
+    if seed is not None:
+        seeds.set(seed)
+    return clone(seeds.model, safe=False)

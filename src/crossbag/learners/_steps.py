@@ -1,62 +1,26 @@
 """One bag's fits. A step trains on the bag and predicts for the rows left out of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from sklearn.base import is_classifier
 
-from crossbag._checks import MAX_SEED
-from crossbag._types import Array, Floats, Indices, Mask, Predictions
+from crossbag._types import Array, Floats, Indices, Predictions
+from crossbag.learners import _scarce
+from crossbag.learners._bag import Bag, Tally
 from crossbag.learners._learner import Learner, weight_argument
-from crossbag.learners._nuisance import Nuisance, in_row_order, take_rows
+from crossbag.learners._nuisance import Nuisance, in_row_order, n_features, take_rows
+from crossbag.learners._scarce import Scarce
 
+# A part of a bag borrows up to this many rows of a scarce class: enough for five inner folds.
+_ENOUGH_IN_A_PART = 5
 
-class LearnerError(RuntimeError):
-    """A learner failed on a bag."""
+_NO_ROWS = np.empty(0, dtype=np.intp)
 
-
-@dataclass
-class Bag:
-    """One subsample, the source of its seeds, and what its fits have to tell."""
-
-    index: int
-    in_bag: Mask
-    #: The rows to predict: all others, except those that share a cluster with the bag.
-    out_of_bag: Mask
-    rng: np.random.Generator
-    #: Trees for each forest that is pooled directly; None turns the forest path off.
-    trees: int | None = None
-    #: Counts that replace ``trees``, by the name of the fit.
-    plan: Mapping[str, int] | None = None
-    one_thread: bool = False
-    saw_one_class: bool = False
-    #: If not None, the fitted learners are stored here by name.
-    models: dict[str, Any] | None = None
-    #: Results that several steps need.
-    shared: dict[Any, Any] = field(default_factory=dict)
-    #: The learner at work, to attribute warnings to.
-    working: str = ""
-
-    def seed(self) -> int:
-        return int(self.rng.random() * MAX_SEED)
-
-    @contextmanager
-    def blaming(self, name: str, learner: Any) -> Iterator[None]:
-        self.working = name
-        try:
-            yield
-        except (LearnerError, MemoryError):
-            raise
-        except Exception as error:
-            raise LearnerError(
-                f"Learner {name!r} ({type(learner).__name__}) failed on bag {self.index}: "
-                f"{type(error).__name__}: {error}"
-            ) from error
+Limits = tuple[Any, Any]
 
 
 class Step(ABC):
@@ -71,14 +35,29 @@ class Step(ABC):
     pooled: Sequence["Fit"]
     #: Whatever else decides the predictions, to tell a foreign checkpoint.
     settings: Any = None
+    #: What this step computed otherwise in the release that wrote version-1 checkpoints.
+    corrected = ""
 
     @abstractmethod
     def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
-        """Learn from the ``train`` rows alone and predict for the ``test`` rows."""
+        """Learn from the ``train`` rows and predict for the ``test`` rows."""
+
+
+class Fitted(NamedTuple):
+    model: Any
+    rows: Indices
+    limits: Limits | None
 
 
 class Fit(Step):
     """The plain step: one learner, whose predictions are pooled directly."""
+
+    #: Names for the columns of ``X`` in messages, where it has none of its own.
+    feature_names: Sequence[Any] | None = None
+    #: False where ``y`` only stands in for a target that each bag makes for itself.
+    has_own_target = True
+    #: The keyword for weights, where a host has its own; otherwise it suits the learner.
+    weight_name = ""
 
     def __init__(self, name: str, nuisance: Nuisance, rows: Indices | None = None) -> None:
         self.name, self.rows = name, rows
@@ -98,6 +77,14 @@ class Fit(Step):
             self.learner.n_trees = 0  # a majority vote is not a mean of trees
         several = (len(self.predict_on),) if isinstance(self.predict_on, list) else ()
         self.shapes = {name: self.width + several}
+        self.is_held = not (
+            self.classes is not None
+            or _scarce.is_bounded(self.learner.template)
+            or _asks_beyond(self.X, self.predict_on)
+        )
+        self.limits = limits_of(self.y) if self.is_held else None
+        #: The scarce sets among this fit's rows, once the sampler has asked for them.
+        self.scarce: list[Scarce] = []
 
     @property
     def parts(self) -> list["Fit"]:  # type: ignore[override]
@@ -105,33 +92,82 @@ class Fit(Step):
 
     pooled = parts  # type: ignore[assignment]
 
+    @property
+    def inputs(self) -> tuple[Any, ...]:
+        """All that decides this fit's predictions on a bag."""
+        data = self.y, self.mask, self.rows, self.weights, self.X, self.predict_on
+        return self.learner.template, self.classes, *data
+
+    @property
+    def training_rows(self) -> Indices:
+        usable = np.ones(len(self.y), dtype=bool) if self.mask is None else self.mask
+        if self.weights is not None:
+            usable = usable & (np.reshape(self.weights, (len(usable), -1)) != 0).any(axis=1)
+        return np.flatnonzero(usable)
+
+    def find_scarce(self, largest: int, known: dict[Any, list[Scarce]]) -> list[Scarce]:
+        """The sets of rows that every bag needs some of. ``known`` is shared among the fits."""
+        rows, learner = self.training_rows, self.learner.template
+        found = list(self._scarce_targets(rows))
+        if not _scarce.is_bounded(learner):
+            key = id(self.X), rows.tobytes(), _scarce.reads_levels(learner)
+            if key not in known:
+                sets = _scarce.in_covariates(self.X, rows, self.feature_names, key[2], largest)
+                known[key] = [item for item in sets if len(item.rows) > 1]
+            found += known[key]
+        self.scarce = [item for item in found if len(item.rows) <= largest]
+        return found
+
+    def _scarce_targets(self, rows: Indices) -> Iterator[Scarce]:
+        neighbours = getattr(self.learner.template, "n_neighbors", None) or 0
+        enough = max(_scarce.ENOUGH_ROWS, neighbours)
+        yield Scarce(rows, enough, f"training data for {self.name!r}")
+        for label in self.classes if self.classes is not None and self.has_own_target else ():
+            held = rows[self.y[rows] == label]
+            # Of two events, one would be in the bag just when the other is out, and so tell on it.
+            if len(held) > (1 if self.width else 2):
+                yield Scarce(held, _scarce.ENOUGH_OF_A_CLASS, f"class {label} for {self.name!r}")
+
     def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
         return {self.name: self.predict(bag, self.train(bag, train), test)}
 
     def train(
-        self, bag: Bag, rows: Indices, *, X: Any = None, y: Any = None, feeds: bool = False
-    ) -> Any:
-        """Fit on ``rows``. ``X`` and ``y``, for all rows, stand in for the nuisance's own.
+        self,
+        bag: Bag,
+        rows: Indices,
+        *,
+        X: Any = None,
+        y: Any = None,
+        weights: Any = None,
+        feeds: bool = False,
+        within: Indices | None = None,
+    ) -> Fitted:
+        """Fit on ``rows``. ``X``, ``y`` and ``weights``, for all rows, replace the nuisance's own.
 
         Pass ``feeds=True`` if the predictions feed another fit: a forest then keeps its size.
+        If ``rows`` are a part of the rows ``within``, they borrow the scarce ones that they lack.
         """
+        if within is not None and self.scarce:
+            rows = with_scarce_rows(rows, within, self.scarce, len(self.y))
         if self.mask is not None:
             rows = rows[self.mask[rows]]
         target = (self.y if y is None else y)[rows]
+        weights = self.weights if weights is None else weights
         seed = bag.seed()
-        with bag.blaming(self.name, self.learner.template):
+        with bag.blaming(self.name, self.learner.template, lambda: self._difference(rows)):
             if not len(rows):
                 raise ValueError("none of its training rows is in the bag")
             if self.classes is not None and (target == target[0]).all():
-                bag.saw_one_class = True
+                bag.tally[Tally.ONE_CLASS] = 1
                 model = _one_class_model(target)
             else:
                 model = self.learner.fresh(seed, self._n_trees(bag, feeds), bag.one_thread)
-                self._fit(model, take_rows(self.X if X is None else X, rows), target, rows)
+                features = take_rows(self.X if X is None else X, rows)
+                self._fit(model, features, target, None if weights is None else weights[rows], rows)
         if bag.models is not None:
             # A nuisance's own fit comes before any preliminary fit of the same learner.
             bag.models.setdefault(self.name, model)
-        return model
+        return Fitted(model, rows, limits_of(y) if self.is_held and y is not None else self.limits)
 
     def _n_trees(self, bag: Bag, feeds: bool) -> int:
         if bag.trees is None:
@@ -146,26 +182,89 @@ class Fit(Step):
         """This forest's trees in a bag whose count is ``trees``."""
         return min(round(trees * self.tree_factor), self.learner.n_trees)
 
-    def _fit(self, model: Any, X: Any, y: Array, rows: Indices) -> None:
-        if self.weights is None:
-            model.fit(X, y)
-        else:
-            model.fit(X, y, **{weight_argument(model): self.weights[rows]})
+    def _fit(self, model: Any, X: Any, y: Array, weights: Any, rows: Indices) -> None:
+        name = self.weight_name or weight_argument(model)
+        model.fit(X, y, **({} if weights is None else {name: weights}))
 
-    def predict(self, bag: Bag, model: Any, rows: Indices, *, X: Any = None) -> Floats:
+    def predict(self, bag: Bag, fitted: Fitted, rows: Indices, *, X: Any = None) -> Floats:
         if X is None:
             X = self.X if self.predict_on is None else self.predict_on
-        if isinstance(X, list):
-            return np.stack([self.predict(bag, model, rows, X=item) for item in X], axis=-1)
+            if isinstance(self.predict_on, list):
+                return np.stack([self.predict(bag, fitted, rows, X=item) for item in X], axis=-1)
         if not len(rows):
             return np.empty((0, *self.width))
-        with bag.blaming(self.name, self.learner.template):
+        with bag.blaming(self.name, self.learner.template, lambda: self._difference(fitted.rows)):
             features = take_rows(X, rows)
             if self.classes is None:
-                values = model.predict(features)
+                values = fitted.model.predict(features)
             else:
-                values = _probabilities(model, features, self.classes)
-            return finite(np.asarray(values, dtype=np.float64).reshape(len(rows), *self.width))
+                values = _probabilities(fitted.model, features, self.classes)
+            values = finite(np.asarray(values, dtype=np.float64).reshape(len(rows), *self.width))
+        return values if fitted.limits is None else held(bag, self.name, values, fitted.limits)
+
+    def _difference(self, rows: Indices) -> str:
+        """How the rows of a failed fit differ from the whole data, and what to do."""
+        everyone = self.training_rows
+        facts = [f"It had {len(rows):,} of its {len(everyone):,} training rows"]
+        for label in self.classes if self.classes is not None and self.has_own_target else ():
+            have, exist = ((self.y[part] == label).sum() for part in (rows, everyone))
+            facts.append(f"{have:,} of {exist:,} with class {label}")
+        sets = _scarce.in_covariates(self.X, everyone, self.feature_names, "any", len(everyone))
+        lacked = [item for item in sets if not np.isin(item.rows, rows).any()]
+        facts += [f"0 of {len(item.rows)} with {item.label}" for item in lacked[:3]]
+        return (
+            f"{', '.join(facts)}. If the learner fits on the whole data, raise rho so that a bag "
+            "holds more, merge rare levels, or keep a variable balanced with CrossBag(strata=...)."
+        )
+
+
+def limits_of(y: Array) -> Limits | None:
+    """The target's range, widened by its own width on each side.
+
+    A prediction out there is worse than any within the range, and sound ones are left alone.
+    """
+    y = np.asarray(y, dtype=np.float64)
+    low, high = np.nanmin(y, axis=0), np.nanmax(y, axis=0)
+    width = np.where(high > low, high - low, np.inf)
+    return low - width, high + width
+
+
+def held(bag: Bag, name: str, values: Floats, limits: Limits) -> Floats:
+    """Bound what one bag can do to the pool, and count how often that bites."""
+    beyond = np.count_nonzero((values < limits[0]) | (values > limits[1]))
+    if not beyond or bag.as_version_1:
+        return values
+    bag.tally[Tally.HELD_BAGS + name] = 1
+    bag.tally[Tally.HELD_VALUES + name] += int(beyond)
+    return np.clip(values, *limits)
+
+
+def _asks_beyond(X: Any, predict_on: Any) -> bool:
+    """Whether the user asks for predictions outside the features' range, to extrapolate."""
+    if predict_on is None:
+        return False
+    for points in predict_on if isinstance(predict_on, list) else [predict_on]:
+        pairs = zip(*(_scarce.columns_of(table, None) for table in (X, points)), strict=False)
+        for (_, seen), (_, asked) in pairs if points is not X and n_features(X) else ():
+            numeric = seen.dtype.kind in "iuf" and asked.dtype.kind in "iuf"
+            if numeric and ((asked < np.fmin.reduce(seen)) | (asked > np.fmax.reduce(seen))).any():
+                return True
+    return False
+
+
+def with_scarce_rows(
+    rows: Indices, within: Indices, sets: Sequence[Scarce], n_rows: int
+) -> Indices:
+    """``rows``, and as many others of ``within`` as each scarce set calls for."""
+    place = np.full(n_rows, n_rows)
+    place[within] = np.arange(len(within))
+    place[rows] = -1
+    for item in sets:
+        enough = 1 if item.is_covariate else _ENOUGH_IN_A_PART
+        best = item.rows[np.argsort(place[item.rows])[:enough]]
+        if len(added := best[(place[best] >= 0) & (place[best] < n_rows)]):
+            rows, place[added] = np.concatenate([rows, added]), -1
+    return rows
 
 
 def finite(values: Floats) -> Floats:
@@ -203,20 +302,30 @@ def _probabilities(model: Any, X: Any, classes: Array) -> Array:
     return values[:, 1] if len(classes) == 2 else values
 
 
-def cross_fit_within(
-    bag: Bag, fits: Sequence[Fit], train: Indices, units: Array | None, strata: Array | None = None
-) -> list[Floats]:
-    """Two-fold predictions for the bag's own rows, so that no row outside it plays a part."""
-    labels = train if units is None else units[train]
+def deal(
+    rng: np.random.Generator, rows: Indices, units: Array | None, strata: Array | None, n_folds: int
+) -> Array:
+    """A random fold for each of ``rows``, with whole units and balanced strata."""
+    labels = rows if units is None else units[rows]
     _, first_row, unit = np.unique(labels, return_index=True, return_inverse=True)
-    stratum = np.zeros(len(first_row)) if strata is None else strata[train][first_row]
-    side = np.empty(len(first_row), dtype=bool)
-    side[np.lexsort((bag.rng.random(len(side)), stratum))] = np.arange(len(side)) % 2 == 0
-    results = []
-    for fit in fits:
-        values = np.empty((len(train), *fit.shapes[fit.name]))
-        for half in (side[unit], ~side[unit]):
-            model = fit.train(bag, train[~half], feeds=True)
-            values[half] = fit.predict(bag, model, train[half])
-        results.append(values)
-    return results
+    stratum = np.zeros(len(first_row)) if strata is None else strata[rows][first_row]
+    fold = np.empty(len(first_row), dtype=np.intp)
+    fold[np.lexsort((rng.random(len(fold)), stratum))] = np.arange(len(fold)) % n_folds
+    return fold[unit]
+
+
+def cross_fit(
+    bag: Bag, fit: Fit, rows: Indices, folds: Array, others: Indices = _NO_ROWS, **changes: Any
+) -> tuple[Floats, Floats]:
+    """Predictions for ``rows``, each from the other folds, for another fit to train on.
+
+    Also returns each fold's predictions for the rows ``others``.
+    """
+    values, elsewhere = np.empty((len(rows), *fit.shapes[fit.name])), []
+    for fold in np.unique(folds):
+        held_out = rows[folds == fold]
+        fitted = fit.train(bag, rows[folds != fold], feeds=True, within=rows, **changes)
+        both = fit.predict(bag, fitted, np.concatenate([held_out, others]))
+        values[folds == fold] = both[: len(held_out)]
+        elsewhere.append(both[len(held_out) :])
+    return values, np.array(elsewhere)

@@ -1,0 +1,132 @@
+"""``RDFlex``: the covariate adjustment is pooled, and ``rdrobust`` does the rest."""
+
+from typing import Any
+
+import numpy as np
+
+from crossbag._drop_in import warn_unused
+from crossbag._types import Array, Floats, Indices, Predictions
+from crossbag.doubleml._base import WithReport
+from crossbag.doubleml._host import InsideRDFlex
+from crossbag.engine._bags import BagSampler, labelled_strata
+from crossbag.engine._final_stage import Scores
+from crossbag.engine._loop import run
+from crossbag.engine._problem import Problem
+from crossbag.engine._settings import CrossBag
+from crossbag.learners._bag import Bag
+from crossbag.learners._nuisance import Nuisance
+from crossbag.learners._steps import Fit, Step, cross_fit, deal
+
+_NAMES = ["Conventional", "Bias-Corrected", "Robust"]
+_SPLITS = 31
+
+
+class BandwidthChain(Step):
+    """Each iteration's adjustment, with the kernel weights that the iteration before calls for.
+
+    A bag finds its own bandwidth, from all rows as the host does, so that noise is measured too.
+    """
+
+    def __init__(self, inside: InsideRDFlex, n_iterations: int) -> None:
+        self.score, self.kernel, self.options = inside.score, inside.kernel, inside.model.kwargs
+        self.n_iterations, self.d = n_iterations, np.asarray(inside.data.d)
+        seen, sides = _designs(inside)
+        targets = {"ml_g": inside.data.y, "ml_m": inside.data.d}
+        self.parts = []
+        for name, (learner, method) in inside.learners.items():
+            y, weights = np.asarray(targets[name], dtype=np.float64), inside.model.w
+            nuisance = Nuisance(
+                learner, seen, y, predict_on=sides, method=method, sample_weight=weights
+            )
+            self.parts.append(fit := Fit(name, nuisance))
+            fit.weight_name = "sample_weight"
+        self.pooled = self.parts
+        # The host's final bandwidth comes from the last iteration but one.
+        self.kept = range(n_iterations)[-2:]
+        self.shapes = {f"{fit.name} {i}": () for i in self.kept for fit in self.parts}
+        self.settings = (self.score, self.kernel, self.options, n_iterations)
+
+    def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
+        weights, results = self.parts[0].weights, {}
+        for iteration in range(self.n_iterations):
+            if iteration:
+                weights = self.kernel(self.score, self._bandwidth(bag, weights))
+            for fit in self.parts if iteration in self.kept else ():
+                sides = fit.predict(bag, fit.train(bag, train, weights=weights), test)
+                results[f"{fit.name} {iteration}"] = sides.mean(axis=-1)
+        return results
+
+    def _bandwidth(self, bag: Bag, weights: Floats) -> float:
+        import rdrobust
+
+        rows = bag.shuffled(np.arange(len(self.score)))
+        folds, residuals = deal(bag.rng, rows, None, self.d, 2), {}
+        for fit in self.parts:
+            sides = cross_fit(bag, fit, rows, folds, weights=weights)[0]
+            residuals[fit.name] = np.empty(len(rows))
+            residuals[fit.name][rows] = fit.y[rows] - sides.mean(axis=-1)
+        with bag.blaming("bandwidth", rdrobust):
+            result = rdrobust.rdrobust(
+                residuals["ml_g"], self.score, c=0, fuzzy=residuals.get("ml_m"), **self.options
+            )
+        return float(result.bws.loc["h"].max())
+
+
+def _designs(inside: InsideRDFlex) -> tuple[Array, list[Array]]:
+    """The learners' features as observed, and just left and right of the cutoff."""
+
+    def design(side: Array, score: Floats) -> Array:
+        columns = {
+            "cutoff": [side],
+            "cutoff and score": [side, score],
+            "interacted cutoff and score": [side, side * score, score],
+        }
+        return np.column_stack([*columns[inside.specification], inside.data.x])
+
+    side, zero = inside.score >= 0, np.zeros_like(inside.score)
+    return design(side, inside.score), [design(np.full_like(side, at), zero) for at in (0, 1)]
+
+
+class Discontinuity(WithReport):
+    def _construct(
+        self, resampling: CrossBag | None, arguments: dict[str, Any], asked: bool
+    ) -> None:
+        no_folds = {} if resampling is None else {"n_folds": 2, "n_rep": 1}
+        self._host.__init__(self, **(arguments | no_folds))
+        self._resampling = resampling
+        if resampling is not None:
+            warn_unused(self._unused_folds(arguments, ("n_folds", "n_rep")))
+
+    @property
+    def n_folds(self) -> int:
+        """As in DoubleML; 1 for a cross-bagged model, which has no folds."""
+        return 1 if self._resampling else int(self._host.n_folds.fget(self))
+
+    def _fit(self, arguments: dict[str, Any]) -> Any:
+        settings, inside = self._resampling, InsideRDFlex(self)
+        if settings is None:
+            return self._host.fit(self, **arguments)
+        inside.check_iterations(n_iterations := arguments.get("n_iterations", 2))
+        chain, targets = BandwidthChain(inside, n_iterations), settings.targets
+
+        def fitted(pooled: Predictions) -> Any:
+            return inside.fitted_on(
+                [{name: pooled[f"{name} {i}"] for name in inside.learners} for i in chain.kept]
+            )
+
+        def statistic(pooled: Predictions, seed: int) -> Scores:
+            model = fitted(pooled)
+            return Scores(targets(model)) if callable(targets) else Scores(model.coef, model.se)
+
+        n_rows = len(inside.score)
+        strata = {"Treatment": inside.data.d} | labelled_strata(settings, n_rows, inside.data.data)
+        sampler = BagSampler(n_rows, settings.rho, strata)
+        names = None if callable(targets) else _NAMES
+        finished = run(Problem([chain], sampler, statistic, names, _SPLITS), settings)
+        vars(self).update(vars(fitted(finished.predictions)), _stability=finished.report)
+        finished.announce(self)
+        return self
+
+    def __str__(self) -> str:
+        text = str(self._host.__str__(self))
+        return text if self._resampling is None else f"{text}\n{self._describe_bags()}"

@@ -1,0 +1,141 @@
+"""The cross-bagged fit of a DoubleML model, whether single or composite."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from crossbag._types import Floats, Predictions
+from crossbag.doubleml._host import Inside
+from crossbag.doubleml._quantiles import share_weightings
+from crossbag.doubleml._recipe import Recipe
+from crossbag.engine._bags import BagSampler, TwoWaySampler, labelled_strata
+from crossbag.engine._final_stage import Scores
+from crossbag.engine._loop import Run, run
+from crossbag.engine._problem import Problem
+from crossbag.engine._report import StabilityReport
+from crossbag.engine._settings import CrossBag
+from crossbag.learners._learner import are_alike
+from crossbag.learners._steps import Fit, Step
+
+#: With ``store_models=True``, the learners of this many bags are kept.
+KEPT_BAGS = 5
+_SPLITS_FOR_A_CALLABLE = 63
+_TUNED = "Parameters that were set or tuned are taken as given: DoubleML tunes on its own folds."
+
+Solved = list[tuple[float, Floats]]
+
+
+@dataclass(frozen=True)
+class Menu:
+    """What one fit is to learn and report."""
+
+    #: For the model itself, or for each of its children in turn: one recipe per treatment.
+    recipes: list[list[Recipe]]
+    names: list[str]
+    #: Turns each recipe's estimate and influence into each target's.
+    combine: Callable[[Solved], Solved] = list
+
+    @property
+    def flat(self) -> list[Recipe]:
+        return [recipe for recipes in self.recipes for recipe in recipes]
+
+
+def fit_on_bags(
+    model: Any, menu: Menu, settings: CrossBag, arguments: dict[str, Any]
+) -> tuple[Inside, Run]:
+    """A fitted twin of ``model``, which is not touched."""
+    n_jobs = settings.n_jobs or arguments.get("n_jobs_cv") or arguments.get("n_jobs_models")
+    # 1. Pool the recipes' predictions until a quick copy of the score holds still.
+    finished = run(_problem(model, menu, settings), replace(settings, n_jobs=n_jobs))
+    # 2. Let DoubleML fit a twin on those predictions, so that all its inference is its own.
+    keep = min(KEPT_BAGS, finished.report.n_bags) if arguments.get("store_models") else 0
+    stores = {name: value for name, value in arguments.items() if name.startswith("store_")}
+    twin = _fitted_twin(model, menu, finished.predictions, finished.job.fitted_models(keep), stores)
+    # 3. The promise was measured on the quick copy, so that must be the host's score.
+    if not callable(settings.targets):
+        _check_host_agrees(twin.model, finished.report)
+    return twin, finished
+
+
+def _problem(model: Any, menu: Menu, settings: CrossBag) -> Problem:
+    recipes, targets = menu.flat, settings.targets
+    first = recipes[0]
+    ways = [np.unique(labels, return_inverse=True)[1] for labels in first.clusters.T]
+
+    def statistic(pooled: Predictions, seed: int) -> Scores:
+        if callable(targets):
+            return Scores(targets(_fitted_twin(model, menu, pooled, None, {}).model))
+        estimates, rows = zip(*menu.combine([r.solve(pooled) for r in recipes]), strict=True)
+        totals = rows
+        if ways:
+            totals = tuple(np.hstack([np.bincount(way, row) for way in ways]) for row in rows)
+        return Scores(estimates, [np.sqrt(total @ total) for total in totals])
+
+    strata = first.strata()
+    if settings.strata is not None:
+        strata |= labelled_strata(settings, first.n_rows, first.inside.frame_of_rows(first.n_rows))
+    if len(ways) > 1:
+        sampler: BagSampler = TwoWaySampler(first.n_rows, settings.rho, strata, first.clusters)
+    else:
+        sampler = BagSampler(first.n_rows, settings.rho, strata, first.groups())
+    n_splits = min(recipe.n_splits for recipe in recipes)
+    return Problem(
+        steps=_distinct_steps(recipes),
+        sampler=sampler,
+        statistic=statistic,
+        names=None if callable(targets) else menu.names,
+        n_splits=min(n_splits, _SPLITS_FOR_A_CALLABLE) if callable(targets) else n_splits,
+        jump_cause=first.jump_cause,
+        notes=[_TUNED] if any(any(r.inside.set_parameters()) for r in recipes) else [],
+    )
+
+
+def _fitted_twin(
+    model: Any, menu: Menu, pooled: Predictions, models: Any, stores: dict[str, Any]
+) -> Inside:
+    twin = Inside(model).twin()
+
+    def answer(part: Inside, recipes: list[Recipe], treatment: int) -> Any:
+        return recipes[treatment].answer(part, pooled, models)
+
+    with ExitStack() as stack:
+        for part, recipes in zip(twin.children() or [twin], menu.recipes, strict=True):
+            stack.enter_context(part.model._as_host())
+            stack.enter_context(part.answering(partial(answer, part, recipes)))
+        # One job, or joblib's ambient settings could send the children away from their answers.
+        model._host.fit(twin.model, **stores, **({"n_jobs_models": 1} if twin.is_composite else {}))
+    return twin
+
+
+def _distinct_steps(recipes: Sequence[Recipe]) -> list[Step]:
+    """Every recipe's steps. A fit that several of them share, such as a propensity, runs once."""
+    steps: list[Step] = []
+    seen: dict[str, list[Fit]] = {}
+    for recipe in recipes:
+        for step in recipe.steps:
+            if isinstance(step, Fit):
+                name = step.name.removeprefix(recipe.prefix)
+                alike = [fit for fit in seen.get(name, ()) if are_alike(fit.inputs, step.inputs)]
+                if alike:
+                    recipe.columns[name] = alike[0].name
+                    continue
+                seen.setdefault(name, []).append(step)
+            steps.append(step)
+    share_weightings(steps)
+    return steps
+
+
+def _check_host_agrees(fitted: Any, report: StabilityReport) -> None:
+    count = len(fitted.coef)
+    estimate, se = report.estimate[:count], report.standard_error[:count]
+    slack = 1e-4 * np.nan_to_num(se) + 1e-9 * np.abs(estimate) + 1e-12
+    if (np.abs([fitted.coef - estimate, fitted.se - se]) > slack).any():
+        raise RuntimeError(
+            f"DoubleML scores the pooled predictions as {fitted.coef} (SE {fitted.se}), but "
+            f"crossbag stabilised {estimate} (SE {se}). A callable score must not be random; "
+            "otherwise this version of DoubleML is not supported."
+        )

@@ -1,0 +1,194 @@
+"""The cross-bagged fit of an EconML estimator."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from econml.dr import DRLearner
+from econml.sklearn_extensions.model_selection import ModelSelector, SingleModelSelector
+
+from crossbag._types import Predictions
+from crossbag._warnings import Notice, cause_of
+from crossbag.econml._final_forest import FinalForest
+from crossbag.econml._final_stage import (
+    Draw,
+    Final,
+    Plain,
+    final_forest,
+    is_random,
+    under_other_featurizers,
+    uses_bootstrap,
+)
+from crossbag.econml._first_stage import FirstStage
+from crossbag.econml._host import Inside, Nuisances, Seam
+from crossbag.econml._inputs import Inputs
+from crossbag.econml._selection import Selection, learners_of, select
+from crossbag.econml._stand_ins import SelectorAsLearner
+from crossbag.econml._targets import Targets
+from crossbag.engine._bags import labelled_strata
+from crossbag.engine._loop import Run, Start, check_targets, run, start
+from crossbag.engine._problem import Problem
+from crossbag.engine._report import StabilityReport
+from crossbag.engine._seed_error import ESTIMATE, tabulate
+from crossbag.engine._settings import CrossBag
+from crossbag.learners._global_state import isolated
+from crossbag.learners._learner import are_alike
+from crossbag.learners._seeds import reseeded
+
+
+@dataclass(frozen=True)
+class Result:
+    twin: Inside
+    finished: Run
+    first: FirstStage
+    final: Final
+    #: The final stage's seed, the user's forest size and the size that it was grown to.
+    plan: tuple[int, int, int | None]
+
+
+def fit_on_bags(
+    est: Any, settings: CrossBag, arguments: dict[str, Any], targets: Targets
+) -> Result:
+    """Fit a twin of ``est``, which is not touched."""
+    begun, asked = start(settings), arguments.get("inference", "auto")
+    # 1. Let EconML check and encode the data.
+    with isolated(begun.final_seed):
+        ready = _readied(est, begun)
+        staged = ready.twin()
+        seam = staged.fit_up_to_the_seam(arguments)
+    inputs = Inputs.encode(staged.est, **seam.arrays)
+    sampler = inputs.sampler(settings.rho, labelled_strata(settings, len(inputs.Y)))
+    final = Final(staged, inputs, seam.call, asked, targets)
+    check_targets(settings, names := targets.names(staged, final.data))
+
+    # 2. Choose the learners, and find out what each is to learn.
+    with isolated(), _collected() as notices:
+        selection = select(staged, inputs, settings.rho, begun.has_old_bags)
+    with isolated():
+        first = FirstStage(selection, inputs, begun.has_old_bags)
+
+    # 3. Pool their predictions until the final stage holds still.
+    whole = _WholeFit(ready, arguments, first, selection)
+    draws = None
+    if is_random(est.treatment_featurizer, seam.arrays["T"]):
+        draws = partial(under_other_featurizers, ready, arguments, final, selection.some_rows)
+    has_forest = final_forest(final.example) is not None
+    stage = FinalForest(final, draws, whole.grown) if has_forest else Plain(final, draws)
+    probe_size = stage.probe_size if isinstance(stage, FinalForest) else None
+    trims = getattr(est, "trimming_threshold", None) is not None
+    problem = Problem(
+        steps=first.steps,
+        sampler=sampler,
+        statistic=lambda p, seed: final.scores(first.nuisances(p), Draw(seed, probe_size, True)),
+        names=names,
+        n_splits=final.n_splits,
+        final_stage=stage,
+        jump_cause="Trimming keeps or drops each row at a threshold" if trims else "",
+        corrected="model selection no longer follows row order" if selection.made_a_choice else "",
+        out_of_reach=final.seeds.out_of_reach,
+    )
+    finished = run(problem, settings, begun)
+
+    # 4. Let EconML fit the twin on those predictions, so that all its inference is its own.
+    size = finished.report.final_stage_trees
+    with _collected() as later:
+        twin, nuisances = whole.grown(finished.predictions, begun.final_seed, size)
+    report = _with_real_estimate(finished.report, twin, nuisances, final, has_forest)
+    report = replace(report, notes=(*first.notes(finished.predictions), *report.notes))
+    if uses_bootstrap(asked):
+        _add_bootstrap(twin, asked, seam, replace(settings, random_state=report.seed))
+    finished = replace(finished, report=report, warnings=_once(finished.warnings, notices + later))
+    return Result(twin, finished, first, final, (begun.final_seed, stage.size * has_forest, size))
+
+
+def _readied(est: Any, begun: Start) -> Inside:
+    """A twin with no part that would escape the run's seed, or the bags."""
+
+    def baggable(given: Any) -> Any:
+        if isinstance(given, list):
+            return [baggable(each) for each in given]
+        # Of a single model's selector, only the doubly robust classes ask more than its model.
+        only_chooses = isinstance(given, SingleModelSelector) and (
+            not isinstance(est, DRLearner)
+            or (
+                type(given).predict is SingleModelSelector.predict
+                and not hasattr(type(given), "predict_proba")
+            )
+        )
+        is_selector = isinstance(given, ModelSelector) and not only_chooses
+        return SelectorAsLearner(given) if is_selector else given
+
+    changes = {name: baggable(given) for name, given in learners_of(est).items()}
+    featurizer = est.treatment_featurizer
+    if featurizer is not None:
+        keeps_seed = begun.has_old_bags
+        changes["treatment_featurizer"] = reseeded(
+            featurizer, None if keeps_seed else begun.final_seed
+        )
+    return Inside(est).twin(**changes)
+
+
+class _WholeFit:
+    """The host's whole fit on pooled predictions. A forest that was measured is the one kept."""
+
+    def __init__(
+        self, ready: Inside, arguments: dict[str, Any], first: FirstStage, selection: Selection
+    ) -> None:
+        self._ready, self._first, self._selection = ready, first, selection
+        asked = arguments.get("inference")
+        self._arguments = arguments | {"inference": None} if uses_bootstrap(asked) else arguments
+        self._last: tuple[Any, Inside, Nuisances, list[Notice]] | None = None
+
+    def grown(self, pooled: Predictions, seed: int, size: int | None) -> tuple[Inside, Nuisances]:
+        if self._last is None or not are_alike(self._last[0], (seed, size, pooled)):
+            self._last, twin = None, self._ready.twin()
+            with isolated(seed), _collected() as notices:
+                nuisances = self._first.nuisances(pooled)
+                twin.fit_past_the_seam(
+                    self._arguments, nuisances, self._selection, Draw(seed, size)
+                )
+            self._last = (seed, size, pooled), twin, nuisances, notices
+        for notice in self._last[3]:
+            warnings.warn(*notice, stacklevel=1)
+        return self._last[1:3]
+
+
+@contextmanager
+def _collected() -> Iterator[list[Notice]]:
+    notices: list[Notice] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield notices
+    notices += [(str(each.message), each.category) for each in caught]
+
+
+def _once(from_bags: list[Notice], others: list[Notice]) -> list[Notice]:
+    """The host's warnings, less those with a cause that has been named already."""
+    named = {cause_of(message.rpartition(" [learner ")[0]) for message, _ in from_bags}
+    fresh = {cause_of(notice[0]): notice for notice in reversed(others)}
+    return [*(notice for cause, notice in fresh.items() if cause not in named), *from_bags]
+
+
+def _with_real_estimate(
+    report: StabilityReport, twin: Inside, nuisances: Nuisances, final: Final, has_forest: bool
+) -> StabilityReport:
+    with isolated():
+        scores = final.targets.scores(twin, final.data, nuisances, with_scale=False)
+    estimate = tabulate(scores, final.targets.with_limits)[0][ESTIMATE]
+    if not has_forest and (np.abs(estimate - report.estimate) > 1e-3 * report.eps).any():
+        raise RuntimeError(
+            f"EconML's final stage gives {estimate}, but crossbag stabilised {report.estimate}. A "
+            "callable in targets must not be random or read a bootstrap; otherwise this version "
+            "of EconML is not supported."
+        )
+    return replace(report, estimate=estimate)
+
+
+def _add_bootstrap(twin: Inside, inference: Any, seam: Seam, settings: CrossBag) -> None:
+    """Each replicate is a cross-bagged copy. The checkpoint and the rows' labels are not theirs."""
+    twin.est.resampling = replace(settings, checkpoint=None, progress=False, strata=None)
+    twin.add_inference(inference, seam)

@@ -1,0 +1,266 @@
+"""The one home of EconML's private names. ``tests/econml/test_host.py`` checks each of them."""
+
+import copy
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from econml._ortho_learner import CachedValues, _fit_fold, _OrthoLearner
+from econml.dml.dml import _FirstStageSelector
+from econml.grf import MultiOutputGRF
+from econml.grf._base_grf import BaseGRF
+from econml.iv.dr._dr import _BaseDRIV, _DummyCATE
+from econml.sklearn_extensions.model_selection import SingleModelSelector, _fit_with_groups
+
+from crossbag._types import Array, Floats, Indices
+
+OrthoLearner, DoublyRobustIV, GeneralizedForest = _OrthoLearner, _BaseDRIV, BaseGRF
+NoEffect, fit_with_groups = _DummyCATE, _fit_with_groups
+
+Nuisances = tuple[Any, ...]
+#: Takes the unfitted final stage and the arguments of its fit, and may change either.
+Prepare = Callable[[Any, dict[str, Any]], dict[str, Any]]
+
+_FITTED = ("_models_nuisance", "_ortho_learner_model_nuisance", "_ortho_learner_model_final")
+
+
+class Seam(NamedTuple):
+    """A call to ``fit``, as far as the place where the host would cross-fit."""
+
+    #: The arguments of the innermost ``fit``, which inference gets too.
+    call: dict[str, Any]
+    #: The checked arrays for the nuisances.
+    arrays: dict[str, Any]
+
+
+class _AtTheSeam(Exception):
+    pass
+
+
+class Inside:
+    """An estimator of EconML's, with its private parts under typed names."""
+
+    def __init__(self, est: Any) -> None:
+        self.est = est
+        self.host: Any = getattr(type(est), "_host", type(est))
+
+    def default_folds(self) -> dict[str, Any]:
+        defaults = inspect.signature(self.host.__init__).parameters
+        return {name: defaults[name].default for name in ("cv", "mc_iters")}
+
+    def twin(self, **changes: Any) -> "Inside":
+        """A copy that can be fitted without a trace on this one, and behaves as the host class."""
+        est = copy.copy(self.est)
+        vars(est).update(self.default_folds() | {"resampling": None} | changes)
+        if "_input_names" in vars(est):
+            est._input_names = dict(est._input_names)  # the host rewrites them after each fit
+        return Inside(est)
+
+    def adopt(self, twin: "Inside") -> None:
+        """Take over the results of a fitted twin, but keep the user's settings."""
+        settings = {*inspect.signature(self.host.__init__).parameters, "resampling"}
+        vars(self.est).update({k: v for k, v in vars(twin.est).items() if k not in settings})
+        if getattr(self.inference, "_est", None) is twin.est:
+            self.inference._est = self.est
+
+    # One fit, in two parts
+
+    def fit_up_to_the_seam(self, arguments: dict[str, Any]) -> Seam:
+        """Let the host check and encode the data, and stop it before it trains anything."""
+        est, seam = self.est, Seam({}, {})
+        prefit = est._prefit
+
+        def note(Y: Any, T: Any, **others: Any) -> None:
+            seam.call.update(Y=Y, T=T, **others)
+            prefit(Y, T, **others)
+
+        def stop(Y: Any, T: Any, X: Any, W: Any, Z: Any, **others: Any) -> None:
+            seam.arrays.update(Y=Y, T=T, X=X, W=W, Z=Z, **others)
+            raise _AtTheSeam
+
+        vars(est).update(_prefit=note, _fit_nuisances=stop)
+        try:
+            self.host.fit(est, **arguments)
+        except _AtTheSeam:
+            return seam
+        finally:
+            del est._prefit, est._fit_nuisances
+        raise RuntimeError("EconML did not cross-fit. This version of it is not supported.")
+
+    def fit_past_the_seam(
+        self, arguments: dict[str, Any], nuisances: Nuisances, kept: Any, prepare: Prepare
+    ) -> None:
+        """The host's whole fit, on these nuisances. ``kept`` holds its models and their scores."""
+        answer = nuisances, kept.models, np.arange(len(nuisances[0])), kept.scores
+        self.est._fit_nuisances = lambda *args, **kwargs: answer
+        try:
+            self._with_final_prepared(prepare, lambda: self.host.fit(self.est, **arguments))
+        finally:
+            del self.est._fit_nuisances
+
+    def refit_final(self, arguments: dict[str, Any], prepare: Prepare) -> None:
+        self._with_final_prepared(prepare, lambda: self.host.refit_final(self.est, **arguments))
+
+    def _with_final_prepared(self, prepare: Prepare, call: Callable[[], Any]) -> None:
+        fit_final = self.est._fit_final
+        self.est._fit_final = lambda **data: fit_final(**prepare(self.final, data))
+        try:
+            call()
+        finally:
+            del self.est._fit_final
+
+    def fit_final_only(
+        self,
+        data: dict[str, Any],
+        nuisances: Nuisances,
+        inference: Any,
+        prepare: Prepare,
+        in_full: bool,
+    ) -> None:
+        """The least that gives effects and inference, for a twin that has reached the seam.
+
+        ``in_full`` adds the score and the residuals.
+        """
+        est = self.est
+        final = est._ortho_learner_model_final = self.new_final()
+        inference = est._inference = est._get_inference(inference)
+        if inference is not None:
+            inference.prefit(est, **data)
+        final.fit(**prepare(final, data | {"nuisances": nuisances}))
+        est._postfit(data["Y"], data["T"])
+        if in_full:
+            given = {name: data.get(name) for name in CachedValues._fields}
+            est._cached_values = CachedValues(**(given | {"nuisances": nuisances}))
+            unused = ("freq_weight", "sample_var")
+            kept = {name: values for name, values in data.items() if name not in unused}
+            est.score_ = final.score(**kept, nuisances=nuisances)
+        if inference is not None:
+            inference.fit(est, **data)
+
+    def add_inference(self, inference: Any, seam: Seam) -> None:
+        inference, call = self.est._get_inference(inference), dict(seam.call)
+        Y, T = call.pop("Y"), call.pop("T")
+        inference.prefit(self.est, Y, T, **call)
+        inference.fit(self.est, Y, T, **call)
+        self.est._inference = inference
+
+    # Its parts
+
+    @property
+    def inference(self) -> Any:
+        return getattr(self.est, "_inference", None)
+
+    @property
+    def has_auto_inference(self) -> bool:
+        return "auto" in self.est._get_inference_options()
+
+    @property
+    def cached(self) -> Any:
+        return getattr(self.est, "_cached_values", None)
+
+    @property
+    def final(self) -> Any:
+        return self.est._ortho_learner_model_final
+
+    def new_final(self) -> Any:
+        return self.est._gen_ortho_learner_model_final()
+
+    def new_stages(self) -> Any:
+        """The nuisance model, or the list of two that are trained in turn."""
+        return self.est._gen_ortho_learner_model_nuisance()
+
+    @property
+    def trained_stages(self) -> Any:
+        return self.est._ortho_learner_model_nuisance
+
+    def unfitted(self) -> Any:
+        est = copy.copy(self.est)
+        for name in (*_FITTED, "_inference"):
+            delattr(est, name)
+        return est
+
+    def effect_names(self, Y: Any, T: Any) -> tuple[Any, Any, int]:
+        """The names of the outcomes and treatments, and the number of effects."""
+        est = self.twin().est
+        est._postfit(Y, T)
+        return (
+            est.cate_output_names(),
+            est.cate_treatment_names(),
+            int(np.prod(est._d_y + est._d_t)),
+        )
+
+    def untrimmed(self, nuisances: Nuisances) -> Array:
+        return np.asarray(self.final._compute_trim_mask(nuisances[2]))
+
+    def iv_pseudo_outcome(self, nuisances: Nuisances) -> tuple[Floats, Floats]:
+        """With the clipped covariance that it was divided by."""
+        return self.final._effect_estimate(nuisances)[:2]  # type: ignore[no-any-return]
+
+
+def policy_learner(policy: Any) -> Any:
+    return policy._gen_drpolicy_learner()
+
+
+# The nuisance models
+
+
+def as_list(stages: Any) -> list[Any]:
+    return stages if isinstance(stages, list) else [stages]
+
+
+def leaves(stages: Any) -> Iterator[tuple[str, Any]]:
+    """Each object that chooses and holds one learner, under the name of its argument."""
+    for stage in as_list(stages):
+        found = vars(stage)
+        if "_model_y_trained" in found:
+            found = {f"model_y, period {t}": s for t, s in stage._model_y_trained.items()} | {
+                f"model_t {j}, period {t}": s
+                for j, by_period in stage._model_t_trained.items()
+                for t, s in by_period.items()
+            }
+        for name, value in found.items():
+            if isinstance(value, SingleModelSelector):
+                leaf = value._model if isinstance(value, _FirstStageSelector) else value
+                yield name.removeprefix("_"), leaf
+
+
+def fit_fold(
+    stage: Any, train: Indices, test: Indices, args: Sequence[Any], keywords: dict[str, Any]
+) -> tuple[Nuisances, Any, Any]:
+    """The nuisances for ``test``, the trained copy of ``stage``, and its scores."""
+    return _fit_fold(stage, train, test, hasattr(stage, "score"), args, keywords)  # type: ignore[no-any-return]
+
+
+def preliminary_estimator(stages: Any) -> Any:
+    """The estimator that a DRIV class fits first; None for the other classes."""
+    return getattr(as_list(stages)[0], "_prel_model_effect", None)
+
+
+class CovarianceStage:
+    """The second nuisance model of a DRIV class, without its learner."""
+
+    def __init__(self, stage: Any) -> None:
+        self._stage = copy.copy(stage)
+        self._stage._model_tz_xw = None
+        self.projects, self.is_direct = bool(stage._projection), bool(stage._fit_cov_directly)
+
+    def target(self, T_res: Floats, Z_res: Floats, T: Array, Z: Array) -> Floats:
+        return np.ravel(self._stage._get_target(T_res, Z_res, T, Z))
+
+
+# The final stage
+
+
+def innermost(final: Any) -> Any:
+    """The model inside the host's wrappers."""
+    while names := [name for name in ("_model_final", "_model") if name in vars(final)]:
+        if not type(final).__module__.startswith("econml"):
+            break
+        final = vars(final)[names[0]]
+    return final.estimator if isinstance(final, MultiOutputGRF) else final
+
+
+def periods(final: Any) -> list[Any]:
+    """A panel's final stage for each period; otherwise the final stage itself."""
+    return list(getattr(final, "_model_final_trained", {0: final}).values())

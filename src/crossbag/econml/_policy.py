@@ -1,0 +1,86 @@
+"""The doubly robust policy learners, which hold a ``DRLearner`` with a policy as its last stage."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from crossbag._types import Array
+from crossbag.econml._base import WithReport
+from crossbag.econml._final_stage import Draw
+from crossbag.econml._fit import Result, fit_on_bags
+from crossbag.econml._host import Inside, Nuisances, policy_learner
+from crossbag.econml._targets import Chosen, Targets, regression
+from crossbag.engine._final_stage import Scores
+from crossbag.engine._settings import CrossBag
+from crossbag.learners._global_state import isolated
+
+# Each is a refit of the policy, so a large forest gets few.
+_OTHER_SEEDS, _OTHER_SEEDS_IF_LARGE, _LARGE = 8, 2, 1000
+
+
+def _with_learner(policy: Any, learner: Any) -> Any:
+    policy = copy.copy(policy)
+    policy.drlearner_ = learner
+    return policy
+
+
+class PolicyValue(Targets):
+    """The mean of ``predict_value`` at each row's recommendation, which is 0 for no treatment."""
+
+    is_average = False
+
+    def __init__(self, policy: Any, with_limits: bool) -> None:
+        super().__init__(with_limits)
+        self.policy = policy
+
+    def names(self, inside: Inside, data: dict[str, Any]) -> list[str]:
+        return ["policy value"]
+
+    def scores(
+        self, inside: Inside, data: dict[str, Any], nuisances: Nuisances, with_scale: bool = True
+    ) -> Scores:
+        policy, X, weights = (
+            _with_learner(self.policy, inside.est),
+            data["X"],
+            data.get("sample_weight"),
+        )
+        chosen = np.arange(len(X)), policy.predict(X)
+        values = np.column_stack([np.zeros(len(X)), policy.predict_value(X).reshape(len(X), -1)])
+        outcomes = nuisances[0].reshape(len(X), -1)
+        gains = outcomes - outcomes[:, :1]
+        # A policy that treats nobody has no sampling error, so the yardstick is treating all.
+        ones = np.ones(len(X))
+        se, scale = (regression(each, ones, weights)[1].max() for each in (gains[chosen], gains))
+        return Scores(np.average(values[chosen], weights=weights), se, scale)
+
+
+class Policy(WithReport):
+    drlearner_: Any
+
+    def _fit_on_bags(self, settings: CrossBag, arguments: dict[str, Any]) -> None:
+        chosen = settings.targets
+        targets: Targets = PolicyValue(self, chosen == "interval")
+        if callable(chosen):
+            targets = Chosen(lambda learner: chosen(_with_learner(self, learner)))
+        learner = policy_learner(Inside(self).twin().est)
+        result = fit_on_bags(learner, settings, arguments, targets)
+        Inside(learner).adopt(result.twin)
+        report = replace(result.finished.report, policy_change_share=self._change_share(result))
+        self.drlearner_, self.stability_ = learner, report
+        result.finished.announce(self)
+
+    def _change_share(self, result: Result) -> float:
+        def recommended(learner: Inside) -> Array:
+            return np.asarray(_with_learner(self, learner.est).predict(result.final.inputs.X))
+
+        size = result.plan[2]
+        count = _OTHER_SEEDS_IF_LARGE if (size or 0) > _LARGE else _OTHER_SEEDS
+        with isolated():
+            ours = recommended(result.twin)
+            others = [
+                recommended(result.final.fitted(result.first.nuisances(pooled), Draw(seed, size)))
+                for pooled, seed in result.finished.under_other_seeds(count)
+            ]
+        return float(np.mean(ours != np.array(others)))

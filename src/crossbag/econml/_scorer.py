@@ -1,0 +1,70 @@
+"""``RScorer``, which scores CATE models against the residuals of a ``LinearDML``."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from econml.dml import LinearDML
+
+from crossbag.econml._base import WithReport
+from crossbag.econml._fit import fit_on_bags
+from crossbag.econml._host import Inside, Nuisances
+from crossbag.econml._targets import Chosen, Targets, regression
+from crossbag.engine._final_stage import Scores
+from crossbag.engine._settings import CrossBag
+
+_SHARED = ("model_y", "model_t", "discrete_treatment", "discrete_outcome", "categories")
+
+
+class LinearEffect(Targets):
+    """The average effect and its slope along each standardised feature, at the residuals.
+
+    The models to score are not known yet. But these, with the mean squares, are all that the score
+    of any linear CATE model reads from the residuals, and much of what any other does.
+    """
+
+    def __init__(self, X: Any, with_limits: bool) -> None:
+        super().__init__(with_limits)
+        values = np.asarray(X, dtype=np.float64)
+        varies = np.ptp(values, axis=0) > 0
+        labels = np.asarray(getattr(X, "columns", [f"X{i}" for i in range(len(varies))]))
+        self.slopes = [f"slope in {name}" for name in labels[varies]]
+        values = values[:, varies]
+        self.basis = np.column_stack([np.ones(len(X)), (values - values.mean(0)) / values.std(0)])
+
+    def names(self, inside: Inside, data: dict[str, Any]) -> list[str]:
+        effects = super().names(inside, data) or []
+        return [name for e in effects for name in (e, *(f"{e}, {slope}" for slope in self.slopes))]
+
+    def scores(
+        self, inside: Inside, data: dict[str, Any], nuisances: Nuisances, with_scale: bool = True
+    ) -> Scores:
+        outcome, treatment = nuisances
+        regressors = treatment.reshape(len(outcome), -1, 1) * self.basis[:, None]
+        return Scores(*regression(outcome, regressors, data.get("sample_weight")))
+
+
+class Scorer(WithReport):
+    lineardml_: Any
+
+    def _with_learner(self, learner: Any, n_features: int) -> Any:
+        scorer = copy.copy(self)
+        vars(scorer).update(lineardml_=learner, base_score_=learner.score_, dx_=n_features)
+        return scorer
+
+    def _fit_on_bags(self, settings: CrossBag, arguments: dict[str, Any]) -> None:
+        X, W, chosen = arguments.get("X"), arguments.get("W"), settings.targets
+        if X is None:
+            raise ValueError("X cannot be None for the RScorer!")
+        n_features, covariates = X.shape[1], np.hstack([X] if W is None else [X, W])
+        given = {name: arguments.get(name) for name in ("T", "sample_weight", "groups")}
+        given |= {"Y": arguments["y"], "W": covariates, "cache_values": True}
+        targets: Targets = LinearEffect(X, chosen == "interval")
+        if callable(chosen):
+            targets = Chosen(lambda learner: chosen(self._with_learner(learner, n_features)))
+        learner = LinearDML(**{name: getattr(self, name) for name in _SHARED})
+        result = fit_on_bags(learner, settings, given, targets)
+        Inside(learner).adopt(result.twin)
+        vars(self).update(vars(self._with_learner(learner, n_features)))
+        self.stability_ = result.finished.report
+        result.finished.announce(self)

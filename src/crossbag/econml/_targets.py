@@ -1,0 +1,100 @@
+"""What an EconML fit promises to hold still."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from econml.dr import DRLearner
+from econml.inference import LinearModelFinalInference, LinearModelFinalInferenceDiscrete
+
+from crossbag._types import Floats
+from crossbag.econml._host import DoublyRobustIV, Inside, Nuisances
+from crossbag.engine._final_stage import Scores
+
+
+class Targets:
+    """The average effect for each outcome and treatment. ``data`` is what the final stage gets."""
+
+    #: Whether each target is an average over the trees of a final forest.
+    is_average = True
+
+    def __init__(self, with_limits: bool = False) -> None:
+        self.with_limits = with_limits
+        self.is_average = self.is_average and not with_limits
+
+    def names(self, inside: Inside, data: dict[str, Any]) -> list[str] | None:
+        outcomes, treatments, count = inside.effect_names(data["Y"], data["T"])
+        if outcomes is None or treatments is None or len(outcomes) * len(treatments) != count:
+            return [f"effect {i}" for i in range(count)]
+        treatments = [str(name).replace("$", "") for name in treatments]
+        return [f"{t} on {y}" for y in outcomes for t in treatments]
+
+    def scores(
+        self, inside: Inside, data: dict[str, Any], nuisances: Nuisances, with_scale: bool = True
+    ) -> Scores:
+        est, X, se = inside.est, data.get("X"), None
+        if isinstance(
+            inside.inference, LinearModelFinalInference | LinearModelFinalInferenceDiscrete
+        ):
+            result = est.const_marginal_effect_inference(X)
+            if result.mean_pred_stderr is not None:
+                return Scores(result.point_estimate.mean(axis=0), result.mean_pred_stderr)
+        if self.with_limits:
+            result = inside.inference and est.const_marginal_effect_inference(X)
+            if result is None or result.pred_stderr is None:
+                raise ValueError(
+                    f"targets='interval' needs an interval, and this {type(est).__name__}'s final "
+                    "model gives none. Use targets='estimate'."
+                )
+            se = result.population_summary().stderr_mean
+        scale = _constant_effect_se(inside, data, nuisances) if with_scale else None
+        return Scores(est.const_marginal_ate(X), se, scale)
+
+
+class Chosen(Targets):
+    """The user's callable."""
+
+    is_average = False
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        super().__init__()
+        self.function = function
+
+    def names(self, inside: Inside, data: dict[str, Any]) -> None:
+        return None
+
+    def scores(
+        self, inside: Inside, data: dict[str, Any], nuisances: Nuisances, with_scale: bool = True
+    ) -> Scores:
+        return Scores(self.function(inside.est))
+
+
+def regression(
+    outcome: Any, regressors: Any, weights: Any = None, counts: Any = None
+) -> tuple[Floats, Floats]:
+    """Least squares, with robust standard errors. Both are flat, by outcome and then regressor."""
+    n_rows = len(outcome)
+    outcome, regressors = outcome.reshape(n_rows, -1), regressors.reshape(n_rows, -1)
+    weights, counts = (np.ones(n_rows) if v is None else np.ravel(v) for v in (weights, counts))
+    weighted = regressors * weights[:, None]
+    influence = weighted @ np.linalg.pinv((weighted.T * counts) @ regressors)
+    effects = (influence.T * counts) @ outcome
+    residuals = outcome - regressors @ effects
+    return effects.T.ravel(), np.sqrt(((residuals**2).T * counts) @ influence**2).ravel()
+
+
+def _constant_effect_se(inside: Inside, data: dict[str, Any], nuisances: Nuisances) -> Floats:
+    """A yardstick for ``eps_se`` where the host has no standard error for the average effect."""
+    est, regressors = inside.est, np.ones(len(nuisances[0]))
+    weights = np.ravel(data.get("sample_weight", regressors))
+    if isinstance(est, DRLearner):
+        outcome = nuisances[0][..., 1:] - nuisances[0][..., :1]
+        if getattr(est, "trimming_threshold", None) is not None:
+            weights = weights * inside.untrimmed(nuisances)
+    elif isinstance(est, DoublyRobustIV):
+        outcome, covariance = inside.iv_pseudo_outcome(nuisances)
+        if est.opt_reweighted:
+            weights = weights * covariance**2
+    else:
+        outcome, regressors = nuisances[:2]
+    return regression(outcome, regressors, weights, data.get("freq_weight"))[1]

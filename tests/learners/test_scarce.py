@@ -1,0 +1,198 @@
+"""Rare levels, far-out values and rare classes: every bag holds some, so no seed is unlucky."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from doubleml import DoubleMLData
+from doubleml_cases import CASES, X_COLS, frame, panel
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.calibration import CalibratedClassifierCV
+from sklearn.compose import make_column_transformer
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
+
+from crossbag import CrossBag, Nuisance, cross_bag, seed_audit
+from crossbag.doubleml import DoubleMLIRM, DoubleMLPLR
+from crossbag.econml import LinearDML, LinearDRIV
+from crossbag.learners._scarce import in_covariates
+from tests import toys
+from tests.toys import Line, LineClassifier
+
+DF = frame(400)
+SEEDS = pytest.mark.parametrize("seed", range(3))
+
+
+def found(X):
+    sets = in_covariates(X, np.arange(len(X)), None, "dummies", 100)
+    return [set(item.rows.tolist()) for item in sets]
+
+
+@given(st.integers(0, 1000), st.integers(2, 12), st.sampled_from([99, -999, np.nan]), st.booleans())
+def test_coded_rows_are_found(seed, count, code, is_dummy):
+    rng = np.random.default_rng(seed)
+    X, rows = rng.normal(size=(400, 2)), rng.choice(400, count, replace=False)
+    X[:, 0] = X[:, 0] > 1 if is_dummy else X[:, 0]
+    X[rows, 0] = code
+    assert set(rows.tolist()) in found(X)
+
+
+@given(st.integers(0, 1000), st.integers(50, 3000))
+def test_normal_data_has_no_scarce_rows(seed, n_rows):
+    assert found(np.random.default_rng(seed).normal(size=(n_rows, 5))) == []
+
+
+def test_the_level_that_dummies_leave_out_is_found():
+    level = np.where(np.arange(400) < 5, 0, 1 + np.arange(400) % 3)
+    assert set(range(5)) in found(np.column_stack([DF.x0, level[:, None] == [1, 2, 3]]))
+
+
+def plr(df, learners, **settings):
+    data = DoubleMLData(df, "y", "dose", X_COLS)
+    options = {"score": "IV-type"} if len(learners) == 3 else {}
+    return DoubleMLPLR(data, *learners, **options, resampling=CrossBag(**settings)).fit()
+
+
+@pytest.mark.parametrize("count", [2, 7])
+def test_claims_hold_with_a_missing_value_code(count):
+    df = DF.assign(x0=np.where(DF.index < count, 99, DF.x0))
+    reports = []
+
+    def fit(seed):
+        reports.append(plr(df, [Line(), Line()], eps=0.01, delta=0.05).stability)
+        return reports[-1].estimate
+
+    assert seed_audit(fit, 24).delta_hat_interval(0.01)[0] <= 0.05
+    assert all(report.converged for report in reports)
+    assert f"the {count} rows with 'x0' at 99 or more" in " ".join(reports[0].notes)
+
+
+def test_a_wild_prediction_is_held_back_and_reported():
+    features = np.where(np.arange(120)[:, None] == 0, 1e4, toys.X)
+    result = toys.regress(features=features, eps=1e9)
+    assert result.predictions["g"][0] == pytest.approx(2 * toys.Y.max() - toys.Y.min())
+    assert "A guard held wild predictions" in str(result.stability)
+
+
+def test_an_extrapolation_that_was_asked_for_is_left_alone():
+    nuisance = Nuisance(LinearRegression(), toys.X, toys.X[:, 0], predict_on=toys.X + 100)
+    result = cross_bag({"g": nuisance}, lambda p: p["g"].mean(), resampling=CrossBag(1))
+    assert result.estimate == pytest.approx(toys.X[:, 0].mean() + 100)
+
+
+def encoded(last):
+    encoder = make_column_transformer(
+        (OneHotEncoder(sparse_output=False), [0]), remainder="passthrough"
+    )
+    return make_pipeline(encoder, last)
+
+
+def with_level(count):
+    return DF.assign(x0=np.where(DF.index < count, 9, DF.index % 3))
+
+
+@SEEDS
+@pytest.mark.parametrize("n_learners", [2, 3])
+def test_a_level_on_four_rows_with_a_strict_encoder(seed, n_learners):
+    model = plr(with_level(4), [encoded(Line())] * n_learners, n_bags=32, random_state=seed)
+    assert model.coef[0] == pytest.approx(plr(with_level(0), [Line()] * 2).coef[0], abs=model.se[0])
+
+
+@pytest.mark.parametrize("count", [2, 4])
+def test_the_same_in_econml(count):
+    df, learner, settings = with_level(count), encoded(Line()), CrossBag(n_bags=16, random_state=0)
+    est = LinearDML(model_y=learner, model_t=learner, resampling=settings)
+    assert np.isfinite(est.fit(df.y, df.dose, W=df[X_COLS]).ate())
+    learners = dict.fromkeys(("model_y_xw", "model_t_xw", "model_z_xw", "model_tz_xw"), learner)
+    est = LinearDRIV(**learners, resampling=settings)
+    assert np.isfinite(est.fit(df.y, df.dose, Z=df.z1, W=df[X_COLS]).ate())
+
+
+def test_a_level_that_no_bag_can_serve_is_named_before_any_fit():
+    df, learner = with_level(1), encoded(toys.Untouchable())
+    with pytest.raises(ValueError, match="Level 9 of 'x0' has 1 row"):
+        plr(df, [learner] * 2)
+    with pytest.raises(ValueError, match="Level 9 of column 0 has 1 row"):
+        LinearDML(model_y=learner, resampling=CrossBag()).fit(df.y, df.dose, W=df[X_COLS])
+
+
+class Logit(ClassifierMixin, BaseEstimator):
+    def fit(self, X, y):
+        self.classes_, self.result_ = np.unique(y), sm.Logit(y, sm.add_constant(X)).fit(disp=0)
+        return self
+
+    def predict_proba(self, X):
+        p = self.result_.predict(sm.add_constant(X))
+        return np.column_stack([1 - p, p])
+
+
+@SEEDS
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
+def test_a_dummy_on_six_rows_with_an_unpenalised_logit(seed, bags):
+    data = DoubleMLData(DF.assign(x2=1.0 * (DF.index < 6)), "y", "d", X_COLS)
+    DoubleMLIRM(data, Line(), Logit(), resampling=CrossBag(n_bags=64, random_state=seed)).fit()
+    assert min(bag.in_bag[:6].sum() for bag in bags) == 3
+
+
+def test_ten_events_with_inner_folds(bags):
+    events = np.flatnonzero(DF.d)[:10]
+    df = DF.assign(y=1.0 * np.where(DF.d, DF.index.isin(events), DF.y > 0))
+    learner = CalibratedClassifierCV(LogisticRegression(), cv=3)
+    settings = CrossBag(n_bags=24, random_state=0)
+    DoubleMLIRM(
+        DoubleMLData(df, "y", "d", X_COLS), learner, LineClassifier(), resampling=settings
+    ).fit()
+    assert min(bag.in_bag[events].sum() for bag in bags) == 5
+
+
+@SEEDS
+@pytest.mark.filterwarnings("ignore:The proportion|Propensity")
+def test_a_small_cohort_that_misses_a_wave(seed):
+    df = panel().data.copy()
+    df["cohort"] = np.where(df.id < 6, 2, np.where(df.cohort == 2, np.inf, df.cohort))
+    data = type(panel())(df[(df.id >= 3) | (df.t != 1)], "y", "cohort", "t", "id", x_cols=X_COLS)
+    settings = CrossBag(n_bags=64, random_state=seed)
+    model = CASES["DIDMulti"].build(None, toys.fast_learners(), data, resampling=settings)
+    assert np.isfinite(model.fit().coef).all()
+
+
+def test_hundreds_of_dummies(bags):
+    rng = np.random.default_rng(0)
+    X = np.hstack([rng.permutation(900)[:, None] % k == np.arange(k) for k in (300, 150)])
+    nuisance = Nuisance(toys.Fixed(), X, rng.normal(size=900))
+    cross_bag({"g": nuisance}, lambda p: p["g"].mean(), resampling=CrossBag(n_bags=32))
+    assert all(X[bag.in_bag].any(axis=0).all() and bag.in_bag.sum() == 450 for bag in bags)
+
+
+@pytest.mark.parametrize("strata", ["level", ["level"], DF.level, DF[["level"]], list(DF.level)])
+def test_further_strata(strata, bags):
+    plr(DF, [Line()] * 2, n_bags=16, strata=strata)
+    assert {tuple(DF.level[bag.in_bag].value_counts(sort=False).sort_index()) for bag in bags} == {
+        tuple(DF.level.value_counts().sort_index() // 2)
+    }
+
+
+@pytest.mark.parametrize(
+    ("strata", "message"),
+    [("nope", "no column 'nope'"), ([1, 2], "400 rows"), (DF.index == 3, "level True has 1 row")],
+)
+def test_bad_strata_are_named_before_any_fit(strata, message):
+    with pytest.raises(ValueError, match=message):
+        plr(DF, [toys.Untouchable()] * 2, strata=strata)
+
+
+def test_a_failure_says_how_the_bag_differs():
+    with pytest.raises(RuntimeError, match=r"60 of its 120 training rows.*raise rho"):
+        toys.regress(make_pipeline(KNeighborsRegressor(70)), eps=1)
+
+
+def test_a_bag_that_is_too_small_is_named():
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame(rng.normal(size=(400, 20))).add_prefix("x").assign(d=1.0 * (DF.index < 40))
+    data, settings = DoubleMLData(df, "x0", "d"), CrossBag(n_bags=64, random_state=0)
+    with pytest.warns(UserWarning, match="too small for learner 'ml_g1'.*Raise rho"):
+        DoubleMLIRM(data, LinearRegression(), LineClassifier(), resampling=settings).fit()
