@@ -31,7 +31,7 @@ Z_95 = float(ndtri(0.975))
 #: The rows of ``Noise.values`` and of its seed errors.
 ESTIMATE, SE, LOWER, UPPER = range(4)
 
-_JUMP_SPLITS, _HALVINGS = 31, 14
+_JUMP_SPLITS, _HALVINGS = 31, 30
 _SEEDS_TO_RULE_OUT_NOISE = 6
 # A growable stage's own noise would drown the bags' in a half-sample difference, so the bags'
 # deviations are widened to those of this many bags, and the difference is scaled back.

@@ -183,8 +183,10 @@ def _can_be_projected(verdict: Verdict) -> bool:
     """Noise falls as the theorem says only once the statistic is about linear across it."""
     noise, target = verdict.noise, verdict.worst
     bag_se = noise.bag_se[ESTIMATE, target]
-    is_linear = noise.jump[target] <= 3 * bag_se and abs(noise.bias[target]) <= bag_se
-    return bool(is_linear) or noise.n_bags >= _BAGS_TO_JUDGE_A_BEND
+    # Beside a known standard error, a pool that is still wild shows in the size of its noise.
+    bend = 0.25 if np.isnan(noise.scale[target]) else 3 * (bag_se <= noise.scale[target])
+    is_linear = noise.jump[target] <= bend * bag_se and abs(noise.bias[target]) <= bag_se
+    return bool(is_linear and bend) or noise.n_bags >= _BAGS_TO_JUDGE_A_BEND
 
 
 def _room(budget: Floats, taken: Floats) -> Floats:
