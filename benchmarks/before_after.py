@@ -6,8 +6,7 @@ r is at the runs' mean tolerance, and "reported" the root mean square of their s
 import numpy as np
 from joblib import Parallel, delayed
 from matplotlib.figure import Figure
-from performance import irm
-from workloads import command_line, forests, header, nhefs, quick, row
+from workloads import command_line, forests, header, irm, nhefs, quick, row
 
 from crossbag import CrossBag, SeedAudit
 

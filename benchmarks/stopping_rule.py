@@ -10,8 +10,8 @@ import numpy as np
 from scipy.stats import norm
 
 from crossbag import CrossBag
-from crossbag.engine._seed_error import Noise
-from crossbag.engine._stopping import Rule
+from crossbag.stability._seed_error import Noise
+from crossbag.stability._stopping import Rule
 
 
 def one_run(rule, rng, n_splits, n_groups=128):

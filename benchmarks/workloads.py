@@ -8,6 +8,7 @@ import warnings
 from pathlib import Path
 
 import causaldata
+import doubleml
 import numpy as np
 import pandas as pd
 from doubleml import DoubleMLData
@@ -15,7 +16,8 @@ from matplotlib.figure import Figure
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
 from crossbag import compare_methods
-from crossbag.learners._forest import with_quick_forest
+from crossbag.doubleml import DoubleMLIRM
+from crossbag.forests._quick import with_quick_forest
 from crossbag.studies._pairs import share_interval
 
 CONTROLS = "sex race age education smokeintensity smokeyrs exercise active wt71"
@@ -35,7 +37,7 @@ def command_line(description, **options):
     args = parser.parse_args()
     _SAVED[:] = [args.save] if args.save else []
     for path in _SAVED:
-        command = " ".join(["python", Path(sys.argv[0]).name, *sys.argv[1:]])
+        command = " ".join([Path(sys.argv[0]).name, *sys.argv[1:]])
         path.write_text(f"Written by `{command}`.\n\n")
     return args
 
@@ -90,6 +92,13 @@ def as_data(frame):
 def forests(n_trees=500, **settings):
     settings = {"min_samples_leaf": 5} | settings
     return RandomForestRegressor(n_trees, **settings), RandomForestClassifier(n_trees, **settings)
+
+
+def irm(data, learners, seed, resampling=None):
+    np.random.seed(seed)
+    if resampling is None:
+        return doubleml.DoubleMLIRM(data, *learners).fit().coef[0]
+    return DoubleMLIRM(data, *learners, resampling=resampling).fit().stability
 
 
 def quick(forest, seed):

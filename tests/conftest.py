@@ -9,7 +9,7 @@ import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
 import crossbag  # noqa: E402
-from crossbag.engine._job import Job  # noqa: E402
+from crossbag.bags._job import Job  # noqa: E402
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("quick")

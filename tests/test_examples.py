@@ -10,7 +10,9 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-STUDIES = [path for path in sorted(ROOT.glob("benchmarks/*.py")) if "__main__" in path.read_text()]
+STUDIES = [
+    path for path in sorted(ROOT.glob("benchmarks/**/*.py")) if "__main__" in path.read_text()
+]
 
 
 def example(name):

@@ -63,7 +63,10 @@ def test_a_checkpoint_with_a_plan_follows_it_to_a_tighter_tolerance(tmp_path, ba
     saved, path = FIGURES["planned.npz"], copied("planned", tmp_path)
     report = release.planned(path, eps=0.04)
     assert report.converged
-    assert (bags[0].index, bags[0].plan) == (saved["n_bags"], {"ml_g0": 4, "ml_g1": 4, "ml_m": 9})
+    assert (bags[0].index, bags[0].trees.plan) == (
+        saved["n_bags"],
+        {"ml_g0": 4, "ml_g1": 4, "ml_m": 9},
+    )
     assert report.estimate == pytest.approx(saved["estimate"], abs=saved["eps"][0])
     assert release.planned(path, eps=0.04) == report
 

@@ -5,8 +5,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from crossbag._settings import CrossBag, check_resampling
 from crossbag._warnings import warn
-from crossbag.engine._settings import CrossBag, check_resampling
 
 Class = TypeVar("Class", bound=type)
 Instance = TypeVar("Instance")

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from typing import Any
 
 from crossbag import _drop_in
-from crossbag.engine._settings import CrossBag, check_resampling
+from crossbag._settings import CrossBag, check_resampling
 
 _LIBRARIES = ("doubleml", "econml", "crossbag")
 

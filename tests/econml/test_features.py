@@ -9,9 +9,9 @@ from econml_cases import CASES
 from sklearn.linear_model import LassoCV, LinearRegression
 from sklearn.preprocessing import PolynomialFeatures
 
-import crossbag.econml
 from crossbag import CrossBag, StabilityWarning
 from crossbag.econml import CausalForestDML, LinearDML, LinearDRLearner
+from crossbag.forests import _grown
 from tests import toys
 
 DF = frame(300)
@@ -215,7 +215,7 @@ def test_a_final_forest_is_measured_and_grown():
 
 
 def test_a_final_stage_that_blocks_the_tolerance_says_what_to_raise(monkeypatch):
-    monkeypatch.setattr(crossbag.econml._final_forest, "MAX_TREES", 16)
+    monkeypatch.setattr(_grown, "MAX_TREES", 16)
     with pytest.warns(StabilityWarning, match="Raise n_estimators above 16"):
         assert len(fit(causal_forest(resampling=CrossBag(0.02, random_state=0)))) == 16
     with pytest.warns(StabilityWarning, match="Raise dim"):

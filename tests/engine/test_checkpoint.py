@@ -12,8 +12,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from crossbag import CrossBag
+from crossbag.bags._job import Job
 from crossbag.engine import _checkpoint
-from crossbag.engine._job import Job
 from tests import toys
 from tests.fixtures.version_1 import run
 
@@ -53,7 +53,8 @@ def test_after_ctrl_c_the_same_call_goes_on(path, bags, index):
 
 KILLED = """
 import os, signal, sys
-from crossbag.engine import _checkpoint, _job
+from crossbag.bags import _job
+from crossbag.engine import _checkpoint
 from tests import toys
 _checkpoint.SECONDS_BETWEEN_SAVES = 0
 fit = _job.Job._fit

@@ -8,11 +8,11 @@ from dataclasses import replace
 from typing import Any
 
 from crossbag._drop_in import DropIn, Refusal, warn_left_on_folds, warn_unused
+from crossbag._settings import CrossBag
 from crossbag._warnings import warn
 from crossbag.doubleml._fit import Menu, fit_on_bags
 from crossbag.doubleml._host import Inside
-from crossbag.engine._report import StabilityReport
-from crossbag.engine._settings import CrossBag
+from crossbag.engine._door import StabilityReport
 from crossbag.learners._global_state import isolated
 
 

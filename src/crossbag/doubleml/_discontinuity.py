@@ -5,14 +5,11 @@ from typing import Any
 import numpy as np
 
 from crossbag._drop_in import warn_unused
+from crossbag._settings import CrossBag
 from crossbag._types import Array, Floats, Indices, Predictions
 from crossbag.doubleml._base import WithReport
 from crossbag.doubleml._host import InsideRDFlex
-from crossbag.engine._bags import BagSampler, labelled_strata
-from crossbag.engine._final_stage import Scores
-from crossbag.engine._loop import run
-from crossbag.engine._problem import Problem
-from crossbag.engine._settings import CrossBag
+from crossbag.engine._door import BagSampler, Problem, Scores, labelled_strata, run
 from crossbag.learners._bag import Bag
 from crossbag.learners._nuisance import Nuisance
 from crossbag.learners._steps import Fit, Step, cross_fit, deal

@@ -8,16 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from crossbag._settings import CrossBag
 from crossbag._types import Floats, Predictions
 from crossbag.doubleml._host import Inside
 from crossbag.doubleml._quantiles import share_weightings
 from crossbag.doubleml._recipe import Recipe
-from crossbag.engine._bags import BagSampler, TwoWaySampler, labelled_strata
-from crossbag.engine._final_stage import Scores
-from crossbag.engine._loop import Run, run
-from crossbag.engine._problem import Problem
-from crossbag.engine._report import StabilityReport
-from crossbag.engine._settings import CrossBag
+from crossbag.engine._door import (
+    BagSampler,
+    Problem,
+    Run,
+    Scores,
+    StabilityReport,
+    TwoWaySampler,
+    labelled_strata,
+    run,
+)
 from crossbag.learners._learner import are_alike
 from crossbag.learners._steps import Fit, Step
 

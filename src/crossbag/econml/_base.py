@@ -8,6 +8,7 @@ from econml.utilities import check_input_arrays
 from sklearn.model_selection import GroupKFold
 
 from crossbag._drop_in import DropIn, Refusal, warn_left_on_folds, warn_unused
+from crossbag._settings import CrossBag, check_resampling
 from crossbag._warnings import StabilityWarning, warn
 from crossbag.econml._dowhy import CrossBaggedDoWhy
 from crossbag.econml._final_stage import Draw, final_forest, uses_bootstrap
@@ -15,8 +16,7 @@ from crossbag.econml._fit import fit_on_bags
 from crossbag.econml._host import Inside
 from crossbag.econml._inputs import Inputs
 from crossbag.econml._targets import Chosen, Targets
-from crossbag.engine._report import StabilityReport
-from crossbag.engine._settings import CrossBag, check_resampling
+from crossbag.engine._door import StabilityReport
 from crossbag.learners._global_state import isolated
 from crossbag.learners._seeds import reseeded
 

@@ -6,7 +6,7 @@ from econml.dowhy import DoWhyWrapper
 
 from crossbag import _drop_in
 from crossbag._patch import patch
-from crossbag.engine._settings import CrossBag
+from crossbag._settings import CrossBag
 
 
 class CrossBaggedDoWhy(DoWhyWrapper):

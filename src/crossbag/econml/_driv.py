@@ -9,8 +9,9 @@ from crossbag._types import Floats, Indices, Predictions
 from crossbag.econml._host import CovarianceStage, Inside
 from crossbag.econml._inputs import Inputs
 from crossbag.econml._selection import preliminary_treatment_and_instrument
+from crossbag.forests._quick import with_quick_forest
+from crossbag.forests._recognition import find_forest
 from crossbag.learners._bag import Bag
-from crossbag.learners._forest import find_forest, with_quick_forest
 from crossbag.learners._learner import Learner
 from crossbag.learners._steps import Fit, Step, cross_fit, deal, finite, held
 
@@ -40,7 +41,7 @@ class PreliminaryEffect(Step):
         self.plain, self.quick = Learner(plain), Learner(quick)
 
     def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
-        learner = self.plain if bag.trees is None else self.quick
+        learner = self.plain if bag.trees.fewest is None else self.quick
         with bag.blaming(PRELIMINARY, learner.template):
             model = learner.fresh(bag.seed(), one_thread=bag.one_thread)
             model.fit(**{name: values[train] for name, values in self.data.items()}, inference=None)

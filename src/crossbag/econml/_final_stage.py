@@ -17,8 +17,8 @@ from crossbag.econml._host import GeneralizedForest, Inside, Nuisances, innermos
 from crossbag.econml._inputs import Inputs
 from crossbag.econml._selection import learners_of
 from crossbag.econml._targets import Chosen, Targets
-from crossbag.engine._final_stage import FinalStage, Scores
-from crossbag.learners._forest import find_forest
+from crossbag.engine._door import FinalStage, Scores
+from crossbag.forests._recognition import find_forest
 from crossbag.learners._global_state import isolated, seed_global_state
 from crossbag.learners._seeds import Seeds, reseeded
 from crossbag.learners._threads import use_one_thread

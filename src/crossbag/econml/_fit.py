@@ -11,6 +11,7 @@ import numpy as np
 from econml.dr import DRLearner
 from econml.sklearn_extensions.model_selection import ModelSelector, SingleModelSelector
 
+from crossbag._settings import CrossBag
 from crossbag._types import Predictions
 from crossbag._warnings import Notice, cause_of
 from crossbag.econml._final_forest import FinalForest
@@ -29,12 +30,18 @@ from crossbag.econml._inputs import Inputs
 from crossbag.econml._selection import Selection, learners_of, select
 from crossbag.econml._stand_ins import SelectorAsLearner
 from crossbag.econml._targets import Targets
-from crossbag.engine._bags import labelled_strata
-from crossbag.engine._loop import Run, Start, check_targets, run, start
-from crossbag.engine._problem import Problem
-from crossbag.engine._report import StabilityReport
-from crossbag.engine._seed_error import ESTIMATE, tabulate
-from crossbag.engine._settings import CrossBag
+from crossbag.engine._door import (
+    ESTIMATE,
+    Problem,
+    Run,
+    StabilityReport,
+    Start,
+    check_targets,
+    labelled_strata,
+    run,
+    start,
+    tabulate,
+)
 from crossbag.learners._global_state import isolated
 from crossbag.learners._learner import are_alike
 from crossbag.learners._seeds import reseeded

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from crossbag._settings import CrossBag
 from crossbag._types import Array
 from crossbag.econml._base import WithReport
 from crossbag.econml._final_stage import Draw
 from crossbag.econml._fit import Result, fit_on_bags
 from crossbag.econml._host import Inside, Nuisances, policy_learner
 from crossbag.econml._targets import Chosen, Targets, regression
-from crossbag.engine._final_stage import Scores
-from crossbag.engine._settings import CrossBag
+from crossbag.engine._door import Scores
 from crossbag.learners._global_state import isolated
 
 # Each is a refit of the policy, so a large forest gets few.

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from econml.dml import LinearDML
 
+from crossbag._settings import CrossBag
 from crossbag.econml._base import WithReport
 from crossbag.econml._fit import fit_on_bags
 from crossbag.econml._host import Inside, Nuisances
 from crossbag.econml._targets import Chosen, Targets, regression
-from crossbag.engine._final_stage import Scores
-from crossbag.engine._settings import CrossBag
+from crossbag.engine._door import Scores
 
 _SHARED = ("model_y", "model_t", "discrete_treatment", "discrete_outcome", "categories")
 

@@ -1,1 +1,1 @@
-"""Private: the host-free engine. Public names are exported by ``crossbag``."""
+"""Private: the loop, its state and its checkpoints. Adapters enter through ``_door``."""

@@ -5,22 +5,23 @@ import os
 import time
 import zipfile
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from crossbag._settings import CrossBag
 from crossbag._types import Floats
+from crossbag.bags._job import Job
+from crossbag.bags._pool import Pool
 from crossbag.engine._fingerprint import fingerprint, rule_digest
-from crossbag.engine._job import Job
-from crossbag.engine._pool import Layout, Pool
 from crossbag.engine._problem import Problem
-from crossbag.engine._seed_error import Noise
-from crossbag.engine._settings import CrossBag
-from crossbag.engine._start import most_bags
 from crossbag.engine._state import State
 from crossbag.engine._witness import agrees, corrections_since_version_1, version_1_agrees, witness
+from crossbag.forests._tree_counts import Planner, TreeCounts
 from crossbag.learners._bag import Tally
+from crossbag.stability._seed_error import Noise
 
 FORMAT, VERSION = "crossbag-checkpoint", 2
 SECONDS_BETWEEN_SAVES = 20.0
@@ -87,10 +88,11 @@ def peek(path: Path | None) -> tuple[int, bool] | None:
 
 class Checkpoint:
     def __init__(
-        self, path: Path, problem: Problem, settings: CrossBag, layout: Layout, seed: int
+        self, path: Path, problem: Problem, settings: CrossBag, job: Job, planner: Planner
     ) -> None:
         self.path, self._problem, self._settings = path, problem, settings
-        self._job = Job(problem.steps, problem.sampler, layout, seed, settings.forest_path or None)
+        self._job, self._planner = job, planner
+        self._refit = partial(witness, job, settings.forest_path)
         self._identity = fingerprint(problem)
         self._bag_settings = {"rho": settings.rho, "forest_path": settings.forest_path}
         self._rule = rule_digest(settings, problem.final_stage)
@@ -100,7 +102,7 @@ class Checkpoint:
     def load(self) -> State | None:
         """The saved run, if any. Under another rule it keeps its bags but not its checks."""
         if not self.path.exists():
-            self._witness = witness(self._job)
+            self._witness = self._refit()
             return None
         saved = _read(self.path)
         self._check(saved)
@@ -108,13 +110,13 @@ class Checkpoint:
         used = len(saved["sums"])
         pool.sums[:used], pool.counts[:used] = saved.pop("sums"), saved.pop("counts")
         pool.n_bags = saved["n_bags"]
-        state = State(pool, saved["seed"], saved["trees"], goal=pool.n_bags)
-        state.warnings, state.plan = saved["warnings"], saved.get("plan")
+        trees = TreeCounts(saved["trees"], saved.get("plan"), self._planner.factors())
+        state = State(pool, saved["seed"], trees, goal=pool.n_bags, warnings=saved["warnings"])
         if not (self._adopt_version_1 if saved["version"] == 1 else self._adopt)(saved, state):
             cause = "it was made with other learners: the same rows now give other predictions"
             raise _refusal(self.path, cause)
-        # A callable's code may be the same while its meaning has changed, and a final forest's
-        # check is trusted for the rest of the run.
+        # A callable's code may be the same while its meaning has changed, and the check of a
+        # stage that can grow is trusted for the rest of the run.
         is_stale = callable(self._settings.targets) and self._problem.final_stage.can_grow
         if saved["rule"] == self._rule and not is_stale:
             state.goal = saved["goal"]
@@ -125,12 +127,12 @@ class Checkpoint:
         state.tally.update(saved["tally"])
         state.old_bags, state.lacking = saved["old_bags"], saved["lacking"]
         self._witness = [saved[f"witness{i}"] for i in range(len(self._job.layout.blocks))]
-        return agrees(self._witness, lambda: witness(self._job), state)
+        return agrees(self._witness, self._refit, state)
 
     def _adopt_version_1(self, saved: dict[str, Any], state: State) -> bool:
         state.tally[Tally.ONE_CLASS], state.old_bags = saved["one_class_bags"], saved["n_bags"]
         state.lacking = list(corrections_since_version_1(self._problem, state))
-        self._witness = witness(self._job)
+        self._witness = self._refit()
         # A learner that draws when it is built cannot give its old bags again.
         redrawn = any(fit.learner.seeds.draws_when_built() for fit in self._problem.fits)
         return redrawn or version_1_agrees(self._job, state)
@@ -150,7 +152,7 @@ class Checkpoint:
             if saved["identity"][name] != value:
                 raise _refusal(self.path, f"it was made with other {name}")
         name = "max_bags" if settings.n_bags is None else "n_bags"
-        if saved["n_bags"] > most_bags(self._problem, settings, saved["seed"]):
+        if saved["n_bags"] > self._planner.limit:
             cause = f"it pools {saved['n_bags']} bags, more than {name}={getattr(settings, name)}"
             raise _refusal(self.path, cause)
 
@@ -168,8 +170,8 @@ class Checkpoint:
             "bag_settings": self._bag_settings,
             "rule": self._rule,
             "seed": state.seed,
-            "trees": state.trees,
-            "plan": state.plan,
+            "trees": state.trees.fewest,
+            "plan": state.trees.plan,
             "goal": state.goal,
             "n_bags": pool.n_bags,
             "n_groups": len(pool.sums),

@@ -4,15 +4,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from crossbag._settings import CrossBag, check_resampling
 from crossbag._types import Predictions
-from crossbag.engine._bags import BagSampler, labelled_strata, named_strata
-from crossbag.engine._final_stage import Scores
+from crossbag.bags._sampler import BagSampler, labelled_strata, named_strata
 from crossbag.engine._loop import run
 from crossbag.engine._problem import Problem
-from crossbag.engine._report import StabilityReport
-from crossbag.engine._settings import CrossBag, check_resampling
 from crossbag.learners._nuisance import Nuisance
 from crossbag.learners._steps import Fit
+from crossbag.reporting._report import StabilityReport
+from crossbag.stability._final_stage import Scores
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,17 +6,17 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import ndtr
 
+from crossbag._settings import has_tolerance
 from crossbag._types import Floats
 from crossbag._warnings import Notice, StabilityWarning
 from crossbag.engine._problem import Problem
-from crossbag.engine._report import StabilityReport
-from crossbag.engine._seed_error import ESTIMATE, LOWER, SE, UPPER
-from crossbag.engine._settings import has_tolerance
-from crossbag.engine._start import largest_forest
 from crossbag.engine._state import State
-from crossbag.engine._stopping import MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT, Rule, Verdict
 from crossbag.learners._bag import Tally
 from crossbag.learners._nuisance import n_features
+from crossbag.reporting._report import StabilityReport
+from crossbag.stability._final_stage import Growable
+from crossbag.stability._seed_error import ESTIMATE, LOWER, SE, UPPER
+from crossbag.stability._stopping import MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT, Rule, Verdict
 
 # Beyond this share of its predictions, the bound shapes a learner more than it guards it.
 _OFTEN_HELD = 0.01
@@ -61,7 +61,7 @@ def build_report(
         upper_seed_se=seed_se[UPPER],
         flip_probability=_flip_probability(noise.values, seed_se),
         rho=settings.rho,
-        trees_per_bag=state.trees if largest_forest(problem) else None,
+        trees_per_bag=state.trees.fewest or None,
         final_stage_trees=verdict.size if stage.can_grow else None,
         one_class_bags=state.tally[Tally.ONE_CLASS],
         notes=tuple(notes),
@@ -98,11 +98,8 @@ def _flip_probability(values: Floats, seed_se: Floats) -> Floats:
 def _what_was_done(problem: Problem, rule: Rule, state: State, verdict: Verdict) -> Iterator[str]:
     """The guards that acted, and whatever else the user did not ask for."""
     stage, n_bags, fixed = rule.stage, state.pool.n_bags, rule.settings.n_bags
-    if verdict.size > stage.size:
-        yield (
-            f"The final forest was grown from {stage.size:,} to {verdict.size:,} trees "
-            f"(the cap is {stage.cap:,})."
-        )
+    if isinstance(stage, Growable) and verdict.size > stage.size:
+        yield stage.describe(verdict.size)
     if fixed and n_bags > fixed:
         yield f"{n_bags - fixed} bags were added to n_bags={fixed}, to leave every row out once."
     if filled := state.tally[Tally.FILLED]:

@@ -17,9 +17,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from crossbag.engine._final_stage import FinalStage
+from crossbag._settings import CrossBag
 from crossbag.engine._problem import Problem
-from crossbag.engine._settings import CrossBag
+from crossbag.stability._final_stage import FinalStage
 
 _COSMETIC = {"n_jobs", "nthread", "num_threads", "thread_count", "verbose", "verbosity"}
 #: For each format version, the parameters that change no prediction.

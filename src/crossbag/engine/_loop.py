@@ -9,24 +9,30 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crossbag._checks import draw_seed
+from crossbag._settings import CrossBag
 from crossbag._types import Predictions
 from crossbag._warnings import Notice, warn
-from crossbag.engine._allocation import make_plan, pilot_size
+from crossbag.bags._job import Job
+from crossbag.bags._pool import Layout, Pool
+from crossbag.bags._workers import Workers
 from crossbag.engine._checkpoint import Checkpoint, check_path, peek
 from crossbag.engine._explain import build_report
-from crossbag.engine._final_stage import Growable
-from crossbag.engine._job import Job
-from crossbag.engine._pool import Layout, Pool
 from crossbag.engine._problem import Problem
-from crossbag.engine._progress import progress_bar
-from crossbag.engine._report import StabilityReport
-from crossbag.engine._seed_error import Probe, statistic_seed
-from crossbag.engine._settings import CrossBag
-from crossbag.engine._start import balance_forests, first_check, suit_the_learners, trees_per_bag
+from crossbag.engine._start import (
+    bags_needed,
+    first_check,
+    pilot_size,
+    planner_for,
+    suit_the_learners,
+)
 from crossbag.engine._state import State
-from crossbag.engine._stopping import Rule, Verdict, check_eps_count
-from crossbag.engine._workers import Workers
+from crossbag.forests._tree_counts import WHOLE_FORESTS, Planner
 from crossbag.learners._global_state import isolated
+from crossbag.reporting._progress import progress_bar
+from crossbag.reporting._report import StabilityReport
+from crossbag.stability._final_stage import Growable
+from crossbag.stability._seed_error import Probe, statistic_seed
+from crossbag.stability._stopping import Rule, Verdict, check_eps_count
 
 _ROUGH_SPLITS = 15
 # A growable stage is dear to measure, so its check is carried this far before it is repeated.
@@ -79,16 +85,16 @@ def check_targets(settings: CrossBag, names: Sequence[str] | None) -> None:
 
 
 def run(problem: Problem, settings: CrossBag, begun: Start | None = None) -> Run:
-    state, checkpoint = _begin(problem, settings, begun or start(settings))
-    job = Job(problem.steps, problem.sampler, state.pool.layout, state.seed, state.trees)
+    state, planner, checkpoint = _begin(problem, settings, begun or start(settings))
+    job = Job(problem.steps, problem.sampler, state.pool.layout, state.seed)
     rule = Rule(settings, problem.final_stage, bool(problem.jump_cause))
     bar = progress_bar(settings.progress, "cross-bagging", "bag", state.goal, state.pool.n_bags)
     try:
         with Workers(job, settings.n_jobs) as workers, bar:
-            if pilot := pilot_size(problem, settings, state):
+            if pilot := pilot_size(rule, planner, state):
                 _add_bags(pilot, state, workers, bar, checkpoint)
-                state.follow(make_plan(problem, rule, state))
-                bar.total = state.goal = first_check(problem, settings, state.seed, state.trees)
+                _plan(problem, rule, planner, state)
+                bar.total = state.goal
             while True:
                 # 1. Fit the learners on more bags and pool their out-of-bag predictions.
                 _add_bags(state.goal, state, workers, bar, checkpoint)
@@ -106,25 +112,39 @@ def run(problem: Problem, settings: CrossBag, begun: Start | None = None) -> Run
     return Run(state.pool.layout.unpack(state.pool.mean()), report, job, state.pool, warnings)
 
 
-def _begin(problem: Problem, settings: CrossBag, begun: Start) -> tuple[State, Checkpoint | None]:
+def _begin(
+    problem: Problem, settings: CrossBag, begun: Start
+) -> tuple[State, Planner, Checkpoint | None]:
     check_targets(settings, problem.names)
     layout = Layout(problem.steps, problem.sampler.n_rows)
     suit_the_learners(problem)
-    balance_forests(problem)
-    path = check_path(settings.checkpoint)
-    checkpoint = None if path is None else Checkpoint(path, problem, settings, layout, begun.seed)
+    planner, path = planner_for(problem, settings, begun.seed), check_path(settings.checkpoint)
+    job = Job(problem.steps, problem.sampler, layout, begun.seed)
+    checkpoint = None if path is None else Checkpoint(path, problem, settings, job, planner)
     state = checkpoint.load() if checkpoint else None
     if state is None:
-        trees = trees_per_bag(problem, settings, begun.seed)
+        trees = planner.at_first() if settings.forest_path else WHOLE_FORESTS
         state = State(Pool(problem.steps, layout), begun.seed, trees, 0)
-    state.goal = max(state.goal, first_check(problem, settings, state.seed, state.trees))
-    return state, checkpoint
+    state.goal = max(state.goal, first_check(problem, settings, planner, state.trees))
+    return state, planner, checkpoint
+
+
+def _plan(problem: Problem, rule: Rule, planner: Planner, state: State) -> None:
+    try:
+        with _probing(problem, rule, state) as probe:
+            needs = bags_needed(probe, problem, rule)
+    except Exception:  # so thin a pool can break a statistic; a real fault recurs at the check
+        needs = None
+    share_out = float(state.pool.counts.sum()) / (state.pool.n_bags * problem.sampler.n_rows)
+    floor, n_units = rule.settings.min_bags, problem.sampler.n_units
+    state.trees = planner.after_the_pilot(state.trees, needs, share_out, n_units, floor)
+    state.goal = first_check(problem, rule.settings, planner, state.trees)
 
 
 def _add_bags(
     goal: int, state: State, workers: Workers, bar: Any, checkpoint: Checkpoint | None
 ) -> None:
-    for result in workers.fit(state.pool.n_bags, goal, state.plan):
+    for result in workers.fit(state.pool.n_bags, goal, state.trees):
         state.add(result)
         bar.update()
         if checkpoint:

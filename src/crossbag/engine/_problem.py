@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from crossbag._types import Predictions
-from crossbag.engine._bags import BagSampler
-from crossbag.engine._final_stage import FinalStage, Scores
+from crossbag.bags._sampler import BagSampler
 from crossbag.learners._steps import Fit, Step
+from crossbag.stability._final_stage import FinalStage, Scores
 
 #: Takes pooled predictions and a seed, which only a random final stage uses.
 Statistic = Callable[[Predictions, int], Scores]

@@ -1,24 +1,28 @@
-"""What is settled before the first fit: the trees per bag and the bag count of the first check."""
+"""What is settled before the first check: the rows that bags must hold, and how many bags."""
 
-import math
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
+from crossbag._settings import CrossBag
+from crossbag._types import Floats
 from crossbag.engine._problem import Problem
-from crossbag.engine._settings import CrossBag
-from crossbag.engine._stopping import MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT
-from crossbag.learners._forest import share_of_features
+from crossbag.engine._state import State
+from crossbag.forests._recognition import is_lightweight
+from crossbag.forests._tree_counts import PILOT_BAGS, Member, Planner, TreeCounts
+from crossbag.learners._nuisance import n_features
 from crossbag.learners._scarce import check_levels
+from crossbag.stability._seed_error import Probe
+from crossbag.stability._stopping import MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT, Rule
 
-_MAX_TREE_FACTOR = 3.0
-# A final forest is measured only once, so that check needs a steady pool.
-_BAGS_FOR_A_FINAL_FOREST = 128
+# A stage that can grow is measured only once, so that check needs a steady pool.
+_BAGS_FOR_A_GROWABLE_STAGE = 128
 _BAGS_TO_LOOK_THROUGH = 20_000
-
-
-def largest_forest(problem: Problem) -> int:
-    return max((fit.learner.n_trees for step in problem.steps for fit in step.pooled), default=0)
+_PILOT_SPLITS = 31
+# The rule's bags over those of someone who knows the variance (see benchmarks/stopping_rule.py).
+_CAUTION = 1.2
 
 
 def suit_the_learners(problem: Problem) -> None:
@@ -39,39 +43,6 @@ def suit_the_learners(problem: Problem) -> None:
     sampler.require(sets)
 
 
-def balance_forests(problem: Problem) -> None:
-    """Trees that look at fewer features are both cheaper and noisier, so grow more of them."""
-    forests = [fit for step in problem.steps for fit in step.pooled if fit.learner.n_trees]
-    shares = [share_of_features(fit.learner.template, fit.X.shape[1]) for fit in forests]
-    for fit, share in zip(forests, shares, strict=True):
-        fit.tree_factor = min(_MAX_TREE_FACTOR, max(shares) / share)
-
-
-def trees_per_bag(problem: Problem, settings: CrossBag, seed: int) -> int | None:
-    """The fewest trees that a pooled forest grows in a bag; None off the forest path.
-
-    The dearer the rest of a bag is beside one tree, the more trees it pays to grow in it.
-    """
-    if not settings.forest_path:
-        return None
-    largest = largest_forest(problem)
-    if not largest:
-        return 0
-    pooled = [fit for step in problem.steps for fit in step.pooled]
-    feeding = [fit for step in problem.steps for fit in step.parts if fit not in step.pooled]
-    if any(fit.learner.n_trees for fit in feeding):
-        trees = largest // 2
-    elif feeding or not all(fit.learner.n_trees for fit in pooled):
-        trees = 8
-    else:
-        trees = 4
-    # Very large forests would otherwise spend the allowance of bags on reaching their size.
-    trees = max(trees, math.ceil(largest / 500))
-    limit = most_bags(problem, settings, seed)
-    _, times_out = problem.sampler.bags_until(seed, math.ceil(largest / trees), limit)
-    return min(largest, max(trees, math.ceil(largest / max(times_out, 1))))
-
-
 def most_bags(problem: Problem, settings: CrossBag, seed: int) -> int:
     """The user's limit, or as many bags as it takes to give every row a prediction."""
     limit = settings.n_bags or settings.max_bags
@@ -84,24 +55,63 @@ def most_bags(problem: Problem, settings: CrossBag, seed: int) -> int:
     return max(limit, n_bags)
 
 
-def first_check(problem: Problem, settings: CrossBag, seed: int, trees: int | None) -> int:
-    """Enough bags for every row to be left out 5 times, and to average a whole forest."""
-    for_forest = math.ceil(largest_forest(problem) / trees) if trees else 0
-    name = "max_bags" if settings.n_bags is None else "n_bags"
-    limit = getattr(settings, name)
+def planner_for(problem: Problem, settings: CrossBag, seed: int) -> Planner:
+    """Each use of a fit counts: one may be pooled in one step, and feed another."""
+    members = [
+        Member(
+            name=fit.name,
+            learner=fit.learner.template,
+            size=fit.learner.n_trees,
+            is_pooled=fit in step.pooled,
+            is_plannable=all(each in problem.fits for each in problem.steps)
+            and fit.weights is None
+            and is_lightweight(fit.learner.template, fit.X, fit.y),
+            n_rows=len(fit.y),
+            n_train=settings.rho * len(fit.training_rows),
+            n_features=n_features(fit.X),
+        )
+        for step in problem.steps
+        for fit in step.parts
+    ]
+    bags_until = partial(problem.sampler.bags_until, seed)
+    return Planner(members, bags_until, most_bags(problem, settings, seed))
+
+
+def first_check(problem: Problem, settings: CrossBag, planner: Planner, trees: TreeCounts) -> int:
+    """Enough bags for every row to be left out 5 times, and as often as the planner asks."""
+    name, limit = "max_bags" if settings.n_bags is None else "n_bags", planner.limit
     if settings.n_bags is None and (1 - settings.rho) * limit < MIN_TIMES_OUT:
         raise ValueError(
             f"With max_bags={limit} and rho={settings.rho}, a row is out of bag fewer than "
             f"{MIN_TIMES_OUT} times, which is too few. Raise max_bags or lower rho."
         )
-    limit = most_bags(problem, settings, seed)
-    n_bags, times_out = problem.sampler.bags_until(seed, max(MIN_TIMES_OUT, for_forest), limit)
-    if times_out < for_forest:
+    asked = planner.times_out(trees)
+    n_bags, times_out = planner.bags_until(max(MIN_TIMES_OUT, asked), limit)
+    if times_out < asked:
         raise ValueError(
-            f"The checkpoint has other bag settings: at its {trees} trees per bag, {name}={limit} "
-            f"is too few for every row to average a whole forest. Raise {name}."
+            f"The checkpoint has other bag settings: at its {trees.fewest} trees per bag, "
+            f"{name}={limit} is too few for every row to average a whole forest. Raise {name}."
         )
     if settings.n_bags is not None:
         return limit
-    floor = _BAGS_FOR_A_FINAL_FOREST if problem.final_stage.can_grow else MIN_BAGS_TO_CLAIM
+    floor = _BAGS_FOR_A_GROWABLE_STAGE if problem.final_stage.can_grow else MIN_BAGS_TO_CLAIM
     return min(max(n_bags, settings.min_bags, floor), limit)
+
+
+def pilot_size(rule: Rule, planner: Planner, state: State) -> int | None:
+    """The bag count at which to make a plan; None if this run is not to make one."""
+    is_open = rule.settings.n_bags is None and not state.checks and not rule.stage.can_grow
+    if not is_open or not planner.wants_a_pilot(state.trees):
+        return None
+    size = max(PILOT_BAGS, planner.bags_until(MIN_TIMES_OUT, state.goal)[0])
+    return size if state.pool.n_bags <= size < state.goal else None
+
+
+def bags_needed(probe: Probe, problem: Problem, rule: Rule) -> Floats | None:
+    """For each fit and target, the bags that its noise alone calls for; None if unknown."""
+    spans = [probe.pool.layout.blocks[fit.name][0] for fit in problem.fits]
+    eps = rule.tolerance(probe.scale)
+    variances = probe.variances(spans, min(_PILOT_SPLITS, problem.n_splits))
+    quantile = -ndtri(rule.settings.delta / (2 * len(eps)))
+    needs = _CAUTION * 2 * quantile**2 * probe.pool.n_bags * variances / eps**2
+    return needs if np.isfinite(needs).all() and needs.any() else None

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from crossbag._warnings import Notice, cause_of
-from crossbag.engine._job import BagResult
-from crossbag.engine._pool import Pool
-from crossbag.engine._seed_error import Noise
+from crossbag.bags._job import BagResult
+from crossbag.bags._pool import Pool
+from crossbag.forests._tree_counts import TreeCounts
 from crossbag.learners._bag import Tally
+from crossbag.stability._seed_error import Noise
 
 _MAX_DISTINCT_WARNINGS = 50
 WILD_PREDICTIONS = "wild predictions are now held back"
@@ -19,11 +20,9 @@ WILD_PREDICTIONS = "wild predictions are now held back"
 class State:
     pool: Pool
     seed: int
-    trees: int | None
+    trees: TreeCounts
     #: The bag count of the next check.
     goal: int
-    #: Each forest's trees per bag, once a pilot has settled them. No count is below ``trees``.
-    plan: dict[str, int] | None = None
     #: The checks that were followed by more bags.
     checks: list[Noise] = field(default_factory=list)
     tally: Counter[str] = field(default_factory=Counter)
@@ -50,12 +49,6 @@ class State:
         self.whole = False
         self.goal = goal
         self.checks.append(check)
-        self.whole = True
-
-    def follow(self, plan: dict[str, int]) -> None:
-        assert self.trees
-        self.whole = False
-        self.plan, self.trees = plan, min([self.trees, *plan.values()])
         self.whole = True
 
     def corrections(self) -> list[str]:

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from crossbag._types import Floats
-from crossbag.engine._job import Job
+from crossbag.bags._job import Job
 from crossbag.engine._problem import Problem
 from crossbag.engine._state import WILD_PREDICTIONS, State
+from crossbag.forests._tree_counts import TreeCounts
 from crossbag.learners._global_state import isolated
 from crossbag.learners._scarce import is_bounded
 from crossbag.learners._seeds import parts_of
@@ -26,10 +27,10 @@ NOT_REPRODUCIBLE = (
 )
 
 
-def witness(job: Job) -> list[Floats]:
+def witness(job: Job, forest_path: bool) -> list[Floats]:
     """A sample of each output of the first bag."""
     bag = job.sampler.draw(job.seed, 0)
-    bag.trees = None if job.trees is None else _WITNESS_TREES
+    bag.trees = TreeCounts(_WITNESS_TREES if forest_path else None)
     with isolated():
         outputs = job.layout.unpack(job.predictions(bag, job.steps))
     return [values.ravel()[:: 1 + values.size // _MOST_VALUES] for values in outputs.values()]
@@ -89,7 +90,9 @@ def version_1_agrees(job: Job, state: State) -> bool:
     # A bag's seeds are drawn in turn, so the fits after a chain cannot be reached.
     steps = list(takewhile(lambda step: isinstance(step, Fit), job.steps))
     bags = [job.sampler.draw(job.seed, index, fill=False) for index in indices]
-    in_pilot = bool(state.plan) and group < max(32, job.sampler.bags_until(job.seed, 5, 128)[0])
+    in_pilot = bool(state.trees.plan) and group < max(
+        32, job.sampler.bags_until(job.seed, 5, 128)[0]
+    )
     if in_pilot or (np.sum([bag.out_of_bag for bag in bags], axis=0) != pool.counts[group]).any():
         return True
 
@@ -101,7 +104,7 @@ def version_1_agrees(job: Job, state: State) -> bool:
         with isolated():
             for index in indices:
                 bag = job.sampler.draw(job.seed, index, fill=False)
-                bag.trees, bag.plan, bag.as_version_1 = state.trees, state.plan, True
+                bag.trees, bag.as_version_1 = state.trees, True
                 total += job.predictions(bag, steps)
         return outputs(total)
 

@@ -1,7 +1,7 @@
 """One bag: its rows, the source of its seeds, and what its fits have to tell."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 
 from crossbag._checks import MAX_SEED
 from crossbag._types import Indices, Mask
+from crossbag.forests._tree_counts import WHOLE_FORESTS, TreeCounts
 
 
 class LearnerError(RuntimeError):
@@ -25,10 +26,7 @@ class Bag:
     rng: np.random.Generator
     #: Each row's unit, if rows are drawn in groups.
     unit: Indices | None = None
-    #: Trees for each forest that is pooled directly; None turns the forest path off.
-    trees: int | None = None
-    #: Counts that replace ``trees``, by the name of the fit.
-    plan: Mapping[str, int] | None = None
+    trees: TreeCounts = WHOLE_FORESTS
     one_thread: bool = False
     #: Fit as the release did that wrote version-1 checkpoints, to compare with one of them.
     as_version_1: bool = False

@@ -67,8 +67,6 @@ class Fit(Step):
             self.X = in_row_order(self.X)
         self.predict_on, self.weights = nuisance.predict_on, nuisance.sample_weight
         self.classes: Array | None = None
-        #: A pooled forest grows this many times the bag's count of trees.
-        self.tree_factor = 1.0
         self.width: tuple[int, ...] = self.y.shape[1:]
         if nuisance.method == "predict_proba":
             self.y, self.classes = _labels(name, self.y)
@@ -161,26 +159,14 @@ class Fit(Step):
                 bag.tally[Tally.ONE_CLASS] = 1
                 model = _one_class_model(target)
             else:
-                model = self.learner.fresh(seed, self._n_trees(bag, feeds), bag.one_thread)
+                n_trees = bag.trees.in_a_bag(self.name, self.learner.n_trees, feeds)
+                model = self.learner.fresh(seed, n_trees, bag.one_thread)
                 features = take_rows(self.X if X is None else X, rows)
                 self._fit(model, features, target, None if weights is None else weights[rows], rows)
         if bag.models is not None:
             # A nuisance's own fit comes before any preliminary fit of the same learner.
             bag.models.setdefault(self.name, model)
         return Fitted(model, rows, limits_of(y) if self.is_held and y is not None else self.limits)
-
-    def _n_trees(self, bag: Bag, feeds: bool) -> int:
-        if bag.trees is None:
-            return 0
-        if feeds:
-            return self.learner.n_trees
-        return (
-            min(bag.plan[self.name], self.learner.n_trees) if bag.plan else self.share_of(bag.trees)
-        )
-
-    def share_of(self, trees: int) -> int:
-        """This forest's trees in a bag whose count is ``trees``."""
-        return min(round(trees * self.tree_factor), self.learner.n_trees)
 
     def _fit(self, model: Any, X: Any, y: Array, weights: Any, rows: Indices) -> None:
         name = self.weight_name or weight_argument(model)

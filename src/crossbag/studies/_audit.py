@@ -18,9 +18,9 @@ from crossbag._checks import (
     draw_seed,
 )
 from crossbag._types import Array, Floats, Indices, RandomStateLike
-from crossbag.engine._progress import progress_bar
-from crossbag.engine._seed_error import Z_95
 from crossbag.learners._global_state import global_state_restored, seed_global_state, seeding_lock
+from crossbag.reporting._progress import progress_bar
+from crossbag.stability._seed_error import Z_95
 from crossbag.studies import _pairs
 from crossbag.studies._curves import plot_curves
 

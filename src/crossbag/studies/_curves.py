@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from crossbag._types import Floats
-from crossbag.engine._plot import new_axes
+from crossbag.reporting._plot import new_axes
 from crossbag.studies import _pairs
 
 

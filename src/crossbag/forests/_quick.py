@@ -1,96 +1,18 @@
 """The forest path: a few of a forest's trees per bag, which has the same limit as all of them."""
 
 import copy
-import math
 import warnings
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
-from sklearn.ensemble import (
-    ExtraTreesClassifier,
-    ExtraTreesRegressor,
-    RandomForestClassifier,
-    RandomForestRegressor,
-)
 from sklearn.pipeline import Pipeline
 
 from crossbag._types import Array
-from crossbag.learners import _tree_builder
+from crossbag.forests import _tree_builder
+from crossbag.forests._recognition import ROWS_FOR_THREADS, is_plain
 
-_FORESTS = (
-    RandomForestRegressor,
-    RandomForestClassifier,
-    ExtraTreesRegressor,
-    ExtraTreesClassifier,
-)
-# From this size on, a forest's own threads gain more than the builder saves.
-_ROWS_FOR_THREADS = 10_000
-_WORK_PER_EMPTY_TREE = 2_500
 _builder_agrees: dict[tuple[Any, ...], bool] = {}
-
-
-def _behaves_as(model: Any, base: type) -> bool:
-    """Whether ``model`` is a ``base`` whose class overrides nothing but the constructor."""
-    if not isinstance(model, base):
-        return False
-    added = (vars(cls) for cls in type(model).__mro__ if cls not in base.__mro__)
-    return not any(
-        name in ("fit", "predict", "predict_proba")
-        or (name[0] == "_" != name[1] and callable(value))
-        for names in added
-        for name, value in names.items()
-    )
-
-
-def find_forest(learner: Any) -> Any | None:
-    """The forest whose mean of trees is ``learner``'s prediction, if there is one."""
-    while _behaves_as(learner, Pipeline):
-        learner = learner.steps[-1][1]
-    if not any(_behaves_as(learner, base) for base in _FORESTS):
-        return None
-    # An invalid count is left for the forest itself to refuse.
-    valid = isinstance(learner.n_estimators, int | np.integer) and learner.n_estimators > 0
-    return learner if valid else None
-
-
-def share_of_features(learner: Any, n_features: int) -> float:
-    """The share of the features that ``learner``'s forest looks at in each split."""
-    setting = getattr(find_forest(learner), "max_features", None)
-    try:
-        return min(1.0, max(1, _tree_builder.features_per_split(setting, n_features)) / n_features)
-    except (KeyError, TypeError, ValueError, ZeroDivisionError):
-        return 1.0  # an invalid setting is left for the forest itself to refuse
-
-
-def _is_plain(forest: Any) -> bool:
-    """Whether the tree builder alone gives this forest's trees."""
-    return (
-        getattr(forest, "class_weight", None) is None
-        and forest.monotonic_cst is None
-        and forest.ccp_alpha == 0
-        and forest.criterion != "poisson"
-    )
-
-
-def is_lightweight(learner: Any, X: Any, y: Array) -> bool:
-    """Whether a fit costs little beyond its trees, and has no use for threads."""
-    return (
-        find_forest(learner) is learner
-        and _is_plain(learner)
-        and not sparse.issparse(X)
-        and y.size == len(y) < 2 * _ROWS_FOR_THREADS
-    )
-
-
-def work_per_tree(forest: Any, n_train: float, n_test: float, n_features: int) -> float:
-    """Roughly what it takes to grow one tree and predict with it, in values looked at."""
-    leaf = forest.min_samples_leaf * (n_train if forest.min_samples_leaf < 1 else 1)
-    leaves = min(n_train / leaf, forest.max_leaf_nodes or math.inf)
-    depth = min(math.log2(max(leaves, 2)), forest.max_depth or math.inf)
-    features = _tree_builder.features_per_split(forest.max_features, n_features)
-    return _WORK_PER_EMPTY_TREE + depth * (n_train * (features + 2) + n_test / 2)
 
 
 def with_quick_forest(learner: Any, n_trees: int) -> Any:
@@ -110,7 +32,7 @@ class _Blueprint:
     def __init__(self, forest: Any) -> None:
         self.forest = forest
         self.key = (type(forest), repr(forest.get_params() | {"random_state": None}))
-        self.is_plain = _is_plain(forest)
+        self.is_plain = is_plain(forest)
 
     def __deepcopy__(self, memo: Any) -> "_Blueprint":
         return self
@@ -148,7 +70,7 @@ class QuickForest(BaseEstimator):
         y = np.asarray(y)
         if y.ndim == 2 and y.shape[1] == 1:
             y = y[:, 0]
-        n_jobs = self.blueprint.forest.n_jobs if len(y) >= _ROWS_FOR_THREADS else None
+        n_jobs = self.blueprint.forest.n_jobs if len(y) >= ROWS_FOR_THREADS else None
         plain = self.blueprint.is_plain and sample_weight is None and n_jobs in (None, 1)
         self.forest_ = None
         if not (plain and y.ndim == 1 and self._try_builder(_dense(X), y)):

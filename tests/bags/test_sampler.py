@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from crossbag.engine._bags import BagSampler, TwoWaySampler
+from crossbag.bags._sampler import BagSampler, TwoWaySampler
 
 SEEDS = st.integers(0, 2**31 - 1)
 

@@ -15,7 +15,8 @@ from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
-from crossbag.engine._job import BagResult, Job
+from crossbag.bags._job import BagResult, Job
+from crossbag.forests._tree_counts import TreeCounts
 from crossbag.learners._global_state import is_isolated
 
 _SECONDS_ALONE, _SECONDS_IN_PARALLEL = 0.25, 4.0
@@ -30,13 +31,13 @@ def _thread_pools(n_modules: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _run_chunk(job: Any, indices: range, plan: dict[str, int] | None) -> list[BagResult]:
+def _run_chunk(job: Any, indices: range, trees: TreeCounts) -> list[BagResult]:
     if not isinstance(job, Job):
         import ray
 
         job = ray.get(job[0])
     with _thread_pools(len(sys.modules)).limit(limits=1):
-        return job.run(indices, plan, one_thread=True)
+        return job.run(indices, trees, one_thread=True)
 
 
 def _chunks(start: int, stop: int, n_workers: int, smallest: int) -> Iterator[range]:
@@ -73,25 +74,25 @@ class Workers(ExitStack):
         #: The bags for each worker in a round.
         self._share = 1
 
-    def fit(self, start: int, stop: int, plan: dict[str, int] | None) -> Iterator[BagResult]:
+    def fit(self, start: int, stop: int, trees: TreeCounts) -> Iterator[BagResult]:
         seconds = _SECONDS_ALONE if self._count == 1 else _SECONDS_IN_PARALLEL
         largest = max(1, _BYTES_PER_WORKER // (8 * max(1, self._job.layout.n_cells)))
         while start < stop:
             size = min(self._share * self._count, stop - start)
             began = time.perf_counter()
-            results = self._round(start, size, plan)
+            results = self._round(start, size, trees)
             pace = size / self._count / max(time.perf_counter() - began, 1e-6)
             self._share = max(1, min(int(pace * seconds), 16 * self._share, largest))
             start += size
             while results:
                 yield results.pop(0)
 
-    def _round(self, start: int, size: int, plan: dict[str, int] | None) -> list[BagResult]:
+    def _round(self, start: int, size: int, trees: TreeCounts) -> list[BagResult]:
         if self._count == 1:
-            return self._job.run(range(start, start + size), plan)
+            return self._job.run(range(start, start + size), trees)
         if self._parallel is None:
             self._parallel = self.enter_context(Parallel(self._n_jobs, batch_size=1))
             self._sent = _send_once(self._job)
         chunks = _chunks(start, start + size, self._count, math.ceil(self._share / _MOST_PIECES))
-        done = self._parallel(delayed(_run_chunk)(self._sent, chunk, plan) for chunk in chunks)
+        done = self._parallel(delayed(_run_chunk)(self._sent, chunk, trees) for chunk in chunks)
         return [result for chunk in done for result in chunk]

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crossbag._settings import CrossBag
 from crossbag._types import Array, Indices, Mask
-from crossbag.engine._needs import Needs, largest_at_risk, whole_strata
-from crossbag.engine._settings import CrossBag
+from crossbag.bags._needs import Needs, largest_at_risk, whole_strata
 from crossbag.learners._bag import Bag, Tally
 from crossbag.learners._scarce import Scarce
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
+from crossbag._settings import CrossBag, has_tolerance
 from crossbag._types import Floats
-from crossbag.engine._final_stage import FinalStage
-from crossbag.engine._seed_error import ESTIMATE, Noise
-from crossbag.engine._settings import CrossBag, has_tolerance
+from crossbag.stability._final_stage import FinalStage
+from crossbag.stability._seed_error import ESTIMATE, Noise
 
 #: No claim rests on fewer bags, or on a row that was left out less often.
 MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT = 16, 5

@@ -9,9 +9,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from crossbag import CrossBag, Nuisance, cross_bag
-from crossbag.engine import _allocation
-from crossbag.engine._bags import BagSampler
-from crossbag.learners import _forest
+from crossbag.bags._sampler import BagSampler
+from crossbag.forests import _quick, _tree_counts
 from tests import toys
 from tests.engine.test_checkpoint import interrupt_at
 from tests.toys import X, Y
@@ -40,13 +39,13 @@ def run(statistic=lopsided, quiet=None, eps=EPS, **settings):
 @pytest.fixture
 def grown(monkeypatch):
     """The size of each forest that is really fitted, in order, by its depth."""
-    sizes, fit = {4: [], 5: []}, _forest.QuickForest.fit
+    sizes, fit = {4: [], 5: []}, _quick.QuickForest.fit
 
     def recording(model, *args):
         sizes[model.blueprint.forest.max_depth].append(len(fit(model, *args).trees_))
         return model
 
-    monkeypatch.setattr(_forest.QuickForest, "fit", recording)
+    monkeypatch.setattr(_quick.QuickForest, "fit", recording)
     return sizes
 
 
@@ -64,7 +63,7 @@ def test_a_plan_saves_trees_and_keeps_the_limit(grown, monkeypatch):
         return report, sum(map(sum, grown.values()))
 
     planned, few = count()
-    monkeypatch.setattr(_allocation, "_SMALLEST_FOREST", 10**6)
+    monkeypatch.setattr(_tree_counts, "_SMALLEST_FOREST", 10**6)
     even, both = count(random_state=1)
     assert few < 0.9 * (both - few)
     assert abs(planned.estimate - even.estimate) < 4 * np.hypot(planned.seed_se, even.seed_se)

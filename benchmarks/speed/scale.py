@@ -11,11 +11,11 @@ import warnings
 import numpy as np
 from doubleml import DoubleMLData
 from joblib.externals.loky import ProcessPoolExecutor
-from performance import Clocked
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from threadpoolctl import threadpool_limits
-from workloads import command_line, header, row, timed
 
+from benchmarks.speed.performance import Clocked
+from benchmarks.workloads import command_line, header, row, timed
 from crossbag import CrossBag
 from crossbag.doubleml import DoubleMLIRM
 

@@ -13,7 +13,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from crossbag import CrossBag, Nuisance, cross_bag
-from crossbag.learners import _forest, _tree_builder
+from crossbag.forests import _quick, _tree_builder
+from crossbag.forests._recognition import find_forest
 from tests import toys
 from tests.toys import D, X, Y
 
@@ -44,7 +45,7 @@ def predictions(model, features):
 @pytest.mark.parametrize("features", [X, HOLES], ids=["whole", "NaN"])
 @pytest.mark.parametrize("forest", FORESTS, ids=repr)
 def test_the_trees_are_scikit_learns_own(forest, features):
-    quick = _forest.with_quick_forest(forest, 7).set_params(random_state=3)
+    quick = _quick.with_quick_forest(forest, 7).set_params(random_state=3)
     real = clone(forest).set_params(n_estimators=7, random_state=3)
     got, expected = (
         predictions(model.fit(features[:80], outcome(forest)[:80]), features)
@@ -94,16 +95,16 @@ class Squared(RandomForestRegressor):
     ids=lambda learner: type(learner).__name__,
 )
 def test_only_a_plain_mean_of_trees_is_thinned(learner):
-    assert _forest.find_forest(learner) is None
+    assert find_forest(learner) is None
 
 
 def test_the_builder_is_used_and_has_a_fallback(monkeypatch):
     def fit():
-        monkeypatch.setattr(_forest, "_builder_agrees", {})
+        monkeypatch.setattr(_quick, "_builder_agrees", {})
         return toys.regress(RandomForestRegressor(8, max_depth=2), eps=100).estimate
 
     expected = fit()
-    assert list(_forest._builder_agrees.values()) == [True]
+    assert list(_quick._builder_agrees.values()) == [True]
     monkeypatch.setattr(_tree_builder, "grow_trees", None)
     assert fit() == expected
-    assert list(_forest._builder_agrees.values()) == [False]
+    assert list(_quick._builder_agrees.values()) == [False]

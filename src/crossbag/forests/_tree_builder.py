@@ -1,7 +1,7 @@
 """Grow a forest's trees with scikit-learn's tree builder, skipping the per-tree overhead.
 
 This is the only module that uses private scikit-learn names. It draws the same random numbers as
-the forest class, so the two give the same trees; ``_forest`` checks that before relying on it.
+the forest class, so the two give the same trees; ``_quick`` checks that before relying on it.
 """
 
 import math

@@ -10,8 +10,8 @@ from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from crossbag.engine._job import Job
-from crossbag.engine._workers import _chunks
+from crossbag.bags._job import Job
+from crossbag.bags._workers import _chunks
 from tests import toys
 
 # Two large forests make a plan for their trees, which the workers must follow.

@@ -11,8 +11,9 @@ from sklearn import config_context, get_config
 
 from crossbag._types import Floats, Mask
 from crossbag._warnings import cause_of
-from crossbag.engine._bags import BagSampler
-from crossbag.engine._pool import Layout
+from crossbag.bags._pool import Layout
+from crossbag.bags._sampler import BagSampler
+from crossbag.forests._tree_counts import TreeCounts
 from crossbag.learners._bag import Bag
 from crossbag.learners._global_state import isolated, seed_global_state
 from crossbag.learners._steps import Step
@@ -43,19 +44,16 @@ class Job:
     sampler: BagSampler
     layout: Layout
     seed: int
-    trees: int | None
     #: scikit-learn keeps its configuration by thread, so workers have to be told.
     config: dict[str, Any] = field(default_factory=get_config)
 
-    def run(
-        self, indices: range, plan: dict[str, int] | None, one_thread: bool = False
-    ) -> list[BagResult]:
+    def run(self, indices: range, trees: TreeCounts, one_thread: bool = False) -> list[BagResult]:
         results = []
         with isolated():
             warnings.simplefilter("always")
             for index in indices:
                 bag = self.sampler.draw(self.seed, index)
-                bag.trees, bag.plan, bag.one_thread = self.trees, plan, one_thread
+                bag.trees, bag.one_thread = trees, one_thread
                 # Every bag has the same parameters, so checking them on the first is enough.
                 checked = {"skip_parameter_validation": True} if index else {}
                 with config_context(**(self.config | checked)):

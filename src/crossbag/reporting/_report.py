@@ -112,7 +112,7 @@ class StabilityReport:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the run closing in on its tolerance, and return the Matplotlib axes."""
-        from crossbag.engine._plot import plot_history
+        from crossbag.reporting._plot import plot_history
 
         return plot_history(self.history, ax)
 

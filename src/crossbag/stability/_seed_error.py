@@ -23,8 +23,8 @@ from scipy.special import ndtri
 
 from crossbag._checks import MAX_SEED
 from crossbag._types import Floats, Predictions
-from crossbag.engine._final_stage import FinalStage, Growable, Scores
-from crossbag.engine._pool import Pool
+from crossbag.bags._pool import Pool
+from crossbag.stability._final_stage import FinalStage, Growable, Scores
 
 MAX_TARGETS = 50_000
 Z_95 = float(ndtri(0.975))

@@ -11,10 +11,10 @@ import warnings
 import numpy as np
 from joblib import Parallel, delayed
 from joblib.externals.loky import get_reusable_executor
-from performance import boosted, irm
 from threadpoolctl import threadpool_limits
-from workloads import command_line, forests, header, nhefs, row, timed
 
+from benchmarks.speed.performance import boosted
+from benchmarks.workloads import command_line, forests, header, irm, nhefs, row, timed
 from crossbag import CrossBag
 
 TRIAL_BAGS = 64

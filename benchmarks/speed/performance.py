@@ -17,11 +17,21 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_limits
-from workloads import as_data, command_line, forests, header, nhefs, paper100, quick, row, timed
 
 import crossbag.econml
+from benchmarks.workloads import (
+    as_data,
+    command_line,
+    forests,
+    header,
+    irm,
+    nhefs,
+    paper100,
+    quick,
+    row,
+    timed,
+)
 from crossbag import CrossBag
-from crossbag.doubleml import DoubleMLIRM
 
 
 class Clocked:
@@ -55,13 +65,6 @@ def boosted(regressor=LGBMRegressor, classifier=LGBMClassifier):
 
 def linear():
     return LinearRegression(), make_pipeline(StandardScaler(), LogisticRegression())
-
-
-def irm(data, learners, seed, resampling=None):
-    np.random.seed(seed)
-    if resampling is None:
-        return doubleml.DoubleMLIRM(data, *learners).fit().coef[0]
-    return DoubleMLIRM(data, *learners, resampling=resampling).fit().stability
 
 
 def econml_fit(name, data, learners, seed, resampling=None):

@@ -41,7 +41,7 @@ class FinalStage:
 
 
 class Growable(FinalStage, ABC):
-    """An average of independent blocks of members, such as a forest."""
+    """An average of independent blocks of members."""
 
     can_grow = True
     #: The members in a block.
@@ -55,6 +55,10 @@ class Growable(FinalStage, ABC):
         if wanted <= self.size:
             return self.size
         return min(self.block * math.ceil(min(wanted, self.cap) / self.block), self.cap)
+
+    @abstractmethod
+    def describe(self, size: int) -> str:
+        """A note that the stage was grown to ``size``."""
 
     @abstractmethod
     def from_blocks(

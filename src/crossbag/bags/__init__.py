@@ -1,0 +1,1 @@
+"""Private: drawing bags, fitting them on workers, and pooling their predictions."""

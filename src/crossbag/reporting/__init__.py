@@ -1,0 +1,1 @@
+"""Private: the report, its plot and the progress bar."""

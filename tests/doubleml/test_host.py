@@ -1,0 +1,11 @@
+import doubleml
+
+from tests.private_names import missing_from, used_elsewhere
+
+
+def test_the_host_still_has_every_private_name_that_is_used():
+    assert missing_from(doubleml) == [], "DoubleML has changed: update doubleml/_host.py"
+
+
+def test_they_have_one_home():
+    assert used_elsewhere(doubleml) == {}
