@@ -102,7 +102,7 @@ def irm(data, learners, seed, resampling=None):
 
 
 def quick(forest, seed):
-    """The same predictions as the whole ``forest``, sooner. For baselines that are not timed."""
+    """Trees like the whole ``forest``'s, sooner. For baselines that are not timed."""
     return with_quick_forest(forest, forest.n_estimators).set_params(random_state=seed)
 
 

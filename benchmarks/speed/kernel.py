@@ -10,10 +10,10 @@ import tempfile
 
 import numpy as np
 from sklearn.ensemble import ExtraTreesRegressor, RandomForestClassifier, RandomForestRegressor
-from workloads import command_line, header, row, timed
 
+from benchmarks.workloads import command_line, header, row, say, timed
+from crossbag.forests._tree_builder import average_trees, grow_trees
 from crossbag.forests.kernel import Ranks, grow_and_predict
-from crossbag.learners._tree_builder import average_trees, grow_trees
 
 LEAVES_OF_20 = RandomForestRegressor(min_samples_leaf=20)
 # The name, the forest, and the numbers of rows, features and classes.
@@ -81,7 +81,7 @@ def main():
             row(name, f"{n_rows:,}", n_features, *cells, f"{seconds[1] / seconds[2]:.1f}")
     if not args.quick and args.match.search("compile"):
         cold, warm = first_calls()
-        print(f"\nCompiling takes {cold:.1f} s once, and loading {warm:.1f} s in each process.")
+        say(f"\nCompiling takes {cold:.1f} s once, and loading {warm:.1f} s in each process.")
 
 
 if __name__ == "__main__":

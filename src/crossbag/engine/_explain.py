@@ -62,6 +62,7 @@ def build_report(
         flip_probability=_flip_probability(noise.values, seed_se),
         rho=settings.rho,
         trees_per_bag=state.trees.fewest or None,
+        forest_route=", ".join(_tallied(state, Tally.ROUTE)) or None,
         final_stage_trees=verdict.size if stage.can_grow else None,
         one_class_bags=state.tally[Tally.ONE_CLASS],
         notes=tuple(notes),
@@ -95,6 +96,11 @@ def _flip_probability(values: Floats, seed_se: Floats) -> Floats:
         return np.asarray(ndtr(-np.abs(limit) / (math.sqrt(2) * spread)))
 
 
+def _tallied(state: State, prefix: str) -> dict[str, int]:
+    found = sorted(key for key in state.tally if key.startswith(prefix))
+    return {key.removeprefix(prefix): state.tally[key] for key in found}
+
+
 def _what_was_done(problem: Problem, rule: Rule, state: State, verdict: Verdict) -> Iterator[str]:
     """The guards that acted, and whatever else the user did not ask for."""
     stage, n_bags, fixed = rule.stage, state.pool.n_bags, rule.settings.n_bags
@@ -107,14 +113,10 @@ def _what_was_done(problem: Problem, rule: Rule, state: State, verdict: Verdict)
         shown = "; ".join(f"the {len(item.rows)} rows with {item.label}" for item in sets[:3])
         more = f"; and {len(sets) - 3} more sets" if len(sets) > 3 else ""
         yield f"A guard swapped scarce rows into {filled:,} of {n_bags:,} bags: {shown}{more}."
-    held = [
-        f"{key.removeprefix(Tally.HELD_BAGS)!r} in {count:,}"
-        for key, count in state.tally.items()
-        if key.startswith(Tally.HELD_BAGS)
-    ]
+    held = [f"{name!r} in {count:,}" for name, count in _tallied(state, Tally.HELD_BAGS).items()]
     if held:
         yield (
-            "A guard held wild predictions to three times the range of their target: "
+            "A guard held wild predictions near the range of their target: "
             f"{', '.join(held[:4])} of {n_bags:,} bags."
         )
 

@@ -117,7 +117,7 @@ def _begin(
 ) -> tuple[State, Planner, Checkpoint | None]:
     check_targets(settings, problem.names)
     layout = Layout(problem.steps, problem.sampler.n_rows)
-    suit_the_learners(problem)
+    suit_the_learners(problem, settings.forest_path)
     planner, path = planner_for(problem, settings, begun.seed), check_path(settings.checkpoint)
     job = Job(problem.steps, problem.sampler, layout, begun.seed)
     checkpoint = None if path is None else Checkpoint(path, problem, settings, job, planner)

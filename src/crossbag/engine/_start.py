@@ -25,7 +25,7 @@ _PILOT_SPLITS = 31
 _CAUTION = 1.2
 
 
-def suit_the_learners(problem: Problem) -> None:
+def suit_the_learners(problem: Problem, forest_path: bool) -> None:
     """Tell the sampler which rows the fits cannot do without, and refuse what no bag can give."""
     sampler, sets = problem.sampler, []
     known: dict[Any, Any] = {}
@@ -40,6 +40,8 @@ def suit_the_learners(problem: Problem) -> None:
         check_levels(fit.name, fit.learner.template, fit.X, rows, units, fit.feature_names)
         found = fit.find_scarce(sampler.largest_scarce, known)
         sets += [item._replace(rows=pooled_row[item.rows]) for item in found]
+        if forest_path:
+            fit.rank_features(known)
     sampler.require(sets)
 
 

@@ -1,6 +1,7 @@
 """Judge a checkpoint by what its learners do. A digest cannot see an edited helper or global."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import takewhile
 from typing import Any
 
@@ -30,7 +31,7 @@ NOT_REPRODUCIBLE = (
 def witness(job: Job, forest_path: bool) -> list[Floats]:
     """A sample of each output of the first bag."""
     bag = job.sampler.draw(job.seed, 0)
-    bag.trees = TreeCounts(_WITNESS_TREES if forest_path else None)
+    bag.trees = TreeCounts(_WITNESS_TREES if forest_path else None, by_kernel=False)
     with isolated():
         outputs = job.layout.unpack(job.predictions(bag, job.steps))
     return [values.ravel()[:: 1 + values.size // _MOST_VALUES] for values in outputs.values()]
@@ -104,7 +105,7 @@ def version_1_agrees(job: Job, state: State) -> bool:
         with isolated():
             for index in indices:
                 bag = job.sampler.draw(job.seed, index, fill=False)
-                bag.trees, bag.as_version_1 = state.trees, True
+                bag.trees, bag.as_version_1 = replace(state.trees, by_kernel=False), True
                 total += job.predictions(bag, steps)
         return outputs(total)
 

@@ -39,6 +39,8 @@ class TreeCounts:
     plan: Mapping[str, int] | None = None
     #: Until then, by the name of a fit: how many times ``fewest`` it grows.
     factors: Mapping[str, float] = field(default_factory=dict)
+    #: False keeps to scikit-learn's trees, whose digits a checkpoint can be compared with.
+    by_kernel: bool = True
 
     def in_a_bag(self, name: str, size: int, feeds: bool = False) -> int:
         """For a forest of ``size`` trees; 0 if the user's own class is to grow it whole."""

@@ -72,5 +72,7 @@ class Tally:
 
     ONE_CLASS = "one class"
     FILLED = "filled"
+    #: Followed by the way in which a forest's trees were grown.
+    ROUTE = "route: "
     #: These two are followed by the name of a fit.
     HELD_BAGS, HELD_VALUES = "held bags: ", "held values: "

@@ -27,20 +27,22 @@ class Learner:
         forest = find_forest(self.template)
         #: The size of the user's forest; 0 if the forest path does not apply.
         self.n_trees = 0 if forest is None else int(forest.n_estimators)
-        self._variants = {(0, False): self.seeds}
+        self._variants = {(0, False, True): self.seeds}
 
-    def fresh(self, seed: int, n_trees: int = 0, one_thread: bool = False) -> Any:
+    def fresh(
+        self, seed: int, n_trees: int = 0, one_thread: bool = False, by_kernel: bool = True
+    ) -> Any:
         """A copy with every seed replaced; with ``n_trees``, its forest is a quick one.
 
         The caller seeds the global generators, and keeps other threads out.
         """
-        key = (n_trees, one_thread)
+        key = (n_trees, one_thread, by_kernel)
         if key not in self._variants:
             with isolated():
                 variant = clone(self.template, safe=False)
                 if one_thread:
                     use_one_thread(variant)
-                variant = with_quick_forest(variant, n_trees) if n_trees else variant
+                variant = with_quick_forest(variant, n_trees, by_kernel) if n_trees else variant
                 self._variants[key] = Seeds(variant)
         seeds = self._variants[key]
         if isinstance(seeds.model, QuickForest):

@@ -12,8 +12,6 @@ from sklearn.utils import _safe_indexing
 
 from crossbag._types import Indices
 
-_LARGEST_COPY = 2**20
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Nuisance:
@@ -117,12 +115,6 @@ def _method(learner: Any, method: str) -> str:
     if not hasattr(learner, method) and not hasattr(type(learner), method):
         raise TypeError(f"{learner!r} has no {method}(). Choose another learner or method.")
     return method
-
-
-def in_row_order(X: Any) -> Any:
-    """``X`` laid out so that rows are quick to take, unless it is too large to copy."""
-    is_small = isinstance(X, np.ndarray) and X.size <= _LARGEST_COPY
-    return np.ascontiguousarray(X) if is_small else X
 
 
 def take_rows(X: Any, rows: Indices) -> Any:

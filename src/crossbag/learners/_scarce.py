@@ -15,7 +15,7 @@ from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import OneHotEncoder, OrdinalEncoder
 
-from crossbag._types import Array, Floats, Indices
+from crossbag._types import Array, Floats, Indices, Mask
 from crossbag.learners._seeds import parts_of
 
 #: The most units of one set that a bag is made to hold. Ten classes serve ten inner folds.
@@ -125,13 +125,23 @@ def _far_out(column: Floats, largest: int) -> Iterator[tuple[Indices, str]]:
     for sign, word in ((1, "or more"), (-1, "or less")) if spread else ():
         distance = sign * (column - middle) / spread
         reach = max(4.5, 1 + math.sqrt(2 * math.log(len(known))))
-        while len(held := np.flatnonzero(distance > reach)) > 1:
+        while len(held := np.flatnonzero(distance > reach)):
             nearest = held[distance[held].argmin()]
             if len(held) <= largest:
                 yield held, f"at {column[nearest]:g} {word}"
             if not np.isfinite(distance[nearest]):
                 break
             reach *= 2 ** math.floor(1 + math.log2(distance[nearest] / reach))
+
+
+def far_out_rows(X: Any, n_rows: int) -> Mask | None:
+    """Whether each row has a far-out value; None if none has."""
+    found = np.zeros(n_rows, dtype=bool)
+    for _, column in columns_of(X, None):
+        if column.dtype.kind in "iuf":
+            for rows, _ in _far_out(column.astype(np.float64), n_rows):
+                found[rows] = True
+    return found if found.any() else None
 
 
 def _own_directions(X: Floats) -> Iterator[Indices]:

@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 from sklearn.base import is_classifier
 
-from crossbag._types import Array, Floats, Indices, Predictions
+from crossbag._types import Array, Floats, Indices, Mask, Predictions
+from crossbag.forests._quick import QuickForest, RankedRows, ranks_of, route_of
+from crossbag.forests._recognition import find_forest
+from crossbag.forests.kernel import Ranks
 from crossbag.learners import _scarce
 from crossbag.learners._bag import Bag, Tally
 from crossbag.learners._learner import Learner, weight_argument
-from crossbag.learners._nuisance import Nuisance, in_row_order, n_features, take_rows
+from crossbag.learners._nuisance import Nuisance, n_features, take_rows
 from crossbag.learners._scarce import Scarce
 
 # A part of a bag borrows up to this many rows of a scarce class: enough for five inner folds.
@@ -63,8 +66,6 @@ class Fit(Step):
         self.name, self.rows = name, rows
         self.learner = Learner(nuisance.learner)
         self.X, self.y, self.mask = nuisance.X, nuisance.y, nuisance.train
-        if self.learner.n_trees:
-            self.X = in_row_order(self.X)
         self.predict_on, self.weights = nuisance.predict_on, nuisance.sample_weight
         self.classes: Array | None = None
         self.width: tuple[int, ...] = self.y.shape[1:]
@@ -83,6 +84,10 @@ class Fit(Step):
         self.limits = limits_of(self.y) if self.is_held else None
         #: The scarce sets among this fit's rows, once the sampler has asked for them.
         self.scarce: list[Scarce] = []
+        #: The rows with a far-out feature, if their predictions are held.
+        self.is_far_out: Mask | None = None
+        #: ``X`` as the kernel wants it, once it has been asked for.
+        self.ranks: Ranks | None = None
 
     @property
     def parts(self) -> list["Fit"]:  # type: ignore[override]
@@ -103,7 +108,7 @@ class Fit(Step):
             usable = usable & (np.reshape(self.weights, (len(usable), -1)) != 0).any(axis=1)
         return np.flatnonzero(usable)
 
-    def find_scarce(self, largest: int, known: dict[Any, list[Scarce]]) -> list[Scarce]:
+    def find_scarce(self, largest: int, known: dict[Any, Any]) -> list[Scarce]:
         """The sets of rows that every bag needs some of. ``known`` is shared among the fits."""
         rows, learner = self.training_rows, self.learner.template
         found = list(self._scarce_targets(rows))
@@ -113,8 +118,24 @@ class Fit(Step):
                 sets = _scarce.in_covariates(self.X, rows, self.feature_names, key[2], largest)
                 known[key] = [item for item in sets if len(item.rows) > 1]
             found += known[key]
+        if self.is_held:
+            if ("far out", id(self.X)) not in known:
+                known["far out", id(self.X)] = _scarce.far_out_rows(self.X, len(self.y))
+            self.is_far_out = known["far out", id(self.X)]
         self.scarce = [item for item in found if len(item.rows) <= largest]
         return found
+
+    def rank_features(self, known: dict[Any, Any]) -> None:
+        """Code a forest's features once for all bags. ``known`` is shared among the fits."""
+        if self.learner.n_trees and find_forest(self.learner.template) is self.learner.template:
+            if ("ranks", id(self.X)) not in known:
+                known["ranks", id(self.X)] = ranks_of(self.X)
+            self.ranks = known["ranks", id(self.X)]
+
+    def _rows_of(self, X: Any, rows: Indices, model: Any) -> Any:
+        if self.ranks is not None and X is self.X and isinstance(model, QuickForest):
+            return RankedRows(self.ranks, rows)
+        return take_rows(X, rows)
 
     def _scarce_targets(self, rows: Indices) -> Iterator[Scarce]:
         neighbours = getattr(self.learner.template, "n_neighbors", None) or 0
@@ -160,9 +181,11 @@ class Fit(Step):
                 model = _one_class_model(target)
             else:
                 n_trees = bag.trees.in_a_bag(self.name, self.learner.n_trees, feeds)
-                model = self.learner.fresh(seed, n_trees, bag.one_thread)
-                features = take_rows(self.X if X is None else X, rows)
+                model = self.learner.fresh(seed, n_trees, bag.one_thread, bag.trees.by_kernel)
+                features = self._rows_of(self.X if X is None else X, rows, model)
                 self._fit(model, features, target, None if weights is None else weights[rows], rows)
+                if n_trees:
+                    bag.tally[Tally.ROUTE + route_of(model)] = 1
         if bag.models is not None:
             # A nuisance's own fit comes before any preliminary fit of the same learner.
             bag.models.setdefault(self.name, model)
@@ -173,20 +196,36 @@ class Fit(Step):
         model.fit(X, y, **({} if weights is None else {name: weights}))
 
     def predict(self, bag: Bag, fitted: Fitted, rows: Indices, *, X: Any = None) -> Floats:
-        if X is None:
-            X = self.X if self.predict_on is None else self.predict_on
-            if isinstance(self.predict_on, list):
-                return np.stack([self.predict(bag, fitted, rows, X=item) for item in X], axis=-1)
+        if X is not None or not isinstance(self.predict_on, list):
+            X = next(each for each in (X, self.predict_on, self.X) if each is not None)
+            return self._predict(bag, fitted, self._rows_of(X, rows, fitted.model), rows)
+        tables = self.predict_on
+        if self.learner.n_trees and tables[1:] and all(isinstance(X, np.ndarray) for X in tables):
+            # The kernel grows its trees anew for each call.
+            stacked = np.vstack([table[rows] for table in tables])
+            values = self._predict(bag, fitted, stacked, np.tile(rows, len(tables)))
+            return np.stack(np.split(values, len(tables)), axis=-1)
+        return np.stack([self.predict(bag, fitted, rows, X=table) for table in tables], axis=-1)
+
+    def _predict(self, bag: Bag, fitted: Fitted, features: Any, rows: Indices) -> Floats:
         if not len(rows):
             return np.empty((0, *self.width))
         with bag.blaming(self.name, self.learner.template, lambda: self._difference(fitted.rows)):
-            features = take_rows(X, rows)
             if self.classes is None:
                 values = fitted.model.predict(features)
             else:
                 values = _probabilities(fitted.model, features, self.classes)
             values = finite(np.asarray(values, dtype=np.float64).reshape(len(rows), *self.width))
-        return values if fitted.limits is None else held(bag, self.name, values, fitted.limits)
+        if fitted.limits is None:
+            return values
+        low, high = fitted.limits
+        if self.is_far_out is not None:
+            # A far-out row has no use for the margin: it is there that learners run wild.
+            margin = np.multiply.outer(
+                self.is_far_out[rows], np.nan_to_num(high - low, posinf=0) / 3
+            )
+            low, high = low + margin, high - margin
+        return held(bag, self.name, values, (low, high))
 
     def _difference(self, rows: Indices) -> str:
         """How the rows of a failed fit differ from the whole data, and what to do."""

@@ -49,6 +49,8 @@ class StabilityReport:
         The chance that another seed changes whether the estimate is significant at 5%.
     trees_per_bag : int or None
         The fewest that any forest grew; None if the forest path was not used.
+    forest_route : str or None
+        What grew the trees: "kernel", or "scikit-learn" with the reason.
     final_stage_trees : int or None
         The size of a final-stage forest.
     one_class_bags : int
@@ -85,6 +87,7 @@ class StabilityReport:
     notes: tuple[str, ...]
     history: tuple[Mapping[str, Any], ...]
     has_tolerance: bool = True
+    forest_route: str | None = None
     policy_change_share: float | None = None
 
     def __post_init__(self) -> None:
@@ -141,6 +144,8 @@ class StabilityReport:
         facts = [f"seed {self.seed}", f"rho {self.rho:g}"]
         if self.trees_per_bag:
             facts.append(f"{self.trees_per_bag} or more trees per bag")
+        if self.forest_route:
+            facts.append(f"trees by {self.forest_route}")
         if self.one_class_bags:
             facts.append(f"a classifier saw one class in {self.one_class_bags:,} bags")
         if self.policy_change_share is not None:
