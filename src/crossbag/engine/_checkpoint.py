@@ -110,7 +110,7 @@ class Checkpoint:
         used = len(saved["sums"])
         pool.sums[:used], pool.counts[:used] = saved.pop("sums"), saved.pop("counts")
         pool.n_bags = saved["n_bags"]
-        trees = TreeCounts(saved["trees"], saved.get("plan"), self._planner.factors())
+        trees = TreeCounts(saved["trees"], saved.get("plan"))
         state = State(pool, saved["seed"], trees, goal=pool.n_bags, warnings=saved["warnings"])
         if not (self._adopt_version_1 if saved["version"] == 1 else self._adopt)(saved, state):
             cause = "it was made with other learners: the same rows now give other predictions"
@@ -135,7 +135,7 @@ class Checkpoint:
         self._witness = self._refit()
         # A learner that draws when it is built cannot give its old bags again.
         redrawn = any(fit.learner.seeds.draws_when_built() for fit in self._problem.fits)
-        return redrawn or version_1_agrees(self._job, state)
+        return redrawn or version_1_agrees(self._job, state, self._planner)
 
     def _check(self, saved: dict[str, Any]) -> None:
         settings = self._settings

@@ -11,7 +11,7 @@ from crossbag._types import Floats
 from crossbag.bags._job import Job
 from crossbag.engine._problem import Problem
 from crossbag.engine._state import WILD_PREDICTIONS, State
-from crossbag.forests._tree_counts import TreeCounts
+from crossbag.forests._tree_counts import Planner, TreeCounts
 from crossbag.learners._global_state import isolated
 from crossbag.learners._scarce import is_bounded
 from crossbag.learners._seeds import parts_of
@@ -83,7 +83,7 @@ def _has_fixed_folds(learner: Any) -> bool:
     )
 
 
-def version_1_agrees(job: Job, state: State) -> bool:
+def version_1_agrees(job: Job, state: State, planner: Planner) -> bool:
     """Such a file has no witness, so refit its last group of bags as that release did."""
     pool = state.pool
     group = len(pool.group_sizes) - 1
@@ -97,6 +97,8 @@ def version_1_agrees(job: Job, state: State) -> bool:
     if in_pilot or (np.sum([bag.out_of_bag for bag in bags], axis=0) != pool.counts[group]).any():
         return True
 
+    trees = state.trees if state.trees.plan else planner.of_version_1(state.trees.fewest)
+
     def outputs(cells: Floats) -> list[Floats]:
         return [job.layout.unpack(cells)[name] for step in steps for name in step.shapes]
 
@@ -105,7 +107,7 @@ def version_1_agrees(job: Job, state: State) -> bool:
         with isolated():
             for index in indices:
                 bag = job.sampler.draw(job.seed, index, fill=False)
-                bag.trees, bag.as_version_1 = replace(state.trees, by_kernel=False), True
+                bag.trees, bag.as_version_1 = replace(trees, by_kernel=False), True
                 total += job.predictions(bag, steps)
         return outputs(total)
 

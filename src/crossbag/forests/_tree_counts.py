@@ -7,7 +7,7 @@ Later bags grow the counts that should reach the tolerance with the least work.
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from crossbag.forests._tree_builder import features_per_split
 PILOT_BAGS = 32
 # Smaller forests are done too soon to repay the pilot, and each further forest makes it dearer.
 _SMALLEST_FOREST, _MOST_FORESTS = 100, 12
-_MOST_TREES, _MAX_TREE_FACTOR = 24, 3.0
+_MOST_TREES = 24
 # The variance that the draw of a bag adds, over that of one tree. It is 0.04 to 0.16 for the six
 # forests of the NHEFS and 401(k) benchmarks.
 _BAG_NOISE = 0.08
@@ -37,8 +37,6 @@ class TreeCounts:
     fewest: int | None
     #: By the name of a fit, once a pilot has settled them.
     plan: Mapping[str, int] | None = None
-    #: Until then, by the name of a fit: how many times ``fewest`` it grows.
-    factors: Mapping[str, float] = field(default_factory=dict)
     #: False keeps to scikit-learn's trees, whose digits a checkpoint can be compared with.
     by_kernel: bool = True
 
@@ -48,8 +46,7 @@ class TreeCounts:
             return 0
         if feeds:  # the next fit would learn a thin forest's noise
             return size
-        count = self.plan[name] if self.plan else self.fewest * self.factors.get(name, 1.0)
-        return min(round(count), size)
+        return min(self.plan[name] if self.plan else self.fewest, size)
 
 
 WHOLE_FORESTS = TreeCounts(None)
@@ -77,10 +74,11 @@ class Planner:
         self.forests = [each for each in members if each.is_pooled and each.size]
         self.largest = max((forest.size for forest in self.forests), default=0)
 
-    def factors(self) -> dict[str, float]:
-        """Trees that look at fewer features are both cheaper and noisier, so grow more of them."""
+    def of_version_1(self, fewest: int | None) -> TreeCounts:
+        """The counts behind a version-1 checkpoint with no plan, to refit one of its bags."""
         shares = {forest.name: _share_of_features(forest) for forest in self.forests}
-        return {k: min(_MAX_TREE_FACTOR, max(shares.values()) / v) for k, v in shares.items()}
+        counts = {k: (fewest or 0) * min(3, max(shares.values()) / v) for k, v in shares.items()}
+        return TreeCounts(fewest, {name: round(count) for name, count in counts.items()})
 
     def at_first(self) -> TreeCounts:
         """The dearer the rest of a bag is beside one tree, the more trees it pays to grow in it."""
@@ -94,7 +92,7 @@ class Planner:
         trees = max(trees, math.ceil(self.largest / 500))
         _, times_out = self.bags_until(math.ceil(self.largest / trees), self.limit)
         trees = min(self.largest, max(trees, math.ceil(self.largest / max(times_out, 1))))
-        return TreeCounts(trees, factors=self.factors())
+        return TreeCounts(trees)
 
     def times_out(self, counts: TreeCounts) -> int:
         """How often a row must be left out for its prediction to average a whole forest."""
@@ -113,7 +111,7 @@ class Planner:
         self, counts: TreeCounts, needs: Floats | None, share_out: float, n_units: int, floor: int
     ) -> TreeCounts:
         """``needs`` has, for each forest and target, the bags that its noise alone calls for."""
-        fewest, unchanged = counts.fewest, TreeCounts(counts.fewest, {}, counts.factors)
+        fewest, unchanged = counts.fewest, TreeCounts(counts.fewest, {})
         if needs is None or not fewest:
             return unchanged
         so_far = np.array([counts.in_a_bag(forest.name, forest.size) for forest in self.forests])
