@@ -70,12 +70,20 @@ def _watched_base(base: Any, hosts: tuple[type, ...]) -> Callable[..., None]:
     return __init__
 
 
+def _adapters() -> list[Any]:
+    hosts = (name for name in ("doubleml", "econml") if importlib.util.find_spec(name))
+    return [importlib.import_module(f"crossbag.{name}") for name in hosts]
+
+
+def patched_classes() -> list[type]:
+    """Every class that the patch in force watches, and every drop-in class."""
+    drop_ins = [getattr(adapter, name) for adapter in _adapters() for name in adapter.__all__]
+    return list(dict.fromkeys([*(host for host, _ in _originals), *drop_ins]))
+
+
 def _install() -> None:
     constructors = {}
-    for name in ("doubleml", "econml"):
-        if importlib.util.find_spec(name) is None:
-            continue
-        adapter = importlib.import_module(f"crossbag.{name}")
+    for adapter in _adapters():
         for drop_in in (getattr(adapter, member) for member in adapter.__all__):
             constructors[drop_in._host] = _patched_constructor(drop_in._host, drop_in, "")
         for host, reason in getattr(adapter, "_left_on_folds", dict)().items():

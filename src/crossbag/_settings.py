@@ -64,6 +64,8 @@ class CrossBag:
         Grow a few of a random forest's trees in each bag instead of all of them.
     strata : array, or str or list of str, optional
         Further strata for the bags: one label per row or, in DoubleML, names of the data's columns.
+    max_seconds : float, optional
+        A time budget. A run that meets it ends with a fitted model and ``converged=False``.
     """
 
     __module__ = "crossbag"
@@ -83,6 +85,7 @@ class CrossBag:
     checkpoint: str | os.PathLike[str] | None = None
     forest_path: bool = True
     strata: Any = None
+    max_seconds: float | None = None
 
     def __post_init__(self) -> None:
         checked = self._checked_tolerance() | {
@@ -94,6 +97,8 @@ class CrossBag:
             "random_state": check_random_state(self.random_state),
             "strata": _checked_strata(self.strata),
         }
+        if self.max_seconds is not None:
+            checked["max_seconds"] = check_positive("max_seconds", self.max_seconds)
         if self.min_bags > self.max_bags:
             raise ValueError(f"min_bags={self.min_bags} exceeds max_bags={self.max_bags}.")
         if self.n_jobs is not None and check_count("n_jobs", self.n_jobs, -sys.maxsize) == 0:

@@ -1,5 +1,7 @@
 """What an EconML user passes in, and does after a fit."""
 
+import pickle
+
 import econml.dml
 import numpy as np
 import pytest
@@ -212,6 +214,47 @@ def test_a_final_forest_is_measured_and_grown():
     real = np.std([forest.fit(X, t_res, y_res).predict(X).mean() for forest in forests], ddof=1)
     # Both are standard deviations on about 30 degrees of freedom.
     assert np.log(report.final_stage_seed_se / real) == pytest.approx(0, abs=3 / np.sqrt(30))
+
+
+def test_a_fixed_count_without_a_tolerance_grows_no_forest():
+    assert len(fit(causal_forest(resampling=CrossBag(n_bags=16)))) == 8
+
+
+def test_subforests_come_in_complementary_pairs_and_still_give_the_hosts_inference(monkeypatch):
+    est = fit(causal_forest(n_estimators=16, resampling=CrossBag(n_bags=16)))
+    forest = est.model_final_.estimators_[0]
+    rows = [np.unique(each) for each in np.reshape(forest.get_subsample_inds(), (4, -1))]
+    assert [len(np.intersect1d(rows[0], other)) > 0 for other in rows[1:]] == [False, True, True]
+    whole = est.effect_interval(X), est.const_marginal_effect_interval(X)
+    monkeypatch.setattr(crossbag.econml._host, "_VALUES_AT_A_TIME", 1000)
+    stored = pickle.loads(pickle.dumps(est))
+    np.testing.assert_allclose(stored.effect_interval(X), whole[0])
+    np.testing.assert_allclose(stored.const_marginal_effect_interval(X), whole[1])
+
+
+def test_a_forests_limits_are_measured_at_its_own_size():
+    def limits(est):
+        return np.ravel(est.effect_interval([[0.0]]))
+
+    settings = CrossBag(10, targets=limits, n_bags=16, random_state=0)
+    est = fit(causal_forest(n_estimators=512, resampling=settings), cache_values=True)
+    y_res, t_res = est.residuals_[:2]
+    forests = (est.model_final_.estimator.set_params(random_state=seed) for seed in range(16))
+    real = [f.fit(X, t_res, y_res).predict([[0.0]], interval=True)[1:] for f in forests]
+    ratio = est.stability_.final_stage_seed_se / np.std(real, axis=0, ddof=1).ravel()
+    assert np.log(ratio) == pytest.approx(0, abs=3 * np.sqrt(1 / 30 + 1 / 126))
+
+
+def test_the_probes_of_a_debiased_lasso_give_the_real_fits_noise():
+    def report(seed):
+        settings = CrossBag(n_bags=16, random_state=seed)
+        est = linear(crossbag.econml.SparseLinearDML, n_jobs=1, resampling=settings)
+        return fit(est, X=DF[["x0", "x1"]], W=DF[["x2"]]).stability_
+
+    reports = [report(seed) for seed in range(10)]
+    reported = np.sqrt(np.mean([each.seed_se**2 for each in reports]))
+    real = np.std([each.estimate for each in reports], ddof=1)
+    assert np.log(reported / real) == pytest.approx(0, abs=3 / np.sqrt(18))
 
 
 def test_a_final_stage_that_blocks_the_tolerance_says_what_to_raise(monkeypatch):

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from doubleml_cases import CASES
 from sklearn.base import clone, is_classifier
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.ensemble import (
@@ -45,7 +46,7 @@ def predictions(model, features):
 @pytest.mark.parametrize("features", [X, HOLES], ids=["whole", "NaN"])
 @pytest.mark.parametrize("forest", FORESTS, ids=repr)
 def test_the_trees_are_scikit_learns_own(forest, features):
-    quick = _quick.with_quick_forest(forest, 7).set_params(random_state=3)
+    quick = _quick.with_quick_forest(forest, 7, by_kernel=False).set_params(random_state=3)
     real = clone(forest).set_params(n_estimators=7, random_state=3)
     got, expected = (
         predictions(model.fit(features[:80], outcome(forest)[:80]), features)
@@ -69,7 +70,8 @@ def test_the_limit_is_that_of_full_forests(forest, features):
         ).stability
         for on, n_bags in [(True, 200), (False, 64)]
     )
-    assert (thin.trees_per_bag, full.trees_per_bag) == (4, None)
+    assert (thin.trees_per_bag, full.trees_per_bag) == (8, None)
+    assert (thin.forest_route, full.forest_route) == ("kernel", None)
     assert (np.abs(thin.estimate - full.estimate) < 4 * np.hypot(thin.seed_se, full.seed_se)).all()
 
 
@@ -98,10 +100,32 @@ def test_only_a_plain_mean_of_trees_is_thinned(learner):
     assert find_forest(learner) is None
 
 
+def test_the_report_says_why_the_kernel_was_not_used():
+    report = toys.regress(RandomForestRegressor(8, ccp_alpha=0.1), eps=100).stability
+    assert report.forest_route == "scikit-learn (ccp_alpha=0.1)"
+    assert report.forest_route in str(report)
+
+
+def test_the_kernel_serves_pipelines_and_chains():
+    learners = {"r": make_pipeline(StandardScaler(), RandomForestRegressor(4, max_depth=2))}
+    model = CASES["PLR IV-type"].build(None, learners, resampling=CrossBag(n_bags=8))
+    assert model.fit().stability.forest_route == "kernel"
+
+
+def test_several_sets_of_points_ask_one_forest():
+    nuisance = Nuisance(RandomForestRegressor(4), X, Y, predict_on=[X, X[::-1], X.copy()])
+    result = cross_bag({"g": nuisance}, lambda p: 0.0, resampling=CrossBag(n_bags=8))
+    first, turned, again = result.predictions["g"].T
+    assert (first == again).all()
+    assert np.corrcoef(first, Y)[0, 1] > 0.5 > np.corrcoef(turned, Y)[0, 1]
+
+
 def test_the_builder_is_used_and_has_a_fallback(monkeypatch):
     def fit():
         monkeypatch.setattr(_quick, "_builder_agrees", {})
-        return toys.regress(RandomForestRegressor(8, max_depth=2), eps=100).estimate
+        return toys.regress(
+            RandomForestRegressor(8, max_depth=2, criterion="absolute_error"), eps=100
+        ).estimate
 
     expected = fit()
     assert list(_quick._builder_agrees.values()) == [True]

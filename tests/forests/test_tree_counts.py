@@ -19,7 +19,7 @@ EPS = 0.02
 WEIGHTS = np.random.default_rng(1).normal(size=len(Y))
 
 
-def forest(depth, size=100):
+def forest(depth, size=200):
     return RandomForestRegressor(size, max_depth=depth, max_features=1)
 
 
@@ -42,7 +42,7 @@ def grown(monkeypatch):
     sizes, fit = {4: [], 5: []}, _quick.QuickForest.fit
 
     def recording(model, *args):
-        sizes[model.blueprint.forest.max_depth].append(len(fit(model, *args).trees_))
+        sizes[model.blueprint.forest.max_depth].append(fit(model, *args).n_trees)
         return model
 
     monkeypatch.setattr(_quick.QuickForest, "fit", recording)
@@ -53,8 +53,8 @@ def test_the_trees_go_to_the_forest_that_moves_the_estimate(grown):
     report = run(eps=EPS / 2)
     assert report.converged
     assert report.trees_per_bag == 1
-    assert Counter(grown[4]) == {4: 32, 1: report.n_bags - 32}
-    assert grown[5][-1] > 4
+    assert Counter(grown[4]) == {8: 32, 1: report.n_bags - 32}
+    assert grown[5][-1] > 8
 
 
 def test_a_plan_saves_trees_and_keeps_the_limit(grown, monkeypatch):
@@ -76,12 +76,12 @@ def test_no_row_is_noisier_than_under_a_whole_forest(grown, bags, eps, rho):
     out = np.array([bag.out_of_bag for bag in bags])
     for sizes in grown.values():
         # Bags count equally, so a row's mean is as steady as this many trees.
-        assert (out.sum(axis=0) ** 2 / (1 / np.array(sizes) @ out)).min() >= 100
+        assert (out.sum(axis=0) ** 2 / (1 / np.array(sizes) @ out)).min() >= 200
 
 
 def test_the_seed_error_is_the_spread_over_reruns():
     reports = [run(random_state=seed) for seed in range(30)]
-    assert min(report.trees_per_bag for report in reports) < 4
+    assert min(report.trees_per_bag for report in reports) < 8
     reported = np.sqrt(np.mean([report.seed_se**2 for report in reports]))
     # The spread of 30 runs has a standard error of 13%.
     assert 0.7 < reported / np.std([report.estimate for report in reports], ddof=1) < 1.4
@@ -94,7 +94,7 @@ def test_an_interrupted_run_follows_the_same_plan(tmp_path, index):
         interrupt_at(patch, index)
         run(checkpoint=path)
     whole = run()
-    assert whole.trees_per_bag < 4
+    assert whole.trees_per_bag < 8
     assert run(checkpoint=path) == whole
 
 
@@ -104,7 +104,7 @@ def test_a_tighter_tolerance_keeps_the_saved_plan(tmp_path, grown):
     second = run(eps=EPS / 2, checkpoint=path)
     assert second.converged
     assert len(grown[4]) - 2 == second.n_bags > first.n_bags  # each run also fits its witness
-    assert set(grown[4][33:]) - {2} == {first.trees_per_bag} != {4}
+    assert set(grown[4][33:]) - {2} == {first.trees_per_bag} != {8}
 
 
 @pytest.mark.parametrize(
@@ -118,7 +118,7 @@ def test_a_tighter_tolerance_keeps_the_saved_plan(tmp_path, grown):
 )
 def test_the_counts_stay_where_a_plan_could_do_harm(grown, settings):
     run(**({"eps": 0.05} | settings))
-    assert set(grown[4]) == set(grown[5]) == {4}
+    assert set(grown[4]) == set(grown[5]) == {8}
 
 
 def test_a_statistic_that_fails_on_the_pilot_is_not_blamed(bags):
@@ -126,13 +126,13 @@ def test_a_statistic_that_fails_on_the_pilot_is_not_blamed(bags):
         return lopsided(p) if len(bags) > 32 else 1 / 0
 
     report = run(fussy)
-    assert (report.converged, report.trees_per_bag) == (True, 4)
+    assert (report.converged, report.trees_per_bag) == (True, 8)
     with pytest.raises(ZeroDivisionError):
         run(lambda p: 1 / 0)
 
 
 def test_there_is_no_plan_beside_a_learner_of_unknown_cost():
-    assert run(quiet=toys.Line()).trees_per_bag == 8
+    assert run(quiet=toys.Line()).trees_per_bag == 16
 
 
 @given(st.lists(st.tuples(st.integers(0, 1), st.integers(1, 9), st.integers(1, 30)), max_size=6))

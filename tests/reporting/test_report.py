@@ -4,10 +4,14 @@ import json
 import pickle
 from pathlib import Path
 
+import doubleml
 import numpy as np
 import pytest
+from doubleml_cases import CASES
 from scipy.stats import norm
 
+import crossbag
+from crossbag import CrossBag
 from tests import toys
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -47,6 +51,21 @@ def test_plot_shows_each_check(result):
     checks = report.plot().lines[1]
     assert list(checks.get_xdata()) == [check["n_bags"] for check in report.history]
     assert checks.get_ydata()[0] > report.eps[0] >= checks.get_ydata()[-1]
+
+
+def test_the_sources_of_noise_are_in_every_view(result):
+    report = result.stability
+    share = f"{report.noise_shares['m']:.0%}"
+    assert f"m {share}" in str(report)
+    assert f"width:{share}" in report._repr_html_()
+    assert share in [text.get_text() for text in report.plot().child_axes[0].texts]
+
+
+def test_the_versions_are_recorded():
+    model = CASES["PLR"].build(None, toys.fast_learners(), resampling=CrossBag(n_bags=16)).fit()
+    versions = model.stability.to_dict()["versions"]
+    assert versions["crossbag"] == crossbag.__version__
+    assert versions["doubleml"] == doubleml.__version__
 
 
 def test_a_version_1_pickle_opens_whole():

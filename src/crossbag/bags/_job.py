@@ -13,6 +13,7 @@ from crossbag._types import Floats, Mask
 from crossbag._warnings import cause_of
 from crossbag.bags._pool import Layout
 from crossbag.bags._sampler import BagSampler
+from crossbag.bags._thinning import Thinning
 from crossbag.forests._tree_counts import TreeCounts
 from crossbag.learners._bag import Bag
 from crossbag.learners._global_state import isolated, seed_global_state
@@ -47,13 +48,15 @@ class Job:
     #: scikit-learn keeps its configuration by thread, so workers have to be told.
     config: dict[str, Any] = field(default_factory=get_config)
 
-    def run(self, indices: range, trees: TreeCounts, one_thread: bool = False) -> list[BagResult]:
+    def run(
+        self, indices: range, trees: TreeCounts, thinning: Thinning, one_thread: bool = False
+    ) -> list[BagResult]:
         results = []
         with isolated():
             warnings.simplefilter("always")
             for index in indices:
                 bag = self.sampler.draw(self.seed, index)
-                bag.trees, bag.one_thread = trees, one_thread
+                bag.trees, bag.one_thread, bag.skipped = trees, one_thread, thinning.skipped(index)
                 # Every bag has the same parameters, so checking them on the first is enough.
                 checked = {"skip_parameter_validation": True} if index else {}
                 with config_context(**(self.config | checked)):
@@ -88,12 +91,13 @@ class Job:
         cells = np.zeros(self.layout.n_cells)
         columns = self.layout.unpack(cells)
         everyone = np.flatnonzero(bag.in_bag), np.flatnonzero(bag.out_of_bag)
-        for step in steps:
+        for step in (step for step in steps if not bag.skipped & step.shapes.keys()):
             train, test = everyone
             if step.rows is not None:
                 train = np.flatnonzero(bag.in_bag[step.rows])
                 test = np.flatnonzero(bag.out_of_bag[step.rows])
-            train = train if bag.as_version_1 else bag.shuffled(train, step.rows)
+            if step.minds_order and not bag.as_version_1:
+                train = bag.shuffled(train, step.rows)
             for name, values in step.run(bag, train, test).items():
                 columns[name][test] = values
         return cells

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.linalg import hadamard
 
-from crossbag._types import Floats, Mask, Predictions
+from crossbag._types import Floats, Indices, Mask, Predictions
 from crossbag.learners._steps import Step
 
 #: Rows times predicted columns. At this size the fewest groups take about 4 GB.
@@ -50,11 +50,11 @@ class Pool:
 
     def __init__(self, steps: Sequence[Step], layout: Layout, n_groups: int | None = None) -> None:
         self.layout = layout
-        self._row_of = np.empty(layout.n_cells, dtype=np.int32)
+        self.row_of = np.empty(layout.n_cells, dtype=np.int32)
         for step in steps:
             rows = np.arange(layout.n_rows) if step.rows is None else step.rows
             for name, shape in step.shapes.items():
-                self._row_of[layout.blocks[name][0]] = np.repeat(rows, math.prod(shape))
+                self.row_of[layout.blocks[name][0]] = np.repeat(rows, math.prod(shape))
         if n_groups is None:
             n_groups = _MOST_GROUPS
             group_bytes = 8 * layout.n_cells + 4 * layout.n_rows
@@ -64,6 +64,7 @@ class Pool:
         # Single precision counts exactly up to 16 million, and multiplies without a copy.
         self.counts = np.zeros((n_groups, layout.n_rows), dtype=np.float32)
         self.n_bags = 0
+        self._last_bounds: tuple[int, tuple[Floats, Floats]] | None = None
 
     def add(self, out_of_bag: Mask, cells: Floats) -> None:
         """Add the next bag. Cells of the other rows must be zero."""
@@ -82,12 +83,12 @@ class Pool:
     def mean(self) -> Floats:
         """Each row's predictions, averaged over the bags that left it out."""
         used = len(self.group_sizes)
-        return self.sums[:used].sum(axis=0) / self.counts[:used].sum(axis=0)[self._row_of]
+        return self.sums[:used].sum(axis=0) / self.counts[:used].sum(axis=0)[self.row_of]
 
     def group_mean(self, group: int) -> Floats:
         """One group's predictions; NaN for the rows that it never left out."""
         with np.errstate(invalid="ignore"):
-            return self.sums[group] / self.counts[group][self._row_of]
+            return self.sums[group] / self.counts[group][self.row_of]
 
     @property
     def n_splits(self) -> int:
@@ -113,7 +114,7 @@ class Pool:
             pools = both.astype(np.float64) @ self.sums[:used]
             counts = both.astype(np.float32) @ self.counts[:used]
             for cells, times_out in zip(pools, counts, strict=True):
-                divisor = times_out[self._row_of]
+                divisor = times_out[self.row_of]
                 if not times_out.all():
                     # A row that this half never left out keeps its overall prediction.
                     never = divisor == 0
@@ -126,6 +127,18 @@ class Pool:
             for i, side in enumerate(first):
                 yield pools[i], pools[len(first) + i], float(sizes[side].sum() / self.n_bags)
 
+    def cells_of(self, rows: Indices) -> Indices:
+        return np.flatnonzero(np.isin(self.row_of, rows))
+
+    def spread_by_row(self, mean: Floats) -> Floats:
+        """How much each row's predictions vary between groups, against its nuisance's usual."""
+        squares = np.zeros_like(mean)
+        for group in range(min(_FEWEST_GROUPS, len(self.group_sizes))):
+            squares += np.nan_to_num(self.group_mean(group) - mean) ** 2
+        for span, _ in self.layout.blocks.values():
+            squares[span] /= squares[span].mean() or 1
+        return np.bincount(self.row_of, squares, self.layout.n_rows).astype(np.float64)
+
     def nudge_from_edges(self, mean: Floats) -> Floats:
         """What one more bag that predicts 1/2 would add to the probabilities that are 0 or 1."""
         nudge = np.zeros_like(mean)
@@ -133,11 +146,13 @@ class Pool:
         for name in self.layout.probabilities:
             span = self.layout.blocks[name][0]
             at_edge = np.abs(mean[span] - 0.5) > 0.5 - 1e-9
-            nudge[span] = at_edge * (0.5 - mean[span]) / (times_out[self._row_of[span]] + 1)
+            nudge[span] = at_edge * (0.5 - mean[span]) / (times_out[self.row_of[span]] + 1)
         return nudge
 
     def _bounds(self) -> tuple[Floats, Floats]:
         """For each cell, the lowest and highest group mean that its nuisance has anywhere."""
+        if self._last_bounds and self._last_bounds[0] == self.n_bags:
+            return self._last_bounds[1]
         low, high = np.full((2, self.layout.n_cells), [[np.inf], [-np.inf]])
         for group in range(len(self.group_sizes)):
             means = self.group_mean(group)
@@ -145,4 +160,5 @@ class Pool:
             np.fmax(high, means, out=high)
         for span, _ in self.layout.blocks.values():
             low[span], high[span] = low[span].min(), high[span].max()
+        self._last_bounds = self.n_bags, (low, high)
         return low, high

@@ -16,6 +16,7 @@ from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
 from crossbag.bags._job import BagResult, Job
+from crossbag.bags._thinning import Thinning
 from crossbag.forests._tree_counts import TreeCounts
 from crossbag.learners._global_state import is_isolated
 
@@ -31,13 +32,13 @@ def _thread_pools(n_modules: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _run_chunk(job: Any, indices: range, trees: TreeCounts) -> list[BagResult]:
+def _run_chunk(job: Any, indices: range, *work: Any) -> list[BagResult]:
     if not isinstance(job, Job):
         import ray
 
         job = ray.get(job[0])
     with _thread_pools(len(sys.modules)).limit(limits=1):
-        return job.run(indices, trees, one_thread=True)
+        return job.run(indices, *work, one_thread=True)
 
 
 def _chunks(start: int, stop: int, n_workers: int, smallest: int) -> Iterator[range]:
@@ -69,30 +70,35 @@ class Workers(ExitStack):
         super().__init__()
         self._job, self._n_jobs = job, n_jobs
         # Threads started from inside a bag would wait for ever for that bag to finish.
-        self._count = 1 if is_isolated() else effective_n_jobs(n_jobs)
+        self.count = 1 if is_isolated() else effective_n_jobs(n_jobs)
         self._parallel: Any = None
         #: The bags for each worker in a round.
         self._share = 1
 
-    def fit(self, start: int, stop: int, trees: TreeCounts) -> Iterator[BagResult]:
-        seconds = _SECONDS_ALONE if self._count == 1 else _SECONDS_IN_PARALLEL
+    def fit(
+        self, bags: range, trees: TreeCounts, thinning: Thinning, deadline: float
+    ) -> Iterator[BagResult]:
+        """Stops after the round in which the monotonic clock passes ``deadline``."""
+        start, stop = bags.start, bags.stop
+        usual = _SECONDS_ALONE if self.count == 1 else _SECONDS_IN_PARALLEL
         largest = max(1, _BYTES_PER_WORKER // (8 * max(1, self._job.layout.n_cells)))
-        while start < stop:
-            size = min(self._share * self._count, stop - start)
+        while start < stop and (left := deadline - time.monotonic()) > 0:
+            share = math.ceil(self._share * min(1, left / usual))
+            size = min(share * self.count, stop - start)
             began = time.perf_counter()
-            results = self._round(start, size, trees)
-            pace = size / self._count / max(time.perf_counter() - began, 1e-6)
-            self._share = max(1, min(int(pace * seconds), 16 * self._share, largest))
+            results = self._round(start, size, trees, thinning)
+            pace = size / self.count / max(time.perf_counter() - began, 1e-6)
+            self._share = max(1, min(int(pace * usual), 16 * self._share, largest))
             start += size
             while results:
                 yield results.pop(0)
 
-    def _round(self, start: int, size: int, trees: TreeCounts) -> list[BagResult]:
-        if self._count == 1:
-            return self._job.run(range(start, start + size), trees)
+    def _round(self, start: int, size: int, *work: Any) -> list[BagResult]:
+        if self.count == 1:
+            return self._job.run(range(start, start + size), *work)
         if self._parallel is None:
             self._parallel = self.enter_context(Parallel(self._n_jobs, batch_size=1))
             self._sent = _send_once(self._job)
-        chunks = _chunks(start, start + size, self._count, math.ceil(self._share / _MOST_PIECES))
-        done = self._parallel(delayed(_run_chunk)(self._sent, chunk, trees) for chunk in chunks)
+        chunks = _chunks(start, start + size, self.count, math.ceil(self._share / _MOST_PIECES))
+        done = self._parallel(delayed(_run_chunk)(self._sent, chunk, *work) for chunk in chunks)
         return [result for chunk in done for result in chunk]

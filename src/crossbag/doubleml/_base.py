@@ -88,7 +88,7 @@ class CrossBagged(WithReport):
                 # Only now is the model touched, so a failed or interrupted fit leaves it as it was.
                 Inside(self).adopt(twin)
                 self._stability = finished.report
-                finished.announce(self)
+                finished.warn()
                 return self
         return self._host.fit(self, **arguments)
 

@@ -15,7 +15,7 @@ from crossbag.learners._nuisance import Nuisance
 from crossbag.learners._steps import Fit, Step, cross_fit, deal
 
 _NAMES = ["Conventional", "Bias-Corrected", "Robust"]
-_SPLITS = 31
+_SPLITS = 15
 
 
 class BandwidthChain(Step):
@@ -119,9 +119,11 @@ class Discontinuity(WithReport):
         strata = {"Treatment": inside.data.d} | labelled_strata(settings, n_rows, inside.data.data)
         sampler = BagSampler(n_rows, settings.rho, strata)
         names = None if callable(targets) else _NAMES
-        finished = run(Problem([chain], sampler, statistic, names, _SPLITS), settings)
+        finished = run(
+            Problem([chain], sampler, statistic, names, _SPLITS, host="doubleml"), settings
+        )
         vars(self).update(vars(fitted(finished.predictions)), _stability=finished.report)
-        finished.announce(self)
+        finished.warn()
         return self
 
     def __str__(self) -> str:

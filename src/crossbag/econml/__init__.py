@@ -12,6 +12,7 @@ except ModuleNotFoundError as error:
     ) from None
 
 from crossbag.econml._dowhy import CrossBaggedDoWhy as _CrossBaggedDoWhy  # noqa: F401
+from crossbag.econml._kept_forests import CLASSES as _FOREST_CLASSES
 from crossbag.econml._models import (
     DML,
     DMLIV,
@@ -40,6 +41,8 @@ from crossbag.econml._models import (
     _left_on_folds,  # noqa: F401
 )
 from crossbag.econml._stand_ins import SelectorAsLearner as _SelectorAsLearner  # noqa: F401
+
+globals().update(_FOREST_CLASSES)
 
 __all__ = [
     "DML",

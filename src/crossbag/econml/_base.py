@@ -14,7 +14,8 @@ from crossbag.econml._dowhy import CrossBaggedDoWhy
 from crossbag.econml._final_stage import Draw, final_forest, uses_bootstrap
 from crossbag.econml._fit import fit_on_bags
 from crossbag.econml._host import Inside
-from crossbag.econml._inputs import Inputs
+from crossbag.econml._inputs import own_order
+from crossbag.econml._kept_forests import style_of
 from crossbag.econml._targets import Chosen, Targets
 from crossbag.engine._door import StabilityReport
 from crossbag.learners._global_state import isolated
@@ -105,7 +106,7 @@ class CrossBagged(WithReport):
         # Only now is the estimator touched, so a failed or interrupted fit leaves it as it was.
         Inside(self).adopt(result.twin)
         self.stability_, self._final_plan = result.finished.report, result.plan
-        result.finished.announce(self)
+        result.finished.warn()
 
     def _fit_on_folds(self, arguments: dict[str, Any]) -> Any:
         self._final_plan = None
@@ -124,7 +125,9 @@ class CrossBagged(WithReport):
         twin = inside.twin()
         with isolated(seed, quiet=False):
             is_same_size = getattr(final_forest(twin.new_final()), "n_estimators", 0) == given
-            twin.refit_final(arguments, Draw(seed, grown if is_same_size else None))
+            twin.refit_final(
+                arguments, Draw(seed, grown if is_same_size else None, style=style_of(inside.final))
+            )
         has_changed = _fingerprint(twin) != _fingerprint(inside)
         inside.adopt(twin)
         if has_changed and self.stability_ is not None:
@@ -175,7 +178,7 @@ class Tunable(CrossBagged):
         names = ("Y", "T", "X", "W", "sample_weight", "groups")
         arrays = check_input_arrays(*map(arguments.get, names), force_all_finite=False)
         given = dict(zip(names, arrays, strict=True))
-        order = Inputs(**given, Z=None, strata={}).own_order()
+        order = own_order(list(arrays), given["groups"])
         ordered = {name: values[order] for name, values in given.items() if values is not None}
         with isolated(quiet=False):
             parts = ("model_y", "model_t", "featurizer", "treatment_featurizer")

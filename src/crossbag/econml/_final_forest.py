@@ -4,9 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from econml.dml import CausalForestDML, NonParamDML
 
 from crossbag._types import Indices, Predictions
-from crossbag.econml._final_stage import Final, Plain, final_forest
+from crossbag.econml._final_stage import Final, Plain
 from crossbag.econml._host import GeneralizedForest, Inside, Nuisances, innermost
 from crossbag.econml._selection import learners_of
 from crossbag.engine._door import Growable, Scores
@@ -21,10 +22,15 @@ class FinalForest(Plain, Growable):
     def __init__(self, final: Final, other_draws: Any, grow: Grow) -> None:
         super().__init__(final, other_draws)
         self._final, self._grow = final, grow
-        forest = final_forest(final.example)
+        forest = final.forest
         assert forest is not None
         self.size = int(forest.n_estimators)
-        self.block = forest.subforest_size if getattr(forest, "inference", False) else 1
+        self.subforest = forest.subforest_size if getattr(forest, "inference", False) else 1
+        self.block = self.subforest * (2 if final.style == "Balanced" else 1)
+        # A residual enters an effect nearly linearly, but a propensity does not.
+        self.bags_of_a_step = (
+            8 if isinstance(final.staged.est, CausalForestDML | NonParamDML) else 16
+        )
         self.probe_size, self.cap = probe_size_and_cap(self.size, self.block, len(final.inputs.Y))
         self.is_average = final.targets.is_average and isinstance(forest, GeneralizedForest)
         self.is_random = final.has_random_features or len(Seeds(innermost(final.example)).slots) > 1
@@ -49,6 +55,6 @@ class FinalForest(Plain, Growable):
         forests, final, results = list(fitted_forests(fitted.final)), self._final, []
         for blocks in subsets:
             trees = (self.block * np.asarray(blocks)[:, None] + np.arange(self.block)).ravel()
-            with only_these_trees(forests, trees, self.block):
+            with only_these_trees(forests, trees, self.subforest):
                 results.append(final.targets.scores(fitted, final.data, nuisances, False))
         return results

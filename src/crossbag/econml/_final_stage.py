@@ -13,8 +13,17 @@ from econml.sklearn_extensions.linear_model import StatsModels2SLS, StatsModelsL
 from econml.utilities import check_input_arrays, filter_none_kwargs
 
 from crossbag._types import Indices
-from crossbag.econml._host import GeneralizedForest, Inside, Nuisances, innermost, periods
-from crossbag.econml._inputs import Inputs
+from crossbag.econml._host import (
+    GeneralizedForest,
+    Inside,
+    Nuisances,
+    RememberingLasso,
+    debiased_lasso,
+    innermost,
+    periods,
+)
+from crossbag.econml._inputs import Inputs, own_order
+from crossbag.econml._kept_forests import restyle
 from crossbag.econml._selection import learners_of
 from crossbag.econml._targets import Chosen, Targets
 from crossbag.engine._door import FinalStage, Scores
@@ -23,7 +32,7 @@ from crossbag.learners._global_state import isolated, seed_global_state
 from crossbag.learners._seeds import Seeds, reseeded
 from crossbag.learners._threads import use_one_thread
 
-_SPLITS_IF_LINEAR, _SPLITS_OTHERWISE = 63, 31
+_SPLITS_IF_LINEAR, _SPLITS_OTHERWISE, _SPLITS_IF_DEAR = 63, 31, 15
 _FEATURIZER_DRAWS = 24
 
 
@@ -62,6 +71,10 @@ class Draw:
     seed: int
     n_trees: int | None = None
     one_thread: bool = False
+    #: For a forest: see ``restyle``.
+    style: str = ""
+    #: For a probe of a debiased lasso: see ``RememberingLasso``.
+    memory: dict[Any, Any] | None = None
 
     def __call__(self, final: Any, data: dict[str, Any]) -> dict[str, Any]:
         # A panel's inference takes every period to have the first one's features.
@@ -72,10 +85,14 @@ class Draw:
             use_one_thread(innermost(final))
         if (forest := final_forest(final)) is not None:
             forest.n_estimators = self.n_trees or forest.n_estimators
+            restyle(forest, self.style)
+        if self.memory is not None and (lasso := debiased_lasso(final)) is not None:
+            lasso.__class__, lasso.memory = RememberingLasso, self.memory  # in place, as above
+            self.memory["turn"] = 0
         if forest is not None or is_linear(final):
             return data
-        # To any other model, such as a lasso with unshuffled folds, row order may be a seed.
-        order = np.random.default_rng(self.seed).permutation(len(data["Y"]))
+        # To any other model, such as a lasso with unshuffled folds, row order would be a seed.
+        order = own_order([data.get(name) for name in ("Y", "T", "X", "W", "sample_weight")])
         return {name: _reordered(values, order) for name, values in data.items()}
 
 
@@ -102,7 +119,21 @@ class Final:
         with isolated():
             self.example = staged.new_final()
             self.seeds = Seeds(self.example)
+        self.forest = final_forest(self.example)
+        # With weights a lasso's folds are random, and that noise must show.
+        is_lasso = debiased_lasso(self.example) is not None and "sample_weight" not in self.data
+        self.memory: dict[Any, Any] | None = (
+            {} if is_lasso and not self.has_random_features else None
+        )
         self.n_splits = _SPLITS_IF_LINEAR if is_linear(self.example) else _SPLITS_OTHERWISE
+        if self.forest is not None or is_lasso:
+            self.n_splits = min(self.n_splits, _SPLITS_IF_DEAR)
+        #: Halves cancel only in an average, and the variance of a forest is steadier without them.
+        self.style = (
+            "Balanced"
+            if targets.is_average and getattr(self.forest, "inference", False)
+            else "Large"
+        )
 
     def fitted(self, nuisances: Nuisances, draw: Draw) -> Inside:
         twin = self.staged.twin()
@@ -112,7 +143,8 @@ class Final:
         twin.fit_final_only(self.data, nuisances, self.inference, draw, in_full)
         return twin
 
-    def scores(self, nuisances: Nuisances, draw: Draw) -> Scores:
+    def scores(self, nuisances: Nuisances, seed: int, n_trees: int | None) -> Scores:
+        draw = Draw(seed, n_trees, one_thread=True, style=self.style, memory=self.memory)
         return self.targets.scores(self.fitted(nuisances, draw), self.data, nuisances)
 
     @cached_property

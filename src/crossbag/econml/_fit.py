@@ -19,7 +19,6 @@ from crossbag.econml._final_stage import (
     Draw,
     Final,
     Plain,
-    final_forest,
     is_random,
     under_other_featurizers,
     uses_bootstrap,
@@ -79,23 +78,24 @@ def fit_on_bags(
         first = FirstStage(selection, inputs, begun.has_old_bags)
 
     # 3. Pool their predictions until the final stage holds still.
-    whole = _WholeFit(ready, arguments, first, selection)
+    whole = _WholeFit(ready, arguments, first, selection, final.style)
     draws = None
     if is_random(est.treatment_featurizer, seam.arrays["T"]):
         draws = partial(under_other_featurizers, ready, arguments, final, selection.some_rows)
-    has_forest = final_forest(final.example) is not None
+    has_forest = final.forest is not None
     stage = FinalForest(final, draws, whole.grown) if has_forest else Plain(final, draws)
     probe_size = stage.probe_size if isinstance(stage, FinalForest) else None
     trims = getattr(est, "trimming_threshold", None) is not None
     problem = Problem(
         steps=first.steps,
         sampler=sampler,
-        statistic=lambda p, seed: final.scores(first.nuisances(p), Draw(seed, probe_size, True)),
+        statistic=lambda p, seed: final.scores(first.nuisances(p), seed, probe_size),
         names=names,
         n_splits=final.n_splits,
         final_stage=stage,
         jump_cause="Trimming keeps or drops each row at a threshold" if trims else "",
         corrected="model selection no longer follows row order" if selection.made_a_choice else "",
+        host="econml",
         out_of_reach=final.seeds.out_of_reach,
     )
     finished = run(problem, settings, begun)
@@ -104,7 +104,7 @@ def fit_on_bags(
     size = finished.report.final_stage_trees
     with _collected() as later:
         twin, nuisances = whole.grown(finished.predictions, begun.final_seed, size)
-    report = _with_real_estimate(finished.report, twin, nuisances, final, has_forest)
+    report = _with_real_estimate(finished.report, twin, nuisances, final)
     report = replace(report, notes=(*first.notes(finished.predictions), *report.notes))
     if uses_bootstrap(asked):
         _add_bootstrap(twin, asked, seam, replace(settings, random_state=report.seed))
@@ -143,10 +143,15 @@ class _WholeFit:
     """The host's whole fit on pooled predictions. A forest that was measured is the one kept."""
 
     def __init__(
-        self, ready: Inside, arguments: dict[str, Any], first: FirstStage, selection: Selection
+        self,
+        ready: Inside,
+        arguments: dict[str, Any],
+        first: FirstStage,
+        selection: Selection,
+        style: str,
     ) -> None:
         self._ready, self._first, self._selection = ready, first, selection
-        asked = arguments.get("inference")
+        asked, self._style = arguments.get("inference"), style
         self._arguments = arguments | {"inference": None} if uses_bootstrap(asked) else arguments
         self._last: tuple[Any, Inside, Nuisances, list[Notice]] | None = None
 
@@ -156,7 +161,7 @@ class _WholeFit:
             with isolated(seed), _collected() as notices:
                 nuisances = self._first.nuisances(pooled)
                 twin.fit_past_the_seam(
-                    self._arguments, nuisances, self._selection, Draw(seed, size)
+                    self._arguments, nuisances, self._selection, Draw(seed, size, style=self._style)
                 )
             self._last = (seed, size, pooled), twin, nuisances, notices
         for notice in self._last[3]:
@@ -181,12 +186,13 @@ def _once(from_bags: list[Notice], others: list[Notice]) -> list[Notice]:
 
 
 def _with_real_estimate(
-    report: StabilityReport, twin: Inside, nuisances: Nuisances, final: Final, has_forest: bool
+    report: StabilityReport, twin: Inside, nuisances: Nuisances, final: Final
 ) -> StabilityReport:
     with isolated():
         scores = final.targets.scores(twin, final.data, nuisances, with_scale=False)
     estimate = tabulate(scores, final.targets.with_limits)[0][ESTIMATE]
-    if not has_forest and (np.abs(estimate - report.estimate) > 1e-3 * report.eps).any():
+    is_exact = final.forest is None and final.memory is None
+    if is_exact and (np.abs(estimate - report.estimate) > 1e-3 * report.eps).any():
         raise RuntimeError(
             f"EconML's final stage gives {estimate}, but crossbag stabilised {report.estimate}. A "
             "callable in targets must not be random or read a bootstrap; otherwise this version "

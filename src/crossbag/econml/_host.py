@@ -11,6 +11,11 @@ from econml.dml.dml import _FirstStageSelector
 from econml.grf import MultiOutputGRF
 from econml.grf._base_grf import BaseGRF
 from econml.iv.dr._dr import _BaseDRIV, _DummyCATE
+from econml.sklearn_extensions.linear_model import (
+    DebiasedLasso,
+    MultiOutputDebiasedLasso,
+    WeightedLassoCV,
+)
 from econml.sklearn_extensions.model_selection import SingleModelSelector, _fit_with_groups
 
 from crossbag._types import Array, Floats, Indices
@@ -259,6 +264,69 @@ def innermost(final: Any) -> Any:
             break
         final = vars(final)[names[0]]
     return final.estimator if isinstance(final, MultiOutputGRF) else final
+
+
+#: The attribute from which a forest draws its subsamples.
+SUBSAMPLE_SEED = "subsample_random_seed_"
+_VALUES_AT_A_TIME = 4_000_000
+
+
+class BatchedForest:
+    """Takes points a batch at a time, since a variance needs an array of them per subforest."""
+
+    slices_: list[Any]
+    n_outputs_: int
+
+    def _predict_point_and_var(self, X: Any, **options: Any) -> Any:
+        predict = super()._predict_point_and_var  # type: ignore[misc]
+        size = max(1, _VALUES_AT_A_TIME // (max(1, len(self.slices_)) * self.n_outputs_**2))
+        if not options.get("var") or np.shape(X)[0] <= size:
+            return predict(X, **options)
+        results, projector = [], options.pop("projector", None)
+        for start in range(0, np.shape(X)[0], size):
+            rows = slice(start, start + size)
+            along = None if projector is None else projector[rows]
+            results.append(predict(X[rows], projector=along, **options))
+        if isinstance(results[0], tuple):
+            return tuple(map(np.concatenate, zip(*results, strict=True)))
+        return np.concatenate(results)
+
+
+class RememberingLasso(DebiasedLasso):
+    """For probes: keeps the first fit's inverse covariance, and searches near its penalty.
+
+    The inverse multiplies a small correction, so the bags' noise in it is of second order.
+    """
+
+    #: Shared by all copies: what each fit found first, by its turn within a final stage.
+    memory: dict[Any, Any]
+
+    def __sklearn_clone__(self) -> "RememberingLasso":
+        return copy.copy(self)
+
+    def fit(self, *args: Any, **kwargs: Any) -> Any:
+        self.turn = self.memory["turn"] = self.memory["turn"] + 1
+        return super().fit(*args, **kwargs)
+
+    def _get_theta_hat(self, X: Array, sample_weight: Any) -> Any:
+        if (key := ("inverse", self.turn)) not in self.memory:
+            self.memory[key] = super()._get_theta_hat(X, sample_weight)
+        return self.memory[key]
+
+    def _get_optimal_alpha(self, X: Array, y: Array, sample_weight: Any) -> Any:
+        if (key := ("penalty", self.turn)) not in self.memory:
+            return self.memory.setdefault(key, super()._get_optimal_alpha(X, y, sample_weight))
+        nearby = self.memory[key] * 1000 ** (
+            np.array([-9, -3, -1, 0, 1, 3, 9]) / (self.n_alphas - 1)
+        )
+        options = {name: getattr(self, name) for name in ("fit_intercept", "max_iter", "tol")}
+        return WeightedLassoCV(cv=5, alphas=nearby, **options).fit(X, y.ravel()).alpha_
+
+
+def debiased_lasso(final: Any) -> Any | None:
+    model = innermost(final)
+    model = model.estimator if type(model) is MultiOutputDebiasedLasso else model
+    return model if type(model) is DebiasedLasso else None
 
 
 def periods(final: Any) -> list[Any]:

@@ -58,12 +58,14 @@ class Inputs:
         return replace(self, strata={k: v[rows] for k, v in self.strata.items()}, **arrays)
 
     def own_order(self) -> Indices:
-        """A mixed order that the rows' contents decide, and not the order in which they came."""
-        tables = [getattr(self, name) for name in _ARRAYS if getattr(self, name) is not None]
-        columns = [column for t in tables for column in np.reshape(t, (len(self.Y), -1)).T]
-        keys = [c if c.dtype.kind in "biuf" else c.astype(str) for c in reversed(columns)]
-        order = np.lexsort(keys)
-        unit = np.arange(len(order)) if self.groups is None else self.groups.ravel()[order]
-        unit = pd.factorize(unit)[0]
-        place = np.random.default_rng(0).permutation(unit.max() + 1)[unit]
-        return order[np.lexsort((order, place)) if self.is_panel else place.argsort(kind="stable")]
+        return own_order([getattr(self, name) for name in _ARRAYS], self.groups, self.is_panel)
+
+
+def own_order(tables: list[Any], groups: Any = None, is_panel: bool = False) -> Indices:
+    """A mixed order that the rows' contents decide, and not the order in which they came."""
+    columns = (c for t in tables if t is not None for c in np.reshape(t, (len(t), -1)).T)
+    keys = [column if column.dtype.kind in "biuf" else column.astype(str) for column in columns]
+    order = np.lexsort(keys[:1] if len(np.unique(keys[0])) == len(keys[0]) else keys[::-1])
+    unit = np.arange(len(order)) if groups is None else pd.factorize(groups.ravel()[order])[0]
+    place = np.random.default_rng(0).permutation(unit.max() + 1)[unit]
+    return order[np.lexsort((order, place)) if is_panel else place.argsort(kind="stable")]

@@ -69,7 +69,7 @@ class Policy(WithReport):
         Inside(learner).adopt(result.twin)
         report = replace(result.finished.report, policy_change_share=self._change_share(result))
         self.drlearner_, self.stability_ = learner, report
-        result.finished.announce(self)
+        result.finished.warn()
 
     def _change_share(self, result: Result) -> float:
         def recommended(learner: Inside) -> Array:

@@ -67,4 +67,4 @@ class Scorer(WithReport):
         Inside(learner).adopt(result.twin)
         vars(self).update(vars(self._with_learner(learner, n_features)))
         self.stability_ = result.finished.report
-        result.finished.announce(self)
+        result.finished.warn()

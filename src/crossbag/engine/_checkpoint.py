@@ -15,6 +15,7 @@ from crossbag._settings import CrossBag
 from crossbag._types import Floats
 from crossbag.bags._job import Job
 from crossbag.bags._pool import Pool
+from crossbag.bags._thinning import Thinning
 from crossbag.engine._fingerprint import fingerprint, rule_digest
 from crossbag.engine._problem import Problem
 from crossbag.engine._state import State
@@ -125,6 +126,7 @@ class Checkpoint:
 
     def _adopt(self, saved: dict[str, Any], state: State) -> bool:
         state.tally.update(saved["tally"])
+        state.thinning, state.centre = Thinning(saved["periods"]), saved["centre"]
         state.old_bags, state.lacking = saved["old_bags"], saved["lacking"]
         self._witness = [saved[f"witness{i}"] for i in range(len(self._job.layout.blocks))]
         return agrees(self._witness, self._refit, state)
@@ -177,6 +179,7 @@ class Checkpoint:
             "n_groups": len(pool.sums),
             "n_checks": len(state.checks),
             "tally": state.tally,
+            "periods": state.thinning.periods,
             "old_bags": state.old_bags,
             "lacking": state.lacking,
             "warnings": state.warnings,
@@ -184,6 +187,7 @@ class Checkpoint:
         arrays: dict[str, Any] = {
             FORMAT: np.frombuffer(json.dumps(meta).encode(), dtype=np.uint8),
             "sums": pool.sums[: pool.n_bags],
+            "centre": state.centre,
             "counts": pool.counts[: pool.n_bags],
         }
         arrays |= {f"witness{index}": values for index, values in enumerate(self._witness or ())}

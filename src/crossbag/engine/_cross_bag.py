@@ -104,9 +104,8 @@ def cross_bag(
     sampler = BagSampler(n_rows, settings.rho, levels, groups)
     finished = run(Problem(steps, sampler, score), settings)
     estimate, se, _ = score(finished.predictions)
-    result = CrossBagResult(estimate, se, finished.predictions, finished.report)
-    finished.announce(result)
-    return result
+    finished.warn()
+    return CrossBagResult(estimate, se, finished.predictions, finished.report)
 
 
 def _check_nuisances(nuisances: Any) -> int:

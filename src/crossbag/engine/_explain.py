@@ -1,6 +1,7 @@
 """Turn a finished run into a report, and a miss into advice."""
 
 import math
+import sys
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -8,7 +9,9 @@ from scipy.special import ndtr
 
 from crossbag._settings import has_tolerance
 from crossbag._types import Floats
+from crossbag._version import __version__
 from crossbag._warnings import Notice, StabilityWarning
+from crossbag.engine._diagnosis import Diagnosis
 from crossbag.engine._problem import Problem
 from crossbag.engine._state import State
 from crossbag.learners._bag import Tally
@@ -23,28 +26,36 @@ _OFTEN_HELD = 0.01
 
 
 def build_report(
-    problem: Problem, rule: Rule, state: State, verdict: Verdict
+    problem: Problem, rule: Rule, state: State, verdict: Verdict, diagnosis: Diagnosis
 ) -> tuple[StabilityReport, list[Notice]]:
     """The report, and the warnings that go with it."""
     settings, noise, stage = rule.settings, verdict.noise, rule.stage
     names = _names(problem.names, len(verdict.eps), settings.targets == "interval")
     seed_se = np.hypot(noise.bag_se, verdict.final_se)
     times_out = int(state.pool.counts.sum(axis=0).min())
-    is_met = verdict.converged and times_out >= MIN_TIMES_OUT
+    is_met = verdict.converged and times_out >= MIN_TIMES_OUT and not state.ran_out_of_time
     blockers = list(_blockers(problem, state))
     troubles = [*state.notices, *_troubled_learners(problem, state)]
     notes = [*problem.notes, *_what_was_done(problem, rule, state, verdict), *troubles, *blockers]
     notices: list[Notice] = [(text, UserWarning) for text in troubles]
     notices += [(text, StabilityWarning) for text in blockers]
-    if not has_tolerance(settings):
+    miss = ""
+    if state.ran_out_of_time:
+        miss = _out_of_time(rule, verdict, names, times_out)
+    elif not has_tolerance(settings):
         notes.append(_tolerance_reached(verdict, names, times_out))
     elif not is_met and not np.isnan(verdict.eps).all():
-        notes.append(_explain_miss(problem, rule, verdict, names, times_out))
-        notices.append((notes[-1], StabilityWarning))
+        miss = _explain_miss(problem, rule, verdict, names, times_out)
+    if miss:
+        notices.append((f"{miss} {diagnosis.advice()}".rstrip(), StabilityWarning))
+    notes += filter(None, [notices[-1][0] if miss else diagnosis.finding])
     earlier = [check for check in state.checks if check.values.shape == noise.values.shape]
     report = StabilityReport(
         converged=is_met and not blockers,
-        has_tolerance=has_tolerance(settings),
+        has_tolerance=has_tolerance(settings) or state.ran_out_of_time,
+        noise_shares=diagnosis.shares,
+        noisy_rows=diagnosis.rows,
+        versions=_versions(problem.host),
         n_bags=noise.n_bags,
         delta=settings.delta,
         seed=state.seed,
@@ -79,6 +90,12 @@ def build_report(
     return report, state.learner_warnings() + notices
 
 
+def _versions(host: str) -> dict[str, str]:
+    modules = {host: host, "scikit-learn": "sklearn", "numpy": "numpy"}
+    found = {name: sys.modules[module].__version__ for name, module in modules.items() if name}
+    return {"crossbag": __version__} | found
+
+
 def _names(given: Sequence[str] | None, n_targets: int, with_limits: bool) -> tuple[str, ...]:
     count = n_targets // 3 if with_limits else n_targets
     if given is None:
@@ -108,6 +125,9 @@ def _what_was_done(problem: Problem, rule: Rule, state: State, verdict: Verdict)
         yield stage.describe(verdict.size)
     if fixed and n_bags > fixed:
         yield f"{n_bags - fixed} bags were added to n_bags={fixed}, to leave every row out once."
+    if periods := state.thinning.periods:
+        shown = ", ".join(f"{name!r} in one bag of {period}" for name, period in periods.items())
+        yield f"Quiet learners were fitted less often after the first check: {shown}."
     if filled := state.tally[Tally.FILLED]:
         sets = sorted(problem.sampler.needs.sets, key=lambda item: len(item.rows))
         shown = "; ".join(f"the {len(item.rows)} rows with {item.label}" for item in sets[:3])
@@ -175,6 +195,18 @@ def _tolerance_reached(verdict: Verdict, names: tuple[str, ...], times_out: int)
     i, few = verdict.worst, _too_few(verdict.noise.n_bags, times_out)
     reached = f"The tolerance reached is {verdict.achieved_eps[i]:.3g} for {names[i]!r}"
     return f"{reached}, but {few}." if few else f"{reached}."
+
+
+def _out_of_time(rule: Rule, verdict: Verdict, names: tuple[str, ...], times_out: int) -> str:
+    settings, n_bags = rule.settings, verdict.noise.n_bags
+    goal = settings.n_bags or verdict.projected
+    rest = f" It needs about {goal:,.0f} bags." if n_bags < goal < math.inf else ""
+    keep = "the same call goes on" if settings.checkpoint else "a checkpoint would keep the bags"
+    return (
+        f"The estimate is not known to be seed-stable: max_seconds={settings.max_seconds:g} ended "
+        f"the run after {n_bags:,} bags. {_tolerance_reached(verdict, names, times_out)}{rest} "
+        f"Raise max_seconds or n_jobs; {keep}."
+    )
 
 
 def _explain_miss(

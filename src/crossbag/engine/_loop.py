@@ -1,10 +1,11 @@
 """Adaptive cross-bagging: add bags, measure the seed error, stop or go on."""
 
 import math
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,33 +17,26 @@ from crossbag.bags._job import Job
 from crossbag.bags._pool import Layout, Pool
 from crossbag.bags._workers import Workers
 from crossbag.engine._checkpoint import Checkpoint, check_path, peek
+from crossbag.engine._diagnosis import diagnose
 from crossbag.engine._explain import build_report
+from crossbag.engine._plan import pilot_size, plan_thinning, plan_trees
 from crossbag.engine._problem import Problem
-from crossbag.engine._start import (
-    bags_needed,
-    first_check,
-    pilot_size,
-    planner_for,
-    suit_the_learners,
-)
+from crossbag.engine._start import first_check, planner_for, suit_the_learners
 from crossbag.engine._state import State
-from crossbag.forests._tree_counts import WHOLE_FORESTS, Planner
 from crossbag.learners._global_state import isolated
-from crossbag.reporting._progress import progress_bar
+from crossbag.reporting._progress import RunProgress
 from crossbag.reporting._report import StabilityReport
-from crossbag.stability._final_stage import Growable
+from crossbag.stability._check import check, check_in_a_hurry
 from crossbag.stability._seed_error import Probe, statistic_seed
 from crossbag.stability._stopping import Rule, Verdict, check_eps_count
-
-_ROUGH_SPLITS = 15
-# A growable stage is dear to measure, so its check is carried this far before it is repeated.
-_CARRIED_AT_MOST = 8
 
 
 class Start(NamedTuple):
     seed: int
     #: Whether the run goes on from bags in a version-1 checkpoint.
     has_old_bags: bool
+    #: When the budget ends, on the monotonic clock.
+    deadline: float
 
     @property
     def final_seed(self) -> int:
@@ -58,7 +52,7 @@ class Run:
     pool: Pool
     warnings: list[Notice]
 
-    def announce(self, fitted: Any) -> None:
+    def warn(self) -> None:
         """Call last, so that a filter that turns warnings into errors loses no result."""
         for message, category in self.warnings:
             warn(message, category)
@@ -72,11 +66,11 @@ class Run:
 
 
 def start(settings: CrossBag) -> Start:
-    """Check the checkpoint's path, and settle the run's seed."""
+    """Check the checkpoint's path, settle the run's seed, and start its clock."""
     saved = peek(check_path(settings.checkpoint))
     # Drawn even on resuming, so that the user's generator ends up where it would have.
     seed = draw_seed(settings.random_state)
-    return Start(seed, False) if saved is None else Start(*saved)
+    return Start(*(saved or (seed, False)), time.monotonic() + (settings.max_seconds or math.inf))
 
 
 def check_targets(settings: CrossBag, names: Sequence[str] | None) -> None:
@@ -85,116 +79,108 @@ def check_targets(settings: CrossBag, names: Sequence[str] | None) -> None:
 
 
 def run(problem: Problem, settings: CrossBag, begun: Start | None = None) -> Run:
-    state, planner, checkpoint = _begin(problem, settings, begun or start(settings))
-    job = Job(problem.steps, problem.sampler, state.pool.layout, state.seed)
-    rule = Rule(settings, problem.final_stage, bool(problem.jump_cause))
-    bar = progress_bar(settings.progress, "cross-bagging", "bag", state.goal, state.pool.n_bags)
+    loop = _Loop(problem, settings, begun or start(settings))
+    state = loop.state
     try:
-        with Workers(job, settings.n_jobs) as workers, bar:
-            if pilot := pilot_size(rule, planner, state):
-                _add_bags(pilot, state, workers, bar, checkpoint)
-                _plan(problem, rule, planner, state)
-                bar.total = state.goal
-            while True:
-                # 1. Fit the learners on more bags and pool their out-of-bag predictions.
-                _add_bags(state.goal, state, workers, bar, checkpoint)
-                # 2. Measure how far another seed would move the estimate.
-                verdict = _check(problem, rule, state)
-                # 3. Stop, or aim at the bag count that the tolerance needs.
-                if rule.is_last(verdict):
-                    break
-                state.aim_at(rule.next_count(verdict), verdict.noise)
-                _show(bar, verdict, state.goal, settings.max_bags)
+        with loop.workers, loop.progress:
+            verdict = loop.until_stable() or loop.at_the_deadline()
     finally:
-        if checkpoint and state.whole and state.pool.n_bags:
-            checkpoint.save(state)
-    report, warnings = build_report(problem, rule, state, verdict)
-    return Run(state.pool.layout.unpack(state.pool.mean()), report, job, state.pool, warnings)
+        if loop.checkpoint and state.whole and state.pool.n_bags:
+            loop.checkpoint.save(state)
+    with loop.probing() as probe:
+        diagnosis = diagnose(probe, problem, verdict)
+    report, warnings = build_report(problem, loop.rule, state, verdict, diagnosis)
+    return Run(state.pool.layout.unpack(state.pool.mean()), report, loop.job, state.pool, warnings)
 
 
-def _begin(
-    problem: Problem, settings: CrossBag, begun: Start
-) -> tuple[State, Planner, Checkpoint | None]:
-    check_targets(settings, problem.names)
-    layout = Layout(problem.steps, problem.sampler.n_rows)
-    suit_the_learners(problem, settings.forest_path)
-    planner, path = planner_for(problem, settings, begun.seed), check_path(settings.checkpoint)
-    job = Job(problem.steps, problem.sampler, layout, begun.seed)
-    checkpoint = None if path is None else Checkpoint(path, problem, settings, job, planner)
-    state = checkpoint.load() if checkpoint else None
-    if state is None:
-        trees = planner.at_first() if settings.forest_path else WHOLE_FORESTS
-        state = State(Pool(problem.steps, layout), begun.seed, trees, 0)
-    state.goal = max(state.goal, first_check(problem, settings, planner, state.trees))
-    return state, planner, checkpoint
+class _Loop:
+    def __init__(self, problem: Problem, settings: CrossBag, begun: Start) -> None:
+        check_targets(settings, problem.names)
+        layout = Layout(problem.steps, problem.sampler.n_rows)
+        suit_the_learners(problem, settings.forest_path)
+        self.problem, self.deadline = problem, begun.deadline
+        self.rule = Rule(settings, problem.final_stage, bool(problem.jump_cause))
+        self.planner = planner = planner_for(problem, settings, begun.seed)
+        self.job = job = Job(problem.steps, problem.sampler, layout, begun.seed)
+        path = check_path(settings.checkpoint)
+        self.checkpoint = path and Checkpoint(path, problem, settings, job, planner)
+        state = self.checkpoint.load() if self.checkpoint else None
+        if state is None:
+            trees = planner.at_first(settings.forest_path)
+            state = State(Pool(problem.steps, layout), begun.seed, trees, 0)
+        state.goal = max(state.goal, first_check(problem, settings, planner, state.trees))
+        self.state, self.workers = state, Workers(job, settings.n_jobs)
+        self.progress = RunProgress(
+            settings.progress, state.goal, state.pool.n_bags, self.workers.count
+        )
+        self._probe: Probe | None = None
 
+    def until_stable(self) -> Verdict | None:
+        """The last check's verdict, or None if time ran out before it."""
+        state, rule = self.state, self.rule
+        if not self._pilot():
+            return None
+        # 1. Fit the learners on more bags and pool their out-of-bag predictions.
+        while self._add_bags(state.goal):
+            with self.probing() as probe:
+                # 2. Measure how far another seed would move the estimate.
+                verdict = check(probe, rule, self.problem.n_splits, state.checks, self._is_late)
+                # 3. Stop, or aim at the bag count that the tolerance needs.
+                if verdict is None or rule.is_last(verdict):
+                    return verdict
+                plan_thinning(probe, self.problem, rule, state, verdict)
+            state.aim_at(rule.next_count(verdict), verdict.noise)
+            total = max(state.goal, int(min(verdict.projected, rule.settings.max_bags)))
+            worst = verdict.worst
+            self.progress.project(total, verdict.achieved_eps[worst], verdict.eps[worst])
+        return None
 
-def _plan(problem: Problem, rule: Rule, planner: Planner, state: State) -> None:
-    try:
-        with _probing(problem, rule, state) as probe:
-            needs = bags_needed(probe, problem, rule)
-    except Exception:  # so thin a pool can break a statistic; a real fault recurs at the check
-        needs = None
-    share_out = float(state.pool.counts.sum()) / (state.pool.n_bags * problem.sampler.n_rows)
-    floor, n_units = rule.settings.min_bags, problem.sampler.n_units
-    state.trees = planner.after_the_pilot(state.trees, needs, share_out, n_units, floor)
-    state.goal = first_check(problem, rule.settings, planner, state.trees)
+    def at_the_deadline(self) -> Verdict:
+        """Measure what was reached. No claim is made here, so none can depend on the clock."""
+        self.state.ran_out_of_time = True
+        with self.probing() as probe:
+            return check_in_a_hurry(probe, self.rule, self.state.checks)
 
+    def _is_late(self) -> bool:
+        return time.monotonic() >= self.deadline
 
-def _add_bags(
-    goal: int, state: State, workers: Workers, bar: Any, checkpoint: Checkpoint | None
-) -> None:
-    for result in workers.fit(state.pool.n_bags, goal, state.trees):
-        state.add(result)
-        bar.update()
-        if checkpoint:
-            checkpoint.save_if_due(state)
-    if checkpoint:
-        checkpoint.save(state)  # a check can take longer than the time between saves
+    def _pilot(self) -> bool:
+        if size := pilot_size(self.rule, self.planner, self.state):
+            if not self._add_bags(size):
+                return False
+            try:
+                with self.probing() as probe:
+                    plan_trees(probe, self.problem, self.rule, self.planner, self.state)
+            except Exception:  # so thin a pool can break a statistic; a real fault recurs later
+                plan_trees(None, self.problem, self.rule, self.planner, self.state)
+            self.progress.bar.total = self.state.goal
+        return True
 
+    def _add_bags(self, goal: int) -> bool:
+        """False if time ran out first. Even then, every row gets a prediction."""
+        state = self.state
+        at_least = min(goal, max(2, self.planner.bags_until(1, goal)[0]))
+        for stop, deadline in ((at_least, math.inf), (goal, self.deadline)):
+            bags = range(state.pool.n_bags, stop)
+            for result in self.workers.fit(bags, state.trees, state.thinning, deadline):
+                state.add(result)
+                self.progress.bar.update()
+                if self.checkpoint:
+                    self.checkpoint.save_if_due(state)
+        if self.checkpoint:
+            self.checkpoint.save(state)  # a check can take longer than the time between saves
+        return state.pool.n_bags >= goal
 
-@contextmanager
-def _probing(problem: Problem, rule: Rule, state: State) -> Iterator[Probe]:
-    with_limits = rule.settings.targets == "interval"
-    with isolated(statistic_seed(state.seed, 0)), np.errstate(all="ignore"):
-        probe = Probe(state.pool, problem.statistic, rule.stage, state.seed, with_limits)
-        rule.tolerance(probe.scale)
-        yield probe
-
-
-def _check(problem: Problem, rule: Rule, state: State) -> Verdict:
-    """Measure no more precisely than the decision needs."""
-    with _probing(problem, rule, state) as probe:
-        if isinstance(rule.stage, Growable):
-            return _check_growable(probe, rule, rule.stage, state, problem.n_splits)
-        verdict = rule.judge(probe.measure(min(_ROUGH_SPLITS, problem.n_splits)))
-        if rule.is_near(verdict):
-            verdict = rule.judge(probe.measure(problem.n_splits))
-        if rule.is_last(verdict) and not (verdict.from_final_stage > verdict.eps).any():
-            verdict = rule.judge(probe.with_jumps(verdict.noise, verdict.eps))
-    return verdict
-
-
-def _check_growable(
-    probe: Probe, rule: Rule, stage: Growable, state: State, n_splits: int
-) -> Verdict:
-    """Stein's two-stage rule: measure once, and take the bags and the size that this calls for."""
-    n_bags, last = state.pool.n_bags, state.checks[-1] if state.checks else None
-    if last is not None and rule.judge(last).projected <= _CARRIED_AT_MOST * last.n_bags / 2:
-        noise = last.carried_to(n_bags)
-    else:
-        noise = probe.measure(n_splits)
-        noise = probe.with_jumps(noise, rule.tolerance(noise.scale))
-    verdict = rule.judge(noise)
-    while not stage.is_average and rule.is_last(verdict) and noise.confirmed_size < verdict.size:
-        size = stage.size_for(min(max(verdict.size, 1.3 * noise.confirmed_size), rule.cap))
-        noise = probe.confirmed(noise, stage, size)
-        verdict = rule.judge(noise)
-    return verdict
-
-
-def _show(bar: Any, verdict: Verdict, goal: int, max_bags: int) -> None:
-    worst = verdict.worst
-    bar.total = max(goal, int(min(verdict.projected, max_bags)))
-    reached = f"eps reached {verdict.achieved_eps[worst]:.3g}, wanted {verdict.eps[worst]:.3g}"
-    bar.set_postfix_str(reached, refresh=False)
+    @contextmanager
+    def probing(self) -> Iterator[Probe]:
+        problem, state, with_limits = (
+            self.problem,
+            self.state,
+            self.rule.settings.targets == "interval",
+        )
+        with isolated(statistic_seed(state.seed, 0)), np.errstate(all="ignore"):
+            if self._probe is None or self._probe.n_bags != state.pool.n_bags:
+                stage = problem.final_stage
+                self._probe = Probe(state.pool, problem.statistic, stage, state.seed, with_limits)
+                self.rule.tolerance(self._probe.scale)
+            yield self._probe

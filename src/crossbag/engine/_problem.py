@@ -24,7 +24,8 @@ class Problem:
     final_stage: FinalStage = field(default_factory=FinalStage)
     #: Why the statistic jumps, if it is known to.
     jump_cause: str = ""
-    #: For the report.
+    #: For the report: the module of the host, and notes.
+    host: str = ""
     notes: Sequence[str] = ()
     #: What the adapter did otherwise in the release that wrote version-1 checkpoints.
     corrected: str = ""

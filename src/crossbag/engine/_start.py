@@ -4,25 +4,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from crossbag._settings import CrossBag
-from crossbag._types import Floats
 from crossbag.engine._problem import Problem
-from crossbag.engine._state import State
 from crossbag.forests._recognition import is_lightweight
-from crossbag.forests._tree_counts import PILOT_BAGS, Member, Planner, TreeCounts
+from crossbag.forests._tree_counts import Member, Planner, TreeCounts
 from crossbag.learners._nuisance import n_features
 from crossbag.learners._scarce import check_levels
-from crossbag.stability._seed_error import Probe
-from crossbag.stability._stopping import MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT, Rule
+from crossbag.stability._stopping import MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT
 
 # A stage that can grow is measured only once, so that check needs a steady pool.
 _BAGS_FOR_A_GROWABLE_STAGE = 128
 _BAGS_TO_LOOK_THROUGH = 20_000
-_PILOT_SPLITS = 31
-# The rule's bags over those of someone who knows the variance (see benchmarks/stopping_rule.py).
-_CAUTION = 1.2
 
 
 def suit_the_learners(problem: Problem, forest_path: bool) -> None:
@@ -98,22 +91,3 @@ def first_check(problem: Problem, settings: CrossBag, planner: Planner, trees: T
         return limit
     floor = _BAGS_FOR_A_GROWABLE_STAGE if problem.final_stage.can_grow else MIN_BAGS_TO_CLAIM
     return min(max(n_bags, settings.min_bags, floor), limit)
-
-
-def pilot_size(rule: Rule, planner: Planner, state: State) -> int | None:
-    """The bag count at which to make a plan; None if this run is not to make one."""
-    is_open = rule.settings.n_bags is None and not state.checks and not rule.stage.can_grow
-    if not is_open or not planner.wants_a_pilot(state.trees):
-        return None
-    size = max(PILOT_BAGS, planner.bags_until(MIN_TIMES_OUT, state.goal)[0])
-    return size if state.pool.n_bags <= size < state.goal else None
-
-
-def bags_needed(probe: Probe, problem: Problem, rule: Rule) -> Floats | None:
-    """For each fit and target, the bags that its noise alone calls for; None if unknown."""
-    spans = [probe.pool.layout.blocks[fit.name][0] for fit in problem.fits]
-    eps = rule.tolerance(probe.scale)
-    variances = probe.variances(spans, min(_PILOT_SPLITS, problem.n_splits))
-    quantile = -ndtri(rule.settings.delta / (2 * len(eps)))
-    needs = _CAUTION * 2 * quantile**2 * probe.pool.n_bags * variances / eps**2
-    return needs if np.isfinite(needs).all() and needs.any() else None

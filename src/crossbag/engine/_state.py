@@ -5,9 +5,13 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from crossbag._types import Floats
 from crossbag._warnings import Notice, cause_of
 from crossbag.bags._job import BagResult
 from crossbag.bags._pool import Pool
+from crossbag.bags._thinning import Thinning
 from crossbag.forests._tree_counts import TreeCounts
 from crossbag.learners._bag import Tally
 from crossbag.stability._seed_error import Noise
@@ -23,6 +27,9 @@ class State:
     trees: TreeCounts
     #: The bag count of the next check.
     goal: int
+    #: The fits that only some bags make, and the pooled predictions from before that began.
+    thinning: Thinning = field(default_factory=Thinning)
+    centre: Floats = field(default_factory=lambda: np.empty(0))
     #: The checks that were followed by more bags.
     checks: list[Noise] = field(default_factory=list)
     tally: Counter[str] = field(default_factory=Counter)
@@ -33,11 +40,19 @@ class State:
     lacking: list[str] = field(default_factory=list)
     #: What the user should hear about this resumption. Not saved.
     notices: list[str] = field(default_factory=list)
+    ran_out_of_time: bool = False
     #: False while an update is half done, when an interrupted run must not be saved.
     whole: bool = True
 
     def add(self, result: BagResult) -> None:
         self.whole = False
+        skipped = self.thinning.skipped(self.pool.n_bags)
+        for name, period in self.thinning.periods.items():
+            span = self.pool.layout.blocks[name][0]
+            centre = self.centre[span] * result.out_of_bag[self.pool.row_of[span]]
+            result.cells[span] = centre + (name not in skipped) * period * (
+                result.cells[span] - centre
+            )
         self.pool.add(result.out_of_bag, result.cells)
         self.tally.update(result.tally)
         for item in result.warnings:
@@ -49,6 +64,11 @@ class State:
         self.whole = False
         self.goal = goal
         self.checks.append(check)
+        self.whole = True
+
+    def thin(self, thinning: Thinning) -> None:
+        self.whole = False
+        self.thinning, self.centre = thinning, self.pool.mean()
         self.whole = True
 
     def corrections(self) -> list[str]:

@@ -9,14 +9,14 @@ import numpy as np
 from crossbag._types import Indices
 
 #: A final forest is grown to at most this many trees. The bags' noise is measured on fewer.
-MAX_TREES, PROBE_TREES = 50_000, 100
+MAX_TREES, PROBE_TREES = 50_000, 32
 #: A tree's memory grows with the rows, so on large data the cap is this number over the rows.
 MAX_TREES_TIMES_ROWS = 200_000_000
 
 
 def probe_size_and_cap(size: int, block: int, n_rows: int) -> tuple[int, int]:
     cap = min(MAX_TREES, MAX_TREES_TIMES_ROWS // n_rows)
-    return min(size, block * max(2, PROBE_TREES // block)), max(size, cap - cap % block)
+    return min(size, block * max(1, PROBE_TREES // block)), max(size, cap - cap % block)
 
 
 def fitted_forests(item: Any, seen: set[int] | None = None) -> Iterator[Any]:

@@ -20,12 +20,12 @@ from crossbag.forests._tree_builder import features_per_split
 PILOT_BAGS = 32
 # Smaller forests are done too soon to repay the pilot, and each further forest makes it dearer.
 _SMALLEST_FOREST, _MOST_FORESTS = 100, 12
-_MOST_TREES = 24
+_MOST_TREES = 48
 # The variance that the draw of a bag adds, over that of one tree. It is 0.04 to 0.16 for the six
 # forests of the NHEFS and 401(k) benchmarks.
 _BAG_NOISE = 0.08
 # In values looked at: an empty tree, and what one forest costs in a bag apart from its trees.
-_WORK_PER_EMPTY_TREE, _WORK_PER_FIT, _WORK_PER_VALUE = 2_500, 8_000, 0.25
+_WORK_PER_EMPTY_TREE, _WORK_PER_FIT, _WORK_PER_VALUE = 500, 40_000, 1
 
 #: Takes a number of times out and a limit. Gives the bags that this takes, and the times reached.
 BagsUntil = Callable[[int, int], tuple[int, int]]
@@ -80,14 +80,14 @@ class Planner:
         counts = {k: (fewest or 0) * min(3, max(shares.values()) / v) for k, v in shares.items()}
         return TreeCounts(fewest, {name: round(count) for name, count in counts.items()})
 
-    def at_first(self) -> TreeCounts:
+    def at_first(self, forest_path: bool) -> TreeCounts:
         """The dearer the rest of a bag is beside one tree, the more trees it pays to grow in it."""
-        if not self.largest:
-            return TreeCounts(0)
+        if not forest_path or not self.largest:
+            return TreeCounts(0 if forest_path else None)
         if any(each.size and not each.is_pooled for each in self.members):
             trees = self.largest // 2
         else:
-            trees = 4 if len(self.forests) == len(self.members) else 8
+            trees = 8 if len(self.forests) == len(self.members) else 16
         # Very large forests would otherwise spend the allowance of bags on reaching their size.
         trees = max(trees, math.ceil(self.largest / 500))
         _, times_out = self.bags_until(math.ceil(self.largest / trees), self.limit)
@@ -130,7 +130,7 @@ class Planner:
         options = [
             np.clip(np.round(most * weights / weights.max()), least, None)
             for least in range(1, fewest + 1)
-            for most in range(least, _MOST_TREES + 1)
+            for most in range(least, _MOST_TREES + 1, 2)
         ]
         # The pilot is rough, and a plan must not be the reason that a run meets max_bags.
         options = [so_far, *(trees for trees in options if bags(trees) <= self.limit / 3)]

@@ -28,6 +28,8 @@ class Bag:
     unit: Indices | None = None
     trees: TreeCounts = WHOLE_FORESTS
     one_thread: bool = False
+    #: The fits that this bag leaves out.
+    skipped: set[str] = field(default_factory=set)
     #: Fit as the release did that wrote version-1 checkpoints, to compare with one of them.
     as_version_1: bool = False
     #: How often each guard acted, by the keys in ``Tally``.

@@ -40,6 +40,8 @@ class Step(ABC):
     settings: Any = None
     #: What this step computed otherwise in the release that wrote version-1 checkpoints.
     corrected = ""
+    #: Whether the order of its training rows could matter.
+    minds_order = True
 
     @abstractmethod
     def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
@@ -81,6 +83,7 @@ class Fit(Step):
             or _scarce.is_bounded(self.learner.template)
             or _asks_beyond(self.X, self.predict_on)
         )
+        self.minds_order = find_forest(self.learner.template) is not self.learner.template
         self.limits = limits_of(self.y) if self.is_held else None
         #: The scarce sets among this fit's rows, once the sampler has asked for them.
         self.scarce: list[Scarce] = []

@@ -1,9 +1,15 @@
 """The progress bar."""
 
 import sys
+import time
+from contextlib import ExitStack
 from typing import Any
 
+from joblib import cpu_count
 from tqdm import tqdm
+
+#: A run that is projected to take longer gets advice.
+LONG_SECONDS = 60
 
 
 def _in_notebook() -> bool:
@@ -25,3 +31,44 @@ def progress_bar(progress: bool | str, label: str, unit: str, total: int, done: 
         smoothing=0,
         leave=not automatic,
     )
+
+
+class RunProgress(ExitStack):
+    """The bar of one run. It projects the run's time, and says once how to shorten a long one."""
+
+    def __init__(self, progress: bool | str, total: int, done: int, n_workers: int) -> None:
+        super().__init__()
+        self.bar = self.enter_context(progress_bar(progress, "cross-bagging", "bag", total, done))
+        self._began, self._done_before = time.monotonic(), done
+        self._n_workers, self._has_advised = n_workers, False
+
+    def project(self, total: int, reached: float, wanted: float) -> None:
+        bar = self.bar
+        if bar.disable:
+            return
+        bar.total, elapsed = total, time.monotonic() - self._began
+        text = f"eps reached {reached:.3g}, wanted {wanted:.3g}"
+        if bar.n > self._done_before:
+            left = (total - bar.n) * elapsed / (bar.n - self._done_before)
+            text += f", about {_duration(elapsed + left)} in all"
+            if elapsed + left > LONG_SECONDS and not self._has_advised:
+                self._advise(left, elapsed, total)
+        bar.set_postfix_str(text, refresh=False)
+
+    def _advise(self, left: float, elapsed: float, total: int) -> None:
+        if (cores := cpu_count()) > self._n_workers:
+            self._has_advised = True
+            looser = left * max(0, total / 4 - self.bar.n) / max(1, total - self.bar.n)
+            on_all_cores = elapsed + left * self._n_workers / cores
+            self.bar.write(
+                f"crossbag: this fit will take about {_duration(elapsed + left)}. With n_jobs=-1 "
+                f"({cores} cores) it could take {_duration(on_all_cores)}, and with twice the "
+                f"tolerance {_duration(elapsed + looser)}.",
+                file=sys.stderr,
+            )
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

@@ -4,7 +4,7 @@ import html
 import math
 import textwrap
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from types import MappingProxyType
 from typing import Any
 
@@ -15,6 +15,10 @@ from crossbag._types import Floats
 
 _PICKLE_VERSION = 1
 _ROWS_SHOWN = 20
+_BAR = (
+    '<tr><td>{0}</td><td style="text-align:right">{1:.0%}</td><td style="width:12em">'
+    '<div style="width:{1:.0%};height:0.9em;background:#1f77b4"></div></td></tr>'
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -57,6 +61,12 @@ class StabilityReport:
         Bags in which a classifier saw a single class, and predicted it.
     policy_change_share : float or None
         For a policy, the share of rows whose recommendation another seed would change.
+    noise_shares : mapping
+        Each learner's rough share of the seed variance, for the target furthest from its tolerance.
+    noisy_rows : tuple of int
+        The positions of the few rows that carry most of it, if a few do. A note says why.
+    versions : mapping
+        Of crossbag, its host, scikit-learn and NumPy. Empty in a report from 0.1.
     notes : tuple of str
     history : tuple of mappings
         ``n_bags``, ``estimate``, ``eps`` and ``achieved_eps`` at each check.
@@ -89,17 +99,22 @@ class StabilityReport:
     has_tolerance: bool = True
     forest_route: str | None = None
     policy_change_share: float | None = None
+    noise_shares: Mapping[str, float] = field(default_factory=dict)
+    noisy_rows: tuple[int, ...] = ()
+    versions: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         vars(self).update({name: _frozen(value) for name, value in vars(self).items()})
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"history": tuple(map(dict, self.history)), "version": _PICKLE_VERSION}
+        state = {k: dict(v) if isinstance(v, Mapping) else v for k, v in vars(self).items()}
+        return state | {"history": tuple(map(dict, self.history)), "version": _PICKLE_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["version"] > _PICKLE_VERSION:
             raise ValueError("This report was saved by a newer crossbag. Upgrade to open it.")
-        vars(self).update({f.name: _frozen(state.get(f.name, f.default)) for f in fields(self)})
+        known = {item.name: state[item.name] for item in fields(self) if item.name in state}
+        vars(self).update(vars(StabilityReport(**known)))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, StabilityReport) and self.to_dict() == other.to_dict()
@@ -114,10 +129,10 @@ class StabilityReport:
         return {item.name: _plain(getattr(self, item.name)) for item in fields(self)}
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the run closing in on its tolerance, and return the Matplotlib axes."""
+        """Draw the run closing in on its tolerance and its sources of noise; return the axes."""
         from crossbag.reporting._plot import plot_history
 
-        return plot_history(self.history, ax)
+        return plot_history(self.history, self.noise_shares, len(self.noisy_rows), ax)
 
     def _headline(self) -> str:
         if self.converged:
@@ -151,17 +166,28 @@ class StabilityReport:
         if self.policy_change_share is not None:
             share = self.policy_change_share
             facts.append(f"another seed would change the recommendation for {share:.1%} of rows")
-        return [", ".join(facts), *self.notes]
+        versions = ", ".join(f"{name} {version}" for name, version in self.versions.items())
+        return [", ".join(facts), *self.notes, *[versions] * bool(versions)]
+
+    def _sources(self) -> list[tuple[str, float]]:
+        """The shares of the noise, largest first, if there are several."""
+        shares = sorted(self.noise_shares.items(), key=lambda item: -item[1])
+        return shares if len(shares) > 1 else []
 
     def __repr__(self) -> str:
         table = self._table().to_string(float_format=_digits, max_rows=_ROWS_SHOWN, na_rep="")
-        lines = [textwrap.fill(line, 100) for line in (self._headline(), *self._footer())]
+        shares = ", ".join(f"{name} {share:.0%}" for name, share in self._sources())
+        texts = self._headline(), *[f"Seed noise: {shares}"] * bool(shares), *self._footer()
+        lines = [textwrap.fill(text, 100) for text in texts]
         return "\n".join([lines[0], table, *lines[1:]])
 
     def _repr_html_(self) -> str:
         table = self._table().to_html(float_format=_digits, max_rows=_ROWS_SHOWN, na_rep="")
         footer = "<br>".join(map(html.escape, self._footer()))
-        return f"<p><strong>{html.escape(self._headline())}</strong></p>{table}<p>{footer}</p>"
+        bars = "".join(_BAR.format(html.escape(name), share) for name, share in self._sources())
+        sources = bars and f'<table><tr><th colspan="3">Seed noise</th></tr>{bars}</table>'
+        headline = f"<p><strong>{html.escape(self._headline())}</strong></p>"
+        return f"{headline}{table}{sources}<p>{footer}</p>"
 
 
 def _digits(value: float) -> str:

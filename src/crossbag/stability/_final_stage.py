@@ -26,6 +26,9 @@ class FinalStage:
     can_grow = False
     #: The size that the user chose, and the largest that it may be grown to.
     size = cap = 1
+    #: Where its own noise would drown the bags' in a half-sample difference, the bags' deviations
+    #: are widened to those of this many bags, and the difference is scaled back.
+    bags_of_a_step: float = math.inf
     #: What the user can do about noise that neither bags nor growth remove, and about the cap.
     advice = advice_at_cap = ""
     #: Whatever decides its noise, to tell whether a checkpoint's measurements still apply.

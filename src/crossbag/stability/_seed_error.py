@@ -33,11 +33,8 @@ ESTIMATE, SE, LOWER, UPPER = range(4)
 
 _JUMP_SPLITS, _HALVINGS = 31, 30
 _SEEDS_TO_RULE_OUT_NOISE = 6
-# A growable stage's own noise would drown the bags' in a half-sample difference, so the bags'
-# deviations are widened to those of this many bags, and the difference is scaled back.
-_BAGS_OF_A_WIDE_STEP = 32
 # Its own noise is measured between this many parts, of this many members at least.
-_PARTS, _SMALLEST_PART = 32, 16
+PARTS, _SMALLEST_PART = 64, 8
 
 
 @dataclass(frozen=True)
@@ -106,10 +103,10 @@ class Probe:
     ) -> None:
         self.pool, self.statistic, self.stage = pool, statistic, stage
         self.seed, self.with_limits = seed, with_limits
-        self.mean = pool.mean()
+        self.mean, self.n_bags = pool.mean(), pool.n_bags
         self.values, self.scale = self._evaluate(self.mean.copy(), 0)
         _check_estimate(self.values[ESTIMATE])
-        self._step = math.sqrt(max(1, pool.n_bags / _BAGS_OF_A_WIDE_STEP)) if stage.can_grow else 1
+        self._step = math.sqrt(max(1, pool.n_bags / stage.bags_of_a_step))
         self._pairs: list[Floats] = []
         self._weights: list[float] = []
         self._reseeded = [self.values]
@@ -186,8 +183,8 @@ class Probe:
     def _with_growth(self, noise: Noise, stage: Growable, sides: Floats) -> Noise:
         """Split the final stage's noise into the part that growth removes and the rest."""
         size = _size_to_measure(stage, 0)
-        parts = self._from_blocks(stage, size, np.array_split(range(size // stage.block), _PARTS))
-        growth_se = self._cleaned(parts.std(axis=0, ddof=1)) * math.sqrt(size / _PARTS)
+        parts = self._from_blocks(stage, size, np.array_split(range(size // stage.block), PARTS))
+        growth_se = self._cleaned(parts.std(axis=0, ddof=1)) * math.sqrt(size / PARTS)
         if not stage.is_random:
             growth_se = np.maximum(growth_se, noise.final_se * math.sqrt(stage.probe_size))
         members = growth_se**2 / stage.probe_size
@@ -208,14 +205,14 @@ class Probe:
         """
         grown = _size_to_measure(stage, size)
         everything = np.arange(grown // stage.block)
-        subsets = [everything, *np.array_split(everything, _PARTS)]
+        subsets = [everything, *np.array_split(everything, PARTS)]
         whole, *parts = self._from_blocks(stage, grown, subsets)
-        spread = np.std(parts, axis=0, ddof=1) / math.sqrt(_PARTS)
+        spread = np.std(parts, axis=0, ddof=1) / math.sqrt(PARTS)
         bends = ~(np.abs(np.mean(parts, axis=0) - whole) <= spread / 2)[ESTIMATE]
         growth_se = spread * math.sqrt(grown)
         if bends.any():
             rng = np.random.default_rng(statistic_seed(self.seed, 0))
-            redrawn = rng.choice(everything, (2 * _PARTS, max(1, size // stage.block)))
+            redrawn = rng.choice(everything, (PARTS, max(1, size // stage.block)))
             growth_se = self._from_blocks(stage, grown, list(redrawn)).std(axis=0, ddof=1)
             growth_se *= math.sqrt(size)
         growth_se = np.maximum(noise.growth_se, self._cleaned(growth_se))
@@ -225,12 +222,11 @@ class Probe:
         """For each span of cells, the estimates' seed variance if no other cells were noisy."""
         splits = range(min(n_splits, self.pool.n_splits))
         total = np.zeros((len(spans), self.values.shape[1]))
-        for *halves, share in self.pool.halves(splits, self.mean):
+        for half, _, share in self.pool.halves(splits, self.mean):
             for row, span in zip(total, spans, strict=True):
-                first, second = self.mean.copy(), self.mean.copy()
-                first[span], second[span] = (half[span] for half in halves)
-                difference = self._table(first)[ESTIMATE] - self._table(second)[ESTIMATE]
-                row += share * (1 - share) * difference**2
+                cells = self.mean.copy()
+                cells[span] = half[span]
+                row += share / (1 - share) * (self._table(cells) - self.values)[ESTIMATE] ** 2
         return total / len(splits)
 
     def with_jumps(self, noise: Noise, eps: Floats) -> Noise:
@@ -289,7 +285,7 @@ class Probe:
 
 
 def _size_to_measure(stage: Growable, size: int) -> int:
-    return max(size, _PARTS * stage.block * max(2, math.ceil(_SMALLEST_PART / stage.block)))
+    return max(size, PARTS * stage.block * math.ceil(_SMALLEST_PART / stage.block))
 
 
 def _kurtosis(differences: Floats, sizes: Floats) -> Floats:

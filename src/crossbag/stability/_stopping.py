@@ -4,8 +4,10 @@ The paper stops when ``z * sqrt(2) * seed_se <= eps``. ``Rule.judge`` is that ru
 function under "Guards" makes it stricter in one way.
 """
 
+import copy
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
@@ -13,17 +15,17 @@ from scipy.special import stdtrit
 from crossbag._settings import CrossBag, has_tolerance
 from crossbag._types import Floats
 from crossbag.stability._final_stage import FinalStage
-from crossbag.stability._seed_error import ESTIMATE, Noise
+from crossbag.stability._seed_error import ESTIMATE, PARTS, Noise
 
 #: No claim rests on fewer bags, or on a row that was left out less often.
 MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT = 16, 5
 
 # In standard errors of the variance (see benchmarks/stopping_rule.py).
 _MARGIN, _MARGIN_AT_A_LIMIT = 0.5, 3.0
-_MAX_JUMP_FACTOR = 4
+_MAX_JUMP_FACTOR, _MOST_DF = 4, 127
 _HOPELESS_FACTOR, _BAGS_TO_JUDGE_A_BEND = 5, 1024
 # The share of the variance budget for a growable stage, whose members cost more than bags.
-_GROWTH_SHARE = 0.75
+_GROWTH_SHARE = 0.8
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,11 @@ class Rule:
         self.stage = stage or FinalStage()
         self.cap = self.stage.cap if has_tolerance(settings) else self.stage.size
 
+    def without_growth(self) -> "Rule":
+        rule = copy.copy(self)
+        rule.cap = self.stage.size
+        return rule
+
     def tolerance(self, scale: Floats) -> Floats:
         eps, eps_se = self.settings.eps, self.settings.eps_se
         if eps_se is not None:
@@ -78,25 +85,23 @@ class Rule:
     def judge(self, noise: Noise) -> Verdict:
         """All parts are squares of tolerances here, so that they add."""
         settings, eps = self.settings, self.tolerance(noise.scale)
-        df = _fewer_for_heavy_tails(noise)
-        # Two runs differ by sqrt(2) seed errors, and delta is shared among the targets.
-        factor = 2 * stdtrit(df, settings.delta / (2 * len(eps))) ** 2
-        usual, strict = factor * _margin_for_stopping(df), factor * _margin_at_a_limit(df)
+        usual, strict = self._factors(_fewer_for_heavy_tails(noise), len(eps))
         variance = noise.bag_se[ESTIMATE] ** 2 + _drift(noise, settings) ** 2
         bags, strict_bags = (each * variance + _jumps(noise) for each in (usual, strict))
         fixed = strict * noise.final_se[ESTIMATE] ** 2
         per_member = np.broadcast_to(noise.growth_se, noise.final_se.shape)[ESTIMATE] ** 2
+        growth, strict_growth = (each * per_member for each in self._factors(PARTS - 1, len(eps)))
 
-        size = self._size(noise, eps**2 - fixed, bags, usual * per_member)
+        size = self._size(noise, eps**2 - fixed, bags, growth)
         limit = max(noise.n_bags, settings.n_bags or settings.max_bags)
-        best = strict_bags * noise.n_bags / limit + fixed + strict * per_member / self.cap
-        achieved = np.maximum(bags + fixed + usual * per_member / size, best)
+        best = strict_bags * noise.n_bags / limit + fixed + strict_growth / self.cap
+        achieved = np.maximum(bags + fixed + growth / size, best)
 
         left = _room(eps**2, fixed)
-        planned = np.clip(_worst(usual * per_member, _GROWTH_SHARE * left), size / 4, self.cap)
+        planned = np.clip(_worst(growth, _GROWTH_SHARE * left), size / 4, self.cap)
         planned = max(planned, self.stage.size)
-        needed = _worst(bags, _room(left, usual * per_member / planned))
-        needed_at_limit = _worst(strict_bags, _room(left, strict * per_member / self.cap))
+        needed = _worst(bags, _room(left, growth / planned))
+        needed_at_limit = _worst(strict_bags, _room(left, strict_growth / self.cap))
         if noise.n_bags * needed_at_limit > limit:
             needed = max(needed, needed_at_limit)
         return Verdict(
@@ -104,13 +109,19 @@ class Rule:
             eps=eps,
             achieved_eps=np.sqrt(achieved),
             from_bags=np.sqrt(bags),
-            from_growth=np.sqrt(usual * per_member / size),
+            from_growth=np.sqrt(growth / size),
             from_final_stage=np.sqrt(fixed),
             best_eps=np.sqrt(best),
             size=size,
             final_se=np.hypot(noise.final_se, noise.growth_se / math.sqrt(size)),
             projected=noise.n_bags * needed,
         )
+
+    def _factors(self, df: Any, n_targets: int) -> tuple[Floats, Floats]:
+        """From a variance to the square of a tolerance: as usual, and at a limit."""
+        # Two runs differ by sqrt(2) seed errors, and delta is shared among the targets.
+        factor = 2 * stdtrit(df, self.settings.delta / (2 * n_targets)) ** 2
+        return factor * _margin_for_stopping(df), factor * _margin_at_a_limit(df)
 
     def _size(self, noise: Noise, room: Floats, bags: Floats, per_member: Floats) -> int:
         wanted = _worst(per_member, room - bags) * (1 + 1e-9)
@@ -136,14 +147,19 @@ class Rule:
         return self.is_last(verdict) or verdict.projected < 2.5 * verdict.noise.n_bags
 
     def next_count(self, verdict: Verdict) -> int:
-        """Jump towards the projection: short of it while it is rough, just past it once near."""
+        """Jump towards the projection: short of it by as much as it is still rough."""
         n_bags = verdict.noise.n_bags
         if self.stage.can_grow:
             goal = verdict.projected  # measured once, so there is no later check to correct it
-        elif self.is_near(verdict):
-            goal = max(1.02 * verdict.projected, 1.05 * n_bags)
         else:
-            goal = 0.6 * verdict.projected
+            # A later check has more degrees of freedom, and so a smaller factor.
+            df, later = verdict.noise.df, min(verdict.projected, _MOST_DF)
+            now, then = (self._factors(each, len(verdict.eps))[0] for each in (df, max(df, later)))
+            shortfall = max(0.0, math.sqrt(2 / df) - math.sqrt(2 / _MOST_DF))
+            goal = max(
+                verdict.projected * float(np.divide(then, now)) * (1 - min(shortfall, 0.5)),
+                1.05 * n_bags,
+            )
         goal = min(goal, _MAX_JUMP_FACTOR * n_bags)
         return min(4 * (int(goal / 4) + 1), self.settings.max_bags)
 

@@ -1,0 +1,117 @@
+"""Where the seed noise comes from: which learners, and which rows if a few carry most of it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from crossbag._types import Floats, Indices
+from crossbag.bags._pool import Pool
+from crossbag.engine._problem import Problem
+from crossbag.stability._seed_error import ESTIMATE, Probe
+from crossbag.stability._stopping import Verdict
+
+FINAL_STAGE, ALL_LEARNERS = "final stage", "learners"
+_MOST_LEARNERS = 12
+#: Few rows are at most this many, and this share of all.
+_FEW, _FEW_SHARE = 20, 0.03
+_POOR_OVERLAP = 0.2
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """For the target that is furthest from its tolerance."""
+
+    shares: dict[str, float] = field(default_factory=dict)
+    rows: tuple[int, ...] = ()
+    #: What those rows carry and why, and what to do about it.
+    finding: str = ""
+    remedy: str = ""
+
+    def advice(self) -> str:
+        if self.remedy:
+            return f"{self.finding} {self.remedy}"
+        name, share = max(self.shares.items(), key=lambda item: item[1], default=("", 0))
+        if share < 0.5 or len(self.shares) < 2 or name in (FINAL_STAGE, ALL_LEARNERS):
+            return ""
+        return (
+            f"Learner {name!r} makes {share:.0%} of the noise, so a smoother one there (larger "
+            "leaves, more penalty) would save the most."
+        )
+
+
+def diagnose(probe: Probe, problem: Problem, verdict: Verdict) -> Diagnosis:
+    target, pool = verdict.worst, probe.pool
+    bags, final = (se[ESTIMATE, target] ** 2 for se in (verdict.noise.bag_se, verdict.final_se))
+    if not 0 < bags + final < np.inf:
+        return Diagnosis()
+    of_bags = float(bags / (bags + final))
+    rest = {FINAL_STAGE: 1 - of_bags} if final else {}
+    # A final forest answers any nudge as it would a new seed, which hides what was nudged.
+    if problem.final_stage.can_grow or not bags:
+        return Diagnosis({ALL_LEARNERS: of_bags} | rest)
+    n_splits = 15 if problem.n_splits > 63 else 7 if problem.n_splits > 15 else 3
+
+    def variances(spans: list[Indices]) -> Floats:
+        return probe.variances(spans, n_splits)[:, target]
+
+    cells = _cells_by_learner(pool)
+    parts = variances(list(cells.values())) if len(cells) > 1 else np.ones(1)
+    if not 0 < parts.sum() < np.inf:
+        return Diagnosis({ALL_LEARNERS: of_bags} | rest)
+    shares = dict(zip(cells, (of_bags * parts / parts.sum()).tolist(), strict=True)) | rest
+    for ranked, cause, remedy in _suspects(probe, problem) if of_bags > 0.5 else ():
+        whole, found = variances([np.arange(pool.layout.n_cells)])[0], None
+        while len(ranked) and (part := variances([pool.cells_of(ranked)])[0]) > whole / 2:
+            found, ranked = (ranked, min(1.0, part / whole)), ranked[: len(ranked) // 3]
+        if found:
+            rows = tuple(sorted(found[0].tolist()))
+            finding = (
+                f"{len(rows)} of {pool.layout.n_rows:,} rows (at {', '.join(map(str, rows))}) "
+                f"carry about {of_bags * found[1]:.0%} of the seed noise: {cause}."
+            )
+            return Diagnosis(shares, rows, finding, remedy)
+    return Diagnosis(shares)
+
+
+def _cells_by_learner(pool: Pool) -> dict[str, Indices]:
+    """The parts of a composite count together, and so do the rivals for one place."""
+    found: dict[str, list[Indices]] = {}
+    for name, (span, _) in pool.layout.blocks.items():
+        learner = name.rpartition(": ")[2].partition(", ")[0]
+        found.setdefault(learner, []).append(np.arange(span.start, span.stop))
+    if len(found) > _MOST_LEARNERS:
+        return {ALL_LEARNERS: np.arange(pool.layout.n_cells)}
+    return {name: np.concatenate(spans) for name, spans in found.items()}
+
+
+def _suspects(probe: Probe, problem: Problem) -> Iterator[tuple[Indices, str, str]]:
+    """The few rows most likely to carry the noise, worst first, with a cause and its remedy."""
+    n_rows, pooled = probe.pool.layout.n_rows, probe.pool.layout.unpack(probe.mean)
+    count = min(_FEW, max(1, int(_FEW_SHARE * n_rows)))
+    chance, is_far_out = np.ones(n_rows), np.zeros(n_rows, dtype=bool)
+    for fit in (fit for fit in problem.fits if fit.name in pooled):
+        rows = np.arange(n_rows) if fit.rows is None else fit.rows
+        if fit.is_far_out is not None:
+            is_far_out[rows] |= fit.is_far_out
+        if fit.classes is not None and fit.mask is None and fit.has_own_target:
+            values = pooled[fit.name].reshape(len(rows), *(fit.width or (1,)), -1)[..., 0]
+            values = values if fit.width else np.hstack([1 - values, values])
+            own = values[np.arange(len(rows)), np.searchsorted(fit.classes, fit.y)]
+            chance[rows] = np.minimum(chance[rows], own)
+    if len(unlikely := np.argsort(chance)[: min(count, (chance < _POOR_OVERLAP).sum())]):
+        yield (
+            unlikely,
+            f"poor overlap, with a chance of their own group as low as {chance.min():.2g}",
+            "Clip the propensities more, trim those rows, or use a smoother classifier.",
+        )
+    spread = probe.pool.spread_by_row(probe.mean)
+    unsteady = np.argsort(-spread)[:count]
+    if len(unsteady := unsteady[spread[unsteady] > 5 * np.median(spread)]):
+        why = "they have far-out features, and " if is_far_out[unsteady[0]] else ""
+        yield (
+            unsteady,
+            f"{why}their predictions swing from bag to bag",
+            "Look at them for outliers and missing-value codes, or use a learner that cannot "
+            "extrapolate.",
+        )

@@ -1,0 +1,58 @@
+"""One check: measure no more precisely than the decision needs."""
+
+from collections.abc import Callable, Sequence
+
+from crossbag.stability._final_stage import Growable
+from crossbag.stability._seed_error import Noise, Probe
+from crossbag.stability._stopping import Rule, Verdict
+
+_ROUGH_SPLITS = 15
+# A growable stage is dear to measure, so its check is carried this far before it is repeated.
+_CARRIED_AT_MOST = 4
+
+
+def check(
+    probe: Probe, rule: Rule, n_splits: int, earlier: Sequence[Noise], is_late: Callable[[], bool]
+) -> Verdict | None:
+    """None if the final stage would have to be grown when time has run out."""
+    if isinstance(rule.stage, Growable):
+        return _check_growable(probe, rule, rule.stage, n_splits, earlier, is_late)
+    verdict = rule.judge(probe.measure(min(_ROUGH_SPLITS, n_splits)))
+    if rule.is_near(verdict):
+        verdict = rule.judge(probe.measure(n_splits))
+    if rule.is_last(verdict) and not (verdict.from_final_stage > verdict.eps).any():
+        verdict = rule.judge(probe.with_jumps(verdict.noise, verdict.eps))
+    return verdict
+
+
+def _check_growable(
+    probe: Probe,
+    rule: Rule,
+    stage: Growable,
+    n_splits: int,
+    earlier: Sequence[Noise],
+    is_late: Callable[[], bool],
+) -> Verdict | None:
+    """Stein's two-stage rule: measure once, and take the bags and the size that this calls for."""
+    if earlier and rule.judge(earlier[-1]).projected <= _CARRIED_AT_MOST * earlier[-1].n_bags:
+        noise = earlier[-1].carried_to(probe.n_bags)
+    else:
+        noise = probe.measure(n_splits)
+        noise = probe.with_jumps(noise, rule.tolerance(noise.scale))
+    verdict = rule.judge(noise)
+    while rule.is_last(verdict) and noise.confirmed_size < verdict.size:
+        if verdict.size > stage.size and is_late():
+            return None
+        if stage.is_average:
+            break
+        size = stage.size_for(min(max(verdict.size, 1.3 * noise.confirmed_size), rule.cap))
+        noise = probe.confirmed(noise, stage, size)
+        verdict = rule.judge(noise)
+    return verdict
+
+
+def check_in_a_hurry(probe: Probe, rule: Rule, earlier: Sequence[Noise]) -> Verdict:
+    """What a run has reached as it stands, with its final stage at the user's size."""
+    is_carried = rule.stage.can_grow and earlier
+    noise = earlier[-1].carried_to(probe.n_bags) if is_carried else probe.measure(_ROUGH_SPLITS)
+    return rule.without_growth().judge(noise)

@@ -1,0 +1,97 @@
+"""``python -m crossbag``."""
+
+import json
+import os
+import subprocess
+import sys
+
+import doubleml_cases
+import pytest
+
+from crossbag import CrossBag, _command
+from tests import toys
+
+SCRIPT = """\
+import atexit, os, pickle, sys, warnings
+import doubleml, econml.dml, doubleml_cases, econml_cases, beside
+from tests import toys
+warnings.simplefilter("ignore")
+os.chdir("..")
+class Mine: pass
+atexit.register(lambda: print(type(pickle.loads(pickle.dumps(Mine()))).__module__))
+print(__name__, sys.argv[1:], beside.VALUE)
+fast, plr = toys.fast_learners(), doubleml_cases.CASES["PLR"]
+plr.build(doubleml.DoubleMLPLR, fast).fit()
+doubleml_cases.CASES["APOS"].build(doubleml.DoubleMLAPOS, fast).fit()
+plr.build(doubleml.DoubleMLPLR, fast, resampling=None).fit()
+est = econml.dml.LinearDML(model_y=fast["r"], model_t=fast["r"])
+est.fit(**econml_cases.CASES["LinearDML"].data())
+sys.exit(3)
+"""
+
+
+def command(folder, *arguments):
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    call = [sys.executable, "-m", "crossbag", *arguments]
+    return subprocess.run(call, cwd=folder, env=environment, capture_output=True, text=True)
+
+
+def test_an_unchanged_script(tmp_path):
+    (tmp_path / "code").mkdir()
+    (tmp_path / "code" / "job.py").write_text(SCRIPT)
+    (tmp_path / "code" / "beside.py").write_text("VALUE = 7")
+    options = ["--eps-se", "0.5", "--rho", "0.6", "--seed", "4", "--report", "fits.json"]
+    done = command(tmp_path, *options, "code/job.py", "--seed", "a b")
+    assert (done.returncode, done.stdout) == (3, "__main__ ['--seed', 'a b'] 7\n__main__\n")
+    fits = json.loads((tmp_path / "fits.json").read_text())["fits"]
+    assert [(fit["class"], fit["line"], fit["status"]) for fit in fits] == [
+        ("DoubleMLPLR", 10, "converged"),
+        ("DoubleMLAPOS", 11, "converged"),
+        ("DoubleMLPLR", 12, "left on folds"),
+        ("LinearDML", 14, "converged"),
+    ]
+    settings = CrossBag(eps_se=0.5, rho=0.6, random_state=4)
+    report = (
+        doubleml_cases.CASES["PLR"]
+        .build(None, toys.fast_learners(), resampling=settings)
+        .fit()
+        .stability
+    )
+    assert fits[0]["report"] == report.to_dict()
+    lines = [line for line in done.stderr.splitlines() if line.startswith("crossbag:")]
+    figures = f"estimate {report.estimate[0]:.4g}, tolerance reached {report.achieved_eps[0]:.4g}"
+    assert (len(lines), lines[0]) == (
+        4,
+        f"crossbag: DoubleMLPLR at job.py:10: {figures}, converged",
+    )
+
+
+def test_a_script_that_fails_shows_its_own_traceback(tmp_path):
+    (tmp_path / "job.py").write_text("1 / 0")
+    done = command(tmp_path, "job.py")
+    assert done.returncode == 1
+    assert done.stderr.count('  File "') == 1
+    assert done.stderr.endswith("division by zero\ncrossbag: no estimator was fitted.\n")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([], "name the script"),
+        (["missing.py"], "cannot read the script missing.py"),
+        (["--rho", "2", "job.py"], "--rho must lie strictly between 0 and 1"),
+        (["--seed", "-1", "job.py"], "--seed must be at least 0"),
+        (["--eps", "1", "job.py"], "unrecognized arguments: --eps"),
+        (["--report", "no/fits.json", "job.py"], "its folder does not exist"),
+        (["--report", "job.py", "job.py"], "it is the script"),
+    ],
+)
+def test_a_bad_call_is_named_before_the_script_runs(
+    arguments, message, tmp_path, monkeypatch, capsys
+):
+    (tmp_path / "job.py").write_text("raise SystemExit(9)")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["crossbag", *arguments])
+    with pytest.raises(SystemExit, match="2"):
+        _command.main()
+    assert message in capsys.readouterr().err
