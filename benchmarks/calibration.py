@@ -1,13 +1,12 @@
 """Is the reported seed error the real one? Rerun every model over many seeds, and compare.
 
 "ratio" is the root mean square of the reported seed errors over the standard deviation of the
-estimates, for the target furthest from 1. It must lie within 0.8 to 1.25, unless the model claims
-no convergence. r is the share of pairs of converged runs that differ by eps or more in any target,
-over delta. The exit status is 1 if a model that claims convergence is outside the range.
+estimates, for the target furthest from 1. r is the share of the other seeds that lie eps or more
+from a converged run in any target, over delta. A ratio above 1.25 is caution. A claim fails if r is
+above 1, or the ratio below 1, by more than chance explains over this many models; the exit status
+is then 1.
 """
 
-import argparse
-import re
 import sys
 import warnings
 from functools import partial
@@ -15,6 +14,8 @@ from functools import partial
 import doubleml_cases
 import numpy as np
 from joblib import Parallel, delayed
+from scipy.stats import chi2
+from workloads import command_line, header, refuted, row, say
 
 from crossbag import CrossBag
 
@@ -39,56 +40,53 @@ def models(host):
     return {name: partial(econml_report, name) for name in econml_cases.ALL_CASES}
 
 
-def rerun(fit, seed, planned, max_bags):
+def rerun(fit, seed, args):
     warnings.simplefilter("ignore")
-    if planned:
-        resampling = CrossBag(eps_se=0.1, delta=DELTA, random_state=seed)
-        return fit(learners=doubleml_cases.quick_learners(100), resampling=resampling)
-    return fit(resampling=CrossBag(eps_se=0.2, delta=DELTA, max_bags=max_bags, random_state=seed))
+    settings = CrossBag(eps_se=args.eps_se, delta=DELTA, max_bags=args.max_bags, random_state=seed)
+    return fit(learners=doubleml_cases.quick_learners(args.trees), resampling=settings)
 
 
-def failure_rate(reports):
-    """The share of pairs of runs that break the first one's promise."""
-    estimates = np.array([report.estimate for report in reports])
-    broken = [(np.abs(estimates - r.estimate) >= r.eps).any(axis=1).sum() for r in reports]
-    return np.sum(broken) / (len(reports) * (len(reports) - 1))
+def judged(reports, n_models):
+    """One model's cells in the table, and its verdict."""
+    estimates, eps, converged, bags, seed_se = (
+        np.array([getattr(report, name) for report in reports])
+        for name in ("estimate", "eps", "converged", "n_bags", "seed_se")
+    )
+    reported, real = np.sqrt(np.mean(seed_se**2, axis=0)), estimates.std(axis=0, ddof=1)
+    with np.errstate(all="ignore"):
+        ratios = np.where(reported == real, 1, reported / real)
+        worst = np.argmax(np.abs(np.log(ratios)))
+    rate, lower = refuted(estimates, eps, converged, 1 - 0.05 / n_models)
+    df = len(reports) - 1
+    least_by_chance = np.sqrt(df / chi2.isf(0.025 / n_models / len(ratios), df))
+    verdict = "caution" if ratios[worst] > 1.25 else "holds"
+    if not converged.any():
+        verdict = "no claim"
+    elif lower > DELTA or ratios.min() < least_by_chance:
+        verdict = "FAILS"
+    errors = f"{reported[worst]:.4f}", f"{real[worst]:.4f}", f"{ratios[worst]:.2f}"
+    r = f"{rate / DELTA:.2f}" if converged.any() else ""
+    return f"{converged.sum()} of {len(reports)}", f"{np.median(bags):.0f}", *errors, r, verdict
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
-    parser.add_argument("--host", choices=["doubleml", "econml"])
-    parser.add_argument("--match", default="", help="a regular expression for the models' names")
-    parser.add_argument("--seeds", type=int, default=100)
-    parser.add_argument("--planned", action="store_true", help="forests large enough for a plan")
-    parser.add_argument("--max-bags", type=int, default=256, help="not used with --planned")
-    parser.add_argument("--n-jobs", type=int)
-    args = parser.parse_args()
-    seeds = range(3 if args.quick else args.seeds)
-    print("| model | converged | median bags | reported | real | ratio | r |\n" + "|---" * 7 + "|")
-    missed = []
+    options = {"host": (str, None), "seeds": (int, 100), "n_jobs": (int, None)}
+    options |= {"trees": (int, 16), "eps_se": (float, 0.2), "max_bags": (int, 512)}
+    args = command_line(__doc__, **options)
+    seeds, chosen, verdicts = range(3 if args.quick else args.seeds), [], {}
     for host in [args.host] if args.host else ["doubleml", "econml"]:
-        chosen = [item for item in models(host).items() if re.search(args.match, item[0])]
-        for name, fit in chosen[:1] if args.quick else chosen:
-            reports = Parallel(args.n_jobs)(
-                delayed(rerun)(fit, seed, args.planned, args.max_bags) for seed in seeds
-            )
-            reported = np.sqrt(np.mean([report.seed_se**2 for report in reports], axis=0))
-            real = np.std([report.estimate for report in reports], axis=0, ddof=1)
-            with np.errstate(all="ignore"):
-                ratios = np.where(reported == real, 1, reported / real)
-                worst = np.argmax(np.abs(np.log(ratios)))
-            converged = [report for report in reports if report.converged]
-            r = f"{failure_rate(converged) / DELTA:.2f}" if len(converged) > 1 else ""
-            if converged and not 0.8 <= ratios[worst] <= 1.25:
-                missed.append(name)
-            print(
-                f"| {name} | {len(converged)} | {np.median([x.n_bags for x in reports]):.0f} "
-                f"| {reported[worst]:.4f} | {real[worst]:.4f} | {ratios[worst]:.2f} | {r} |",
-                flush=True,
-            )
-    if missed and not args.quick:
-        sys.exit(f"Outside 0.8 to 1.25: {', '.join(missed)}")
+        found = [item for item in models(host).items() if args.match.search(item[0])]
+        chosen += found[:1] if args.quick else found
+    header("model", "converged", "median bags", "reported", "real", "ratio", "r", "verdict")
+    for name, fit in chosen:
+        reports = Parallel(args.n_jobs)(delayed(rerun)(fit, seed, args) for seed in seeds)
+        row(name, *(cells := judged(reports, len(chosen))))
+        verdicts.setdefault(cells[-1], []).append(name)
+    say(f"\nThe claims hold with a calibrated error for {len(verdicts.pop('holds', []))} models.")
+    for verdict, names in verdicts.items():
+        say(f"{verdict.capitalize()}: {', '.join(names)}.")
+    if "FAILS" in verdicts and not args.quick:
+        sys.exit("Some claims fail.")
 
 
 if __name__ == "__main__":

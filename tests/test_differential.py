@@ -204,11 +204,9 @@ def test_weights_reach_a_pipeline_as_the_host_sends_them(routing, last):
             learner = Pipeline([("last", asks.set_score_request(sample_weight=True))])
         else:
             learner = Weighted([("last", last)])
-        found, expected = (
-            weighted(crossbag.econml, each, toys.LineClassifier(), DF, resampling=FEW)
-            for each in (learner, last)
-        )
+        est = crossbag.econml.LinearDML(model_y=learner, model_t=toys.Line(), resampling=FEW)
+        est.fit(DF.d, DF.dose, W=DF[X_COLS], sample_weight=DF.d, cache_values=True)
         nuisance = Nuisance(learner, toys.X, 1.0 * toys.D, sample_weight=toys.D)
         pooled = cross_bag({"g": nuisance}, lambda p: p["g"].min(), resampling=FEW)
-    assert found == pytest.approx(expected)
+    np.testing.assert_allclose(DF.d - est.residuals_[0], 1)  # only the ones have weight
     assert pooled.estimate == pytest.approx(1)

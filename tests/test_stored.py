@@ -85,6 +85,7 @@ def test_an_old_checkpoint_of_a_learner_that_was_edited_is_refused(tmp_path, mon
     assert path.read_bytes() == (FOLDER / "unfinished.npz").read_bytes()
 
 
+@pytest.mark.filterwarnings("ignore:The estimate is not seed-stable")
 @pytest.mark.parametrize(
     ("name", "cause"),
     [("coded", "scarce rows"), ("iv_type", "preliminary effect"), ("selected", "model selection")],

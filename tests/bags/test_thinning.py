@@ -9,11 +9,11 @@ from tests.toys import Line, X, Y
 NUISANCES = {"loud": Nuisance(Line(), X, Y), "quiet": Nuisance(Line(), X, Y**2)}
 
 
-def run(**settings):
+def run(eps=0.03, **settings):
     def statistic(p):
         return np.mean(Y * p["loud"] + 0.05 * p["quiet"])
 
-    return cross_bag(NUISANCES, statistic, resampling=CrossBag(0.03, **settings))
+    return cross_bag(NUISANCES, statistic, resampling=CrossBag(eps, **settings))
 
 
 def test_periods_by_hand():
@@ -25,10 +25,8 @@ def test_periods_by_hand():
 def test_a_quiet_learner_is_fitted_less_often_and_keeps_its_limit(bags):
     thinned = run(random_state=0)
     assert "'quiet' in one bag of 4" in " ".join(thinned.stability.notes)
-    assert np.mean([bag.predictions["quiet"].any() for bag in bags[32:]]) == pytest.approx(
-        0.25, abs=0.01
-    )
-    first, second = (run(random_state=s, n_bags=thinned.stability.n_bags) for s in (1, 2))
+    assert np.mean([not bag.skipped for bag in bags[32:]]) == pytest.approx(0.25, abs=0.01)
+    first, second = (run(1, random_state=s, n_bags=thinned.stability.n_bags) for s in (1, 2))
     gap, usual = (
         np.std(r.predictions["quiet"] - first.predictions["quiet"]) for r in (thinned, second)
     )

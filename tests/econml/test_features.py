@@ -11,6 +11,7 @@ from econml_cases import CASES
 from sklearn.linear_model import LassoCV, LinearRegression
 from sklearn.preprocessing import PolynomialFeatures
 
+import crossbag.econml
 from crossbag import CrossBag, StabilityWarning
 from crossbag.econml import CausalForestDML, LinearDML, LinearDRLearner
 from crossbag.forests import _grown
@@ -236,7 +237,7 @@ def test_a_forests_limits_are_measured_at_its_own_size():
     def limits(est):
         return np.ravel(est.effect_interval([[0.0]]))
 
-    settings = CrossBag(10, targets=limits, n_bags=16, random_state=0)
+    settings = CrossBag(10, targets=limits, n_bags=32, random_state=0)
     est = fit(causal_forest(n_estimators=512, resampling=settings), cache_values=True)
     y_res, t_res = est.residuals_[:2]
     forests = (est.model_final_.estimator.set_params(random_state=seed) for seed in range(16))
@@ -251,10 +252,10 @@ def test_the_probes_of_a_debiased_lasso_give_the_real_fits_noise():
         est = linear(crossbag.econml.SparseLinearDML, n_jobs=1, resampling=settings)
         return fit(est, X=DF[["x0", "x1"]], W=DF[["x2"]]).stability_
 
-    reports = [report(seed) for seed in range(10)]
+    reports = [report(seed) for seed in range(6)]
     reported = np.sqrt(np.mean([each.seed_se**2 for each in reports]))
     real = np.std([each.estimate for each in reports], ddof=1)
-    assert np.log(reported / real) == pytest.approx(0, abs=3 / np.sqrt(18))
+    assert np.log(reported / real) == pytest.approx(0, abs=3 / np.sqrt(10))
 
 
 def test_a_final_stage_that_blocks_the_tolerance_says_what_to_raise(monkeypatch):

@@ -86,9 +86,9 @@ def test_a_tighter_tolerance_or_more_bags_reuse_the_saved_ones(path, bags):
     toys.regress(eps=3 * EPS, checkpoint=path)
     report = toys.regress(eps=EPS, checkpoint=path).stability
     assert report.converged
-    more = toys.regress(eps=EPS, n_bags=report.n_bags + 50, checkpoint=path)
+    more = toys.regress(eps=1, n_bags=report.n_bags + 50, checkpoint=path)
     assert [bag.index for bag in bags] == list(range(report.n_bags + 50))
-    assert more.estimate == toys.regress(eps=EPS, n_bags=report.n_bags + 50).estimate
+    assert more.estimate == toys.regress(eps=1, n_bags=report.n_bags + 50).estimate
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ def test_a_row_with_poor_overlap_is_named_in_the_advice():
 
 def test_a_far_out_row_is_named():
     features = X.copy()
-    features[7, 2] = 60
-    report = toys.regress(None, lambda p: np.mean(p["g"] ** 2), features, n_bags=64).stability
+    features[7, 2] = 20
+    report = toys.regress(None, lambda p: p["g"] @ features[:, 2], features, n_bags=64).stability
     assert report.noisy_rows == (7,)
     assert "far-out features" in " ".join(report.notes)

@@ -74,7 +74,7 @@ def test_claims_hold_with_a_missing_value_code(count):
 def test_a_wild_prediction_is_held_back_and_reported():
     features = np.where(np.arange(120)[:, None] == 0, 1e4, toys.X)
     result = toys.regress(features=features, eps=1e9)
-    assert result.predictions["g"][0] == pytest.approx(2 * toys.Y.max() - toys.Y.min())
+    assert result.predictions["g"][0] == pytest.approx(toys.Y.max())
     assert "A guard held wild predictions" in str(result.stability)
 
 

@@ -155,7 +155,7 @@ def _troubled_learners(problem: Problem, state: State) -> Iterator[str]:
                 "with a penalty."
             )
             return
-        if share > _OFTEN_HELD:
+        if share > _OFTEN_HELD and fit.has_own_target:
             yield (
                 f"Learner {fit.name!r} extrapolates wildly in {share:.1%} of its predictions, "
                 "which were held back. Look for outliers and missing-value codes in its features, "

@@ -58,8 +58,9 @@ def _distance(first: Floats, second: Floats) -> float:
 def corrections_since_version_1(problem: Problem, state: State) -> Iterator[str]:
     """The changes of method that give this problem another limit than its stored bags have."""
     yield from filter(None, [problem.corrected, *(step.corrected for step in problem.steps)])
-    needs = problem.sampler.needs
-    if any(item.is_covariate or len(item.rows) < 20 for item in needs.sets):
+    sampler = problem.sampler
+    is_scarce = any(item.is_covariate or len(item.rows) < 20 for item in sampler.needs.sets)
+    if is_scarce and any(sampler.draw(state.seed, i).tally for i in range(state.pool.n_bags)):
         yield "every bag now holds its share of the scarce rows"
     pool, used = state.pool, len(state.pool.group_sizes)
     for fit in problem.fits:

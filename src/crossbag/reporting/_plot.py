@@ -43,7 +43,8 @@ def plot_history(
 
 def _plot_shares(ax: Any, shares: Mapping[str, float], n_noisy_rows: int) -> None:
     names = sorted(shares, key=lambda name: shares[name])[-_SHARES_SHOWN:]
-    bars = ax.barh(names, [shares[name] for name in names], color="0.6")
+    bars = ax.barh(range(len(names)), [shares[name] for name in names], color="0.6")
+    ax.set_yticks(range(len(names)), names)
     ax.bar_label(bars, [f"{shares[name]:.0%}" for name in names], fontsize="small", padding=2)
     rows = f", most from {n_noisy_rows} row{'s' * (n_noisy_rows > 1)}" if n_noisy_rows else ""
     ax.set_title(f"seed noise{rows}", fontsize="small")

@@ -1,0 +1,56 @@
+"""The share of a fit that goes on checks of the seed error, for every model in the tables.
+
+Each is one fit at the default tolerance, with at most 2,000 bags. Every evaluation of the
+statistic counts as a check, and so do the diagnosis and the plans.
+"""
+
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from unittest.mock import patch
+
+from threadpoolctl import threadpool_limits
+
+from benchmarks.workloads import command_line, header, row, timed
+from crossbag import CrossBag
+from crossbag.engine import _loop
+
+sys.path.append(str(Path(__file__).parents[1]))
+from calibration import models
+
+MEASURING = ("check", "diagnose", "plan_trees", "plan_thinning", "Probe")
+
+
+def share_of_checks(fit, settings):
+    spent = []
+
+    def clocked(function):
+        def call(*args):
+            result, seconds = timed(function, *args)
+            spent.append(seconds)
+            return result
+
+        return call
+
+    with ExitStack() as stack:
+        for name in MEASURING:
+            stack.enter_context(patch.object(_loop, name, clocked(getattr(_loop, name))))
+        report, seconds = timed(fit, resampling=settings)
+    return report, seconds, sum(spent) / seconds
+
+
+def main():
+    args = command_line(__doc__)
+    settings = CrossBag(max_bags=32 if args.quick else 2000, random_state=0)
+    table = [item for host in ("doubleml", "econml") for item in models(host).items()]
+    header("model", "converged", "bags", "seconds", "share of checks")
+    with threadpool_limits(1):
+        table[0][1](resampling=CrossBag(n_bags=8))  # loads the kernel
+        for name, fit in table[:2] if args.quick else table:
+            if args.match.search(name):
+                report, seconds, share = share_of_checks(fit, settings)
+                row(name, report.converged, report.n_bags, f"{seconds:.1f}", f"{share:.0%}")
+
+
+if __name__ == "__main__":
+    main()
