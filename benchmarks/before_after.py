@@ -6,7 +6,7 @@ r is at the runs' mean tolerance, and "reported" the root mean square of their s
 import numpy as np
 from joblib import Parallel, delayed
 from matplotlib.figure import Figure
-from workloads import command_line, forests, header, irm, nhefs, quick, row
+from workloads import command_line, forests, header, irm, nhefs, quick, row, say
 
 from crossbag import CrossBag, SeedAudit
 
@@ -49,7 +49,7 @@ def main():
         row(name, len(values), f"{values.mean():.3f}", f"{values.std(ddof=1):.4f}", *r)
     reported = np.sqrt(np.mean([report.seed_se**2 for report in reports]))
     converged = sum(report.converged for report in reports)
-    print(f"\n{converged} converged, at eps {eps:.4f}; reported seed error {reported:.4f}")
+    say(f"\n{converged} converged, at eps {eps:.4f}; reported seed error {reported:.4f}")
     if args.plot:
         draw(methods, few, args.plot)
 

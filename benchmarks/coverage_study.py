@@ -1,65 +1,143 @@
-"""Is inference still valid? Cross-bagging beside stock 5-fold, on the paper's second process.
+"""Is inference still valid? Stock folds, rho=0.5 and rho=0.8, paired on DoubleML's own designs.
 
-The true effect is 0. The forests have 50 trees and min_samples_leaf=5, and eps_se is 0.25, at which
-the seed adds about 0.5% to the variance. "Difference" is in coverage, with its standard error.
+Each dataset has 500 rows and 20 covariates, unless its design says otherwise. A run has
+8 / (1 - rho) bags. Bias is in stock standard errors, and RMSE is over stock's. "Gain" is coverage
+less stock's, in points. Standard errors are in brackets. Rows with forests or LightGBM use --dear
+datasets. Stock forests grow their trees through the same kernel.
 """
 
 import warnings
 
 import doubleml
+import doubleml.did
+import econml.iv.dr
 import numpy as np
+from doubleml.did.datasets import make_did_CS2021
+from doubleml.irm.datasets import make_iivm_data, make_irm_data, make_ssm_data
+from doubleml.plm.datasets import (
+    make_pliv_CHS2015,
+    make_pliv_multiway_cluster_CKMS2021,
+    make_plr_CCDDHNR2018,
+)
 from joblib import Parallel, delayed
-from workloads import as_data, command_line, forests, header, quick, row
+from lightgbm import LGBMClassifier, LGBMRegressor
+from scipy.stats import norm
+from sklearn.linear_model import Lasso, LogisticRegression
+from threadpoolctl import threadpool_limits
+from workloads import command_line, forests, header, quick, row
 
 import crossbag.doubleml
+import crossbag.econml
 from crossbag import CrossBag
-from crossbag.datasets import make_treatment_data
+
+_BOOSTED = {"n_estimators": 50, "num_leaves": 8, "verbose": -1, "n_jobs": 1}
+LEARNERS = {
+    "lasso": (Lasso(0.05), LogisticRegression(C=0.3, solver="newton-cholesky")),
+    "forests": forests(200, max_depth=5, min_samples_leaf=2),
+    "LightGBM": (LGBMRegressor(**_BOOSTED), LGBMClassifier(**_BOOSTED)),
+}
+SIZE = {"n_obs": 500, "dim_x": 20}
 
 
-def one_fit(name, n_rows, rho, seed):
-    """The estimate and its standard error; stock 5-fold if ``rho`` is None."""
+def staggered():
+    """The first cohort's effect in its first period, on 500 ids with 4 covariates."""
+    df = make_did_CS2021(500, dgp_type=1, time_type="float")
+    cohort = df.d.min()
+    truth = (df.y1 - df.y0)[(df.d == cohort) & (df.t == cohort)].mean()
+    data = doubleml.data.DoubleMLPanelData(df, "y", "d", "t", "id", x_cols=["Z1", "Z2", "Z3", "Z4"])
+    return data, truth, {"gt_combinations": [(cohort, cohort - 1, cohort)]}
+
+
+def cvar():
+    """The treated outcome is normal, with mean 0.5 and variance 2."""
+    truth = 0.5 + np.sqrt(2) * norm.pdf(norm.ppf(0.8)) / 0.2
+    return make_irm_data(**SIZE, theta=0.5), truth, {"quantile": 0.8}
+
+
+#: The class, its learners (r for a regressor, c for a classifier), and the data, truth and options.
+DESIGNS = {
+    "PLR": ("DoubleMLPLR", "rr", lambda: (make_plr_CCDDHNR2018(**SIZE, alpha=0.5), 0.5, {})),
+    "PLIV": (
+        "DoubleMLPLIV",
+        "rrr",
+        lambda: (make_pliv_CHS2015(**SIZE, alpha=0.5, dim_z=1), 0.5, {}),
+    ),
+    "IRM": ("DoubleMLIRM", "rc", lambda: (make_irm_data(**SIZE, theta=0.5), 0.5, {})),
+    "IIVM": ("DoubleMLIIVM", "rcc", lambda: (make_iivm_data(**SIZE, theta=0.5), 0.5, {})),
+    "SSM nonignorable": (
+        "DoubleMLSSM",
+        "rcc",
+        lambda: (make_ssm_data(**SIZE, theta=1, mar=False), 1, {"score": "nonignorable"}),
+    ),
+    "DIDMulti": ("DoubleMLDIDMulti", "rc", staggered),
+    "CVaR": ("DoubleMLCVAR", "rc", cvar),
+    "DRIV": ("LinearDRIV", "rc", lambda: (make_iivm_data(**SIZE, theta=0.5), 0.5, {})),
+    "PLIV, 25 x 25 clusters": (
+        "DoubleMLPLIV",
+        "rrr",
+        lambda: (make_pliv_multiway_cluster_CKMS2021(25, 25, 20), 1, {"n_folds": 3}),
+    ),
+}
+WITH_EVERY_LEARNER = ("PLR", "PLIV", "IRM", "IIVM")
+
+
+def estimate(name, data, learners, options):
+    if name != "LinearDRIV":
+        module = doubleml.did if "DID" in name else doubleml
+        cls = getattr(crossbag.doubleml if "resampling" in options else module, name)
+        model = cls(data, *learners, **options).fit()
+        return model.coef[0], model.se[0]
+    r, c = learners
+    cls = (crossbag.econml if "resampling" in options else econml.iv.dr).LinearDRIV
+    models = {"model_y_xw": r, "model_t_xw": c, "model_z_xw": c, "model_tz_xw": r}
+    est = cls(**models, discrete_treatment=True, discrete_instrument=True, **options)
+    result = est.fit(data.y, data.d, Z=data.z, W=data.x).ate_inference()
+    return result.mean_point.item(), result.stderr_mean.item()
+
+
+def one_dataset(design, learner, seed):
+    """For each method: the error and the standard error."""
     warnings.simplefilter("ignore")
-    data, learners = as_data(make_treatment_data(n_rows, random_state=seed)), forests(50)
+    name, kinds, make = DESIGNS[design]
     np.random.seed(seed)
-    try:
-        if rho is None:
-            model = getattr(doubleml, name)(data, *(quick(forest, seed) for forest in learners))
-        else:
-            resampling = CrossBag(eps_se=0.25, rho=rho)
-            model = getattr(crossbag.doubleml, name)(data, *learners, resampling=resampling)
-        model.fit()
-    except (ValueError, RuntimeError):
-        return np.nan, np.nan
-    if rho is not None and not model.stability.converged:
-        return np.nan, np.nan
-    return model.coef[0], model.se[0]
+    data, truth, options = make()
+    ours = [LEARNERS[learner]["rc".index(kind)] for kind in kinds]
+    stock = [quick(each, seed) for each in ours] if learner == "forests" else ours
+    with threadpool_limits(1):
+        results = [estimate(name, data, stock, options)]
+        for rho in (0.5, 0.8):
+            settings = CrossBag(n_bags=round(8 / (1 - rho)), rho=rho)
+            results.append(estimate(name, data, ours, options | {"resampling": settings}))
+    return np.subtract(results, [truth, 0])
+
+
+def with_error(values, digits):
+    return f"{values.mean():+.{digits}f} ({values.std() / np.sqrt(len(values)):.{digits}f})"
 
 
 def main():
-    args = command_line(__doc__, datasets=(int, 500), n_jobs=(int, None))
-    seeds = range(2 if args.quick else args.datasets)
-    header("model", "method", "failed", "bias", "RMSE", "mean SE", "coverage", "difference")
-    for n_rows, rhos in [(100, (0.5, 0.8)), (1000, (0.5,))]:
-        for name in ("IRM", "PLR"):
-            label, stock = f"{name}, n = {n_rows}", None
-            for rho in (None, *rhos) if args.match.search(label) else ():
-                fits = (delayed(one_fit)(f"DoubleML{name}", n_rows, rho, seed) for seed in seeds)
-                estimate, se = np.transpose(Parallel(args.n_jobs)(fits))
-                covered, gap = 1.0 * (np.abs(estimate) <= 1.96 * se), ""
-                if stock is None:
-                    stock = covered
-                else:
-                    points = 100 * (covered - stock)
-                    gap = f"{points.mean():+.1f} ({points.std() / np.sqrt(len(points)):.1f})"
+    args = command_line(__doc__, datasets=(int, 300), dear=(int, 100), n_jobs=(int, None))
+    header(
+        "design", "learners", "datasets", "method", "bias", "RMSE", "SE / SD", "coverage", "gain"
+    )
+    for learner in ["lasso"] if args.quick else LEARNERS:
+        for design in DESIGNS if learner == "lasso" else WITH_EVERY_LEARNER:
+            if not args.match.search(f"{design}, {learner}"):
+                continue
+            count = 2 if args.quick else args.datasets if learner == "lasso" else args.dear
+            tasks = (delayed(one_dataset)(design, learner, seed) for seed in range(count))
+            errors, ses = np.transpose(Parallel(args.n_jobs)(tasks))
+            covered = 100.0 * (np.abs(errors) <= 1.96 * ses)
+            for i, method in enumerate(("stock", "rho 0.5", "rho 0.8")):
+                rmse = np.sqrt(np.mean(errors[i] ** 2) / np.mean(errors[0] ** 2))
                 row(
-                    label,
-                    "stock 5-fold" if rho is None else f"rho {rho}",
-                    np.isnan(estimate).sum(),
-                    f"{np.nanmean(estimate):+.4f}",
-                    f"{np.sqrt(np.nanmean(estimate**2)):.4f}",
-                    f"{np.nanmean(se):.4f}",
-                    f"{covered.mean():.1%}",
-                    gap,
+                    *((design, learner, count) if not i else ("",) * 3),
+                    method,
+                    with_error(errors[i] / np.median(ses[0]), 2),
+                    f"{rmse:.2f}",
+                    f"{np.sqrt(np.mean(ses[i] ** 2)) / errors[i].std():.2f}",
+                    with_error(covered[i], 1)[1:],
+                    with_error(covered[i] - covered[0], 1) if i else "",
                 )
 
 

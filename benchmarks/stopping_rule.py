@@ -46,7 +46,7 @@ def main():
         for delta in (0.05, 0.01):
             for oracle in (40, 100, 400, 2000):
                 eps = norm.isf(delta / 2) * np.sqrt(2 / oracle)
-                rule = Rule(CrossBag(eps, delta))
+                rule = Rule(CrossBag(eps, delta), n_splits=n_splits)
                 bags = np.array([one_run(rule, rng, n_splits) for _ in range(runs)])
                 # Given two bag counts, the difference of the estimates is exactly normal.
                 r = np.mean(2 * norm.sf(eps / np.sqrt(1 / bags + 1 / bags[:, None]))) / delta

@@ -5,6 +5,7 @@ comes from the spread of single fits, and its time is extrapolated: that count t
 """
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import doubleml
@@ -13,10 +14,11 @@ import numpy as np
 import pandas as pd
 from lightgbm import LGBMClassifier, LGBMRegressor
 from scipy.stats import norm
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_limits
+from xgboost import XGBClassifier, XGBRegressor
 
 import crossbag.econml
 from benchmarks.workloads import (
@@ -29,9 +31,11 @@ from benchmarks.workloads import (
     paper100,
     quick,
     row,
+    say,
     timed,
 )
 from crossbag import CrossBag
+from crossbag.doubleml import DoubleMLPQ
 
 
 class Clocked:
@@ -79,23 +83,38 @@ def econml_fit(name, data, learners, seed, resampling=None):
     return est.fit(data.y, data.d, X=X, W=W).stability_
 
 
+def quantile(data, learners, seed, resampling=None):
+    np.random.seed(seed)
+    if resampling is None:
+        return doubleml.DoubleMLPQ(data, *learners).fit().coef[0]
+    return DoubleMLPQ(data, *learners, resampling=resampling).fit().stability
+
+
+def gaussian(n_rows):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n_rows, 10))
+    d = 1.0 * (0.5 * X[:, 0] + rng.normal(size=n_rows) > 0)
+    return doubleml.DoubleMLData.from_arrays(X, d + X[:, 0] + rng.normal(size=n_rows), d)
+
+
 def race(fit, learners, resampling, rounds, least_seconds):
-    """The reports, and each stable fit's time over that of the stock fits just before and after."""
+    """The reports, and each stable fit's time over that of the stock fits before and after it."""
 
     def stock(seed):
-        seconds = []
+        seconds = [timed(fit, learners, seed)[1]]
         while sum(seconds) < least_seconds:  # one quick fit is too short to time
             seconds.append(timed(fit, learners, seed)[1])
-        return np.mean(seconds)
+        return np.median(seconds)
 
-    fit(learners, 0)  # first calls belong to neither side
-    reports, ratios, before = [], [], stock(0)
+    reports, ratios, waiting, before = [], [], [], stock(0)
     for seed in range(rounds):
         report, stable = timed(fit, learners, seed, resampling)
-        after = stock(seed + 1)
         reports.append(report)
-        ratios.append(2 * stable / (before + after))
-        before = after
+        waiting.append(stable)
+        if sum(waiting) > 2 * before or seed == rounds - 1:  # a dear stock fit serves several
+            after = stock(seed + 1)
+            ratios += [2 * each / (before + after) for each in waiting]
+            before, waiting = after, []
     return reports, np.array(ratios)
 
 
@@ -123,6 +142,13 @@ def workloads(args):
         "paper100, forests": (small, forests(size), CrossBag(0.01, 0.01), ""),
         "NHEFS, forests": (smoking, forests(size), default, "n_rep"),
         "NHEFS, default forests": (smoking, forests(size // 5, min_samples_leaf=1), default, ""),
+        "NHEFS, rho 0.8, forests": (smoking, forests(size), replace(default, rho=0.8), ""),
+        "PQ, 3,000 rows, 32 bags": (
+            partial(quantile, gaussian(3 * size if args.quick else 3000)),
+            [LogisticRegression()] * 2,
+            CrossBag(n_bags=32),
+            "",
+        ),
         "NHEFS, LightGBM": (smoking, boosted(), default, "n_rep"),
         "NHEFS, linear": (smoking, linear(), default, "n_rep"),
         "NHEFS, LinearDML, LightGBM": (line, boosted(), default, "mc_iters"),
@@ -130,11 +156,18 @@ def workloads(args):
     }
     if not args.quick:
         table["NHEFS, CausalForestDML"] = (forest, (), default, "")
+        large = partial(irm, gaussian(30_000))
+        table["30,000 x 10, forests"] = (large, forests(100, min_samples_leaf=20), default, "")
     if args.sipp:
         controls = "age inc educ fsize marr twoearn db pira hown"
         data = doubleml.DoubleMLData(pd.read_stata(args.sipp), "net_tfa", "e401", controls.split())
         learners = [forests(size, min_samples_leaf=1, max_depth=d)[i] for i, d in enumerate((7, 5))]
         table["401(k), forests"] = (partial(irm, data), learners, default, "")
+        shallow = {"n_estimators": 35, "learning_rate": 0.1, "max_depth": 3, "n_jobs": 1}
+        learners = XGBRegressor(**shallow), XGBClassifier(**shallow)
+        table["401(k), XGBoost"] = (partial(irm, data), learners, default, "n_rep")
+        learners = make_pipeline(StandardScaler(), LassoCV(cv=3)), linear()[1]
+        table["401(k), LassoCV"] = (partial(irm, data), learners, default, "n_rep")
     return {name: item for name, item in table.items() if args.match.search(name)}
 
 
@@ -143,6 +176,7 @@ def main():
     rounds, singles, least = (1, 2, 1e-9) if args.quick else (args.rounds, args.singles, 2)
     header("work", "converged", "bags", "/ stock fit", "range", "repetitions", "times faster")
     with threadpool_limits(1):
+        irm(as_data(paper100()), forests(2), 0, CrossBag(n_bags=8))  # loads the kernel
         for name, (fit, learners, resampling, repeat) in workloads(args).items():
             reports, ratios = race(fit, learners, resampling, rounds, least)
             versus = "", ""
@@ -157,7 +191,7 @@ def main():
             resampling = CrossBag(n_bags=32 if args.quick else None)
             learners = boosted(ClockedRegressor, ClockedClassifier)
             _, seconds = timed(irm, nhefs(), learners, 0, resampling)
-            print(f"\nOverhead beside LightGBM's own time: {seconds / Clocked.seconds - 1:.1%}")
+            say(f"\nOverhead beside LightGBM's own time: {seconds / Clocked.seconds - 1:.1%}")
 
 
 if __name__ == "__main__":

@@ -95,6 +95,7 @@ def _problem(model: Any, menu: Menu, settings: CrossBag) -> Problem:
         names=None if callable(targets) else menu.names,
         n_splits=min(n_splits, _SPLITS_FOR_A_CALLABLE) if callable(targets) else n_splits,
         jump_cause=first.jump_cause,
+        has_fixed_steps=first.has_fixed_steps,
         host="doubleml",
         notes=[_TUNED] if any(any(r.inside.set_parameters()) for r in recipes) else [],
     )

@@ -95,6 +95,7 @@ def _complier_share(d: Array, z: Array, m: Floats, *uptake: Floats) -> float:
 
 class PQ(Recipe):
     jump_cause = "A quantile estimate jumps between observed outcomes"
+    has_fixed_steps = True
     n_splits = 63
     corrected = ""
     z: Floats | None = None
@@ -143,7 +144,7 @@ class PQ(Recipe):
 
 class CVAR(PQ):
     host_replays = False
-    jump_cause = ""
+    jump_cause, has_fixed_steps = "", False
     n_splits = 127
     corrected = "CVaR's preliminary quantile is now bounded"
 

@@ -34,7 +34,7 @@ class Recipe(ABC):
     n_splits = 127
     #: The positions among all rows (or ids) of the rows that the model uses, if not all.
     rows: Indices | None = None
-    jump_cause = ""
+    jump_cause, has_fixed_steps = "", False
 
     def __init__(self, inside: Inside, treatment: str, external: Any, prefix: str = "") -> None:
         self.inside = inside.for_treatment(treatment)

@@ -4,11 +4,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from econml.dml import CausalForestDML, NonParamDML
+from econml.dml import DML, CausalForestDML, NonParamDML
+from econml.iv.dml import DMLIV
 
 from crossbag._types import Indices, Predictions
 from crossbag.econml._final_stage import Final, Plain
-from crossbag.econml._host import GeneralizedForest, Inside, Nuisances, innermost
+from crossbag.econml._host import Inside, Nuisances, innermost
 from crossbag.econml._selection import learners_of
 from crossbag.engine._door import Growable, Scores
 from crossbag.forests._grown import fitted_forests, only_these_trees, probe_size_and_cap
@@ -32,7 +33,9 @@ class FinalForest(Plain, Growable):
             8 if isinstance(final.staged.est, CausalForestDML | NonParamDML) else 16
         )
         self.probe_size, self.cap = probe_size_and_cap(self.size, self.block, len(final.inputs.Y))
-        self.is_average = final.targets.is_average and isinstance(forest, GeneralizedForest)
+        self.least_probe_size = self.probe_size
+        # These two subtract the whole forest's prediction at zero, which no part of it shows.
+        self.is_average = final.targets.is_average and not isinstance(final.staged.est, DML | DMLIV)
         self.is_random = final.has_random_features or len(Seeds(innermost(final.example)).slots) > 1
         if other_draws is None:
             self.advice = "More trees do not calm a random featurizer: choose one that draws less"

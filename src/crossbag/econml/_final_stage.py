@@ -156,6 +156,8 @@ class Final:
 class Plain(FinalStage):
     """A final stage that cannot be grown."""
 
+    probe_size = 0
+
     def __init__(self, final: Final, other_draws: Callable[[], Sequence[Scores]] | None) -> None:
         self.is_random = not is_linear(final.example) or final.has_random_features
         self._other_draws = other_draws

@@ -84,12 +84,11 @@ def fit_on_bags(
         draws = partial(under_other_featurizers, ready, arguments, final, selection.some_rows)
     has_forest = final.forest is not None
     stage = FinalForest(final, draws, whole.grown) if has_forest else Plain(final, draws)
-    probe_size = stage.probe_size if isinstance(stage, FinalForest) else None
     trims = getattr(est, "trimming_threshold", None) is not None
     problem = Problem(
         steps=first.steps,
         sampler=sampler,
-        statistic=lambda p, seed: final.scores(first.nuisances(p), seed, probe_size),
+        statistic=lambda p, seed: final.scores(first.nuisances(p), seed, stage.probe_size),
         names=names,
         n_splits=final.n_splits,
         final_stage=stage,

@@ -29,8 +29,6 @@ def _with_learner(policy: Any, learner: Any) -> Any:
 class PolicyValue(Targets):
     """The mean of ``predict_value`` at each row's recommendation, which is 0 for no treatment."""
 
-    is_average = False
-
     def __init__(self, policy: Any, with_limits: bool) -> None:
         super().__init__(with_limits)
         self.policy = policy

@@ -241,7 +241,7 @@ def _explain_miss(
         cause = problem.jump_cause or "The statistic is not continuous in the predictions"
         return (
             f"{text} {cause}: it jumps by about {jump:.3g} within the reach of the seed, and more "
-            f"bags may not change that. {reachable(achieved)} is in reach."
+            f"bags may not change that. {reachable(achieved)} is in reach; min_bags forces more."
         )
     if settings.n_bags is not None:
         advice = f"Raise n_bags or leave it unset, or use {reachable(achieved)}."

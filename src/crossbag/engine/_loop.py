@@ -21,14 +21,14 @@ from crossbag.engine._diagnosis import diagnose
 from crossbag.engine._explain import build_report
 from crossbag.engine._plan import pilot_size, plan_thinning, plan_trees
 from crossbag.engine._problem import Problem
-from crossbag.engine._start import first_check, planner_for, suit_the_learners
+from crossbag.engine._start import first_check, planner_for, rule_for, suit_the_learners
 from crossbag.engine._state import State
 from crossbag.learners._global_state import isolated
 from crossbag.reporting._progress import RunProgress
 from crossbag.reporting._report import StabilityReport
 from crossbag.stability._check import check, check_in_a_hurry
 from crossbag.stability._seed_error import Probe, statistic_seed
-from crossbag.stability._stopping import Rule, Verdict, check_eps_count
+from crossbag.stability._stopping import Verdict, check_eps_count
 
 
 class Start(NamedTuple):
@@ -99,7 +99,7 @@ class _Loop:
         layout = Layout(problem.steps, problem.sampler.n_rows)
         suit_the_learners(problem, settings.forest_path)
         self.problem, self.deadline = problem, begun.deadline
-        self.rule = Rule(settings, problem.final_stage, bool(problem.jump_cause))
+        self.rule = rule_for(problem, settings)
         self.planner = planner = planner_for(problem, settings, begun.seed)
         self.job = job = Job(problem.steps, problem.sampler, layout, begun.seed)
         path = check_path(settings.checkpoint)

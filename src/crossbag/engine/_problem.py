@@ -24,6 +24,8 @@ class Problem:
     final_stage: FinalStage = field(default_factory=FinalStage)
     #: Why the statistic jumps, if it is known to.
     jump_cause: str = ""
+    #: Whether those jumps keep their size, however many bags there are.
+    has_fixed_steps: bool = False
     #: For the report: the module of the host, and notes.
     host: str = ""
     notes: Sequence[str] = ()

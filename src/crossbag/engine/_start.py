@@ -1,5 +1,6 @@
 """What is settled before the first check: the rows that bags must hold, and how many bags."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -11,11 +12,13 @@ from crossbag.forests._recognition import is_lightweight
 from crossbag.forests._tree_counts import Member, Planner, TreeCounts
 from crossbag.learners._nuisance import n_features
 from crossbag.learners._scarce import check_levels
-from crossbag.stability._stopping import MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT
+from crossbag.stability._stopping import MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT, Rule
 
 # A stage that can grow is measured only once, so that check needs a steady pool.
 _BAGS_FOR_A_GROWABLE_STAGE = 128
 _BAGS_TO_LOOK_THROUGH = 20_000
+# Only a lucky distance from every step ends such a run, so it gets this many bags times rows.
+_ROWS_OF_PATIENCE, _LEAST_PATIENCE = 3_000_000, 256
 
 
 def suit_the_learners(problem: Problem, forest_path: bool) -> None:
@@ -36,6 +39,17 @@ def suit_the_learners(problem: Problem, forest_path: bool) -> None:
         if forest_path:
             fit.rank_features(known)
     sampler.require(sets)
+
+
+def rule_for(problem: Problem, settings: CrossBag) -> Rule:
+    patience = max(_LEAST_PATIENCE, _ROWS_OF_PATIENCE / problem.sampler.n_rows)
+    return Rule(
+        settings,
+        problem.final_stage,
+        problem.n_splits,
+        known_to_jump=bool(problem.jump_cause),
+        patience=patience if problem.has_fixed_steps else math.inf,
+    )
 
 
 def most_bags(problem: Problem, settings: CrossBag, seed: int) -> int:

@@ -16,7 +16,7 @@ MAX_TREES_TIMES_ROWS = 200_000_000
 
 def probe_size_and_cap(size: int, block: int, n_rows: int) -> tuple[int, int]:
     cap = min(MAX_TREES, MAX_TREES_TIMES_ROWS // n_rows)
-    return min(size, block * max(1, PROBE_TREES // block)), max(size, cap - cap % block)
+    return block * max(1, PROBE_TREES // block), max(size, cap - cap % block)
 
 
 def fitted_forests(item: Any, seen: set[int] | None = None) -> Iterator[Any]:

@@ -20,7 +20,8 @@ def check(
     verdict = rule.judge(probe.measure(min(_ROUGH_SPLITS, n_splits)))
     if rule.is_near(verdict):
         verdict = rule.judge(probe.measure(n_splits))
-    if rule.is_last(verdict) and not (verdict.from_final_stage > verdict.eps).any():
+    may_end = rule.is_last(verdict) or probe.n_bags >= rule.patience
+    if may_end and not (verdict.from_final_stage > verdict.eps).any():
         verdict = rule.judge(probe.with_jumps(verdict.noise, verdict.eps))
     return verdict
 
@@ -37,6 +38,7 @@ def _check_growable(
     if earlier and rule.judge(earlier[-1]).projected <= _CARRIED_AT_MOST * earlier[-1].n_bags:
         noise = earlier[-1].carried_to(probe.n_bags)
     else:
+        probe.resize(stage, rule.size_for_growth_alone(probe.growth_se(stage), probe.scale))
         noise = probe.measure(n_splits)
         noise = probe.with_jumps(noise, rule.tolerance(noise.scale))
     verdict = rule.judge(noise)

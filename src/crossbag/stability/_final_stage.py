@@ -50,7 +50,7 @@ class Growable(FinalStage, ABC):
     #: The members in a block.
     block = 1
     #: The size at which the statistic is evaluated along the bags' noise.
-    probe_size = 1
+    probe_size = least_probe_size = 1
     #: Whether the targets are known to be about linear in the members.
     is_average = True
 

@@ -35,6 +35,7 @@ _JUMP_SPLITS, _HALVINGS = 31, 30
 _SEEDS_TO_RULE_OUT_NOISE = 6
 # Its own noise is measured between this many parts, of this many members at least.
 PARTS, _SMALLEST_PART = 64, 8
+_FINAL_SIZE_OVER_PROBE = 250
 
 
 @dataclass(frozen=True)
@@ -110,6 +111,7 @@ class Probe:
         self._pairs: list[Floats] = []
         self._weights: list[float] = []
         self._reseeded = [self.values]
+        self._growth_se: Floats | None = None
 
     def _evaluate(self, cells: Floats, seed_index: int) -> tuple[Floats, Floats]:
         takes_seed = self.stage.is_random or self.stage.can_grow
@@ -180,11 +182,26 @@ class Probe:
             tables.append(self._table(self.mean.copy(), len(tables)))
         return np.array(tables)
 
+    def growth_se(self, stage: Growable) -> Floats:
+        """The spread between equal parts of a small stage, scaled to a size of 1."""
+        if self._growth_se is None:
+            size = _size_to_measure(stage, 0)
+            parts = self._from_blocks(
+                stage, size, np.array_split(range(size // stage.block), PARTS)
+            )
+            self._growth_se = self._cleaned(parts.std(axis=0, ddof=1)) * math.sqrt(size / PARTS)
+        return self._growth_se
+
+    def resize(self, stage: Growable, final_size: float) -> None:
+        """A stage that will be large is noisy, and its probes must be larger to see past that."""
+        size = stage.block * int(final_size / _FINAL_SIZE_OVER_PROBE / stage.block)
+        if max(size, stage.least_probe_size) != stage.probe_size:
+            stage.probe_size = max(size, stage.least_probe_size)
+            self.values = self._reseeded[0] = self._table(self.mean.copy())
+
     def _with_growth(self, noise: Noise, stage: Growable, sides: Floats) -> Noise:
         """Split the final stage's noise into the part that growth removes and the rest."""
-        size = _size_to_measure(stage, 0)
-        parts = self._from_blocks(stage, size, np.array_split(range(size // stage.block), PARTS))
-        growth_se = self._cleaned(parts.std(axis=0, ddof=1)) * math.sqrt(size / PARTS)
+        growth_se = self.growth_se(stage)
         if not stage.is_random:
             growth_se = np.maximum(growth_se, noise.final_se * math.sqrt(stage.probe_size))
         members = growth_se**2 / stage.probe_size

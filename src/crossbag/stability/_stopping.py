@@ -22,7 +22,7 @@ MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT = 16, 5
 
 # In standard errors of the variance (see benchmarks/stopping_rule.py).
 _MARGIN, _MARGIN_AT_A_LIMIT = 0.5, 3.0
-_MAX_JUMP_FACTOR, _MOST_DF = 4, 127
+_MAX_JUMP_FACTOR = 4
 _HOPELESS_FACTOR, _BAGS_TO_JUDGE_A_BEND = 5, 1024
 # The share of the variance budget for a growable stage, whose members cost more than bags.
 _GROWTH_SHARE = 0.8
@@ -60,9 +60,16 @@ class Verdict:
 
 class Rule:
     def __init__(
-        self, settings: CrossBag, stage: FinalStage | None = None, known_to_jump: bool = False
+        self,
+        settings: CrossBag,
+        stage: FinalStage | None = None,
+        n_splits: int = 127,
+        known_to_jump: bool = False,
+        patience: float = math.inf,
     ) -> None:
-        self.settings, self.known_to_jump = settings, known_to_jump
+        """From ``patience`` bags on, a jump that alone breaks the tolerance ends the run."""
+        self.settings, self.n_splits = settings, n_splits
+        self.known_to_jump, self.patience = known_to_jump, max(patience, settings.min_bags)
         self.stage = stage or FinalStage()
         self.cap = self.stage.cap if has_tolerance(settings) else self.stage.size
 
@@ -130,7 +137,14 @@ class Rule:
             wanted = _worst(per_member, np.maximum(bags, np.abs(room) / 4))
         return self.stage.size_for(min(max(wanted, noise.confirmed_size), self.cap))
 
+    def size_for_growth_alone(self, growth_se: Floats, scale: Floats) -> float:
+        eps = self.tolerance(scale)
+        growth = self._factors(PARTS - 1, len(eps))[0] * growth_se[ESTIMATE] ** 2
+        return min(_worst(growth, eps**2), self.cap)
+
     def is_hopeless(self, verdict: Verdict) -> bool:
+        if verdict.noise.n_bags >= self.patience and (verdict.noise.jump > verdict.eps).any():
+            return True
         out_of_reach = _HOPELESS_FACTOR * self.settings.max_bags < verdict.projected < math.inf
         return out_of_reach and (self.known_to_jump or _can_be_projected(verdict))
 
@@ -144,6 +158,8 @@ class Rule:
 
     def is_near(self, verdict: Verdict) -> bool:
         """Whether a rough measurement is close enough to a decision to need a precise one."""
+        if (verdict.from_final_stage > 2 * verdict.eps).any():
+            return False
         return self.is_last(verdict) or verdict.projected < 2.5 * verdict.noise.n_bags
 
     def next_count(self, verdict: Verdict) -> int:
@@ -153,13 +169,13 @@ class Rule:
             goal = verdict.projected  # measured once, so there is no later check to correct it
         else:
             # A later check has more degrees of freedom, and so a smaller factor.
-            df, later = verdict.noise.df, min(verdict.projected, _MOST_DF)
+            df, later = verdict.noise.df, min(verdict.projected, self.n_splits)
             now, then = (self._factors(each, len(verdict.eps))[0] for each in (df, max(df, later)))
-            shortfall = max(0.0, math.sqrt(2 / df) - math.sqrt(2 / _MOST_DF))
-            goal = max(
-                verdict.projected * float(np.divide(then, now)) * (1 - min(shortfall, 0.5)),
-                1.05 * n_bags,
-            )
+            shortfall = max(0.0, math.sqrt(2 / df) - math.sqrt(2 / self.n_splits))
+            goal = verdict.projected * float(np.divide(then, now)) * (1 - min(shortfall, 0.5))
+            # The dearer a check, the fewer its splits, and the longer the step that repays it.
+            is_jumpy = (verdict.noise.jump > verdict.eps / 2).any()
+            goal = max(goal, n_bags * (1.5 if is_jumpy else 1 + 0.6 / math.sqrt(self.n_splits)))
         goal = min(goal, _MAX_JUMP_FACTOR * n_bags)
         return min(4 * (int(goal / 4) + 1), self.settings.max_bags)
 
@@ -206,8 +222,8 @@ def _can_be_projected(verdict: Verdict) -> bool:
 
 
 def _room(budget: Floats, taken: Floats) -> Floats:
-    """What is left of a budget. If one part alone breaks it, the others still do their own."""
-    return np.where(budget - taken > 0.05 * budget, budget - taken, budget)
+    """What is left of a budget. If one part alone breaks it, the others stay well below that."""
+    return np.where(budget - taken > 0.05 * budget, budget - taken, np.maximum(budget, taken / 4))
 
 
 def _worst(variance: Floats, room: Floats) -> float:
