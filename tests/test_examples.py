@@ -5,8 +5,10 @@ import runpy
 import sys
 from pathlib import Path
 
+import nbformat
 import numpy as np
 import pytest
+from nbclient import NotebookClient
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -32,6 +34,14 @@ def test_econml_against_the_published_estimate():
     est = example("nhefs_econml")["est"]
     assert est.stability_.converged
     assert 2.41 < est.stability_.estimate[1] < 4.47  # Hernan and Robins's interval
+
+
+def test_the_notebook_runs_and_was_saved_with_its_outputs():
+    notebook = nbformat.read(ROOT / "examples" / "nhefs.ipynb", as_version=4)
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert all(cell.execution_count for cell in code)
+    NotebookClient(notebook, timeout=300).execute()
+    assert "Seed-stable after" in str([cell.outputs for cell in code])
 
 
 def test_aipw_against_the_papers_runs():

@@ -10,6 +10,7 @@ from crossbag._version import __version__  # noqa: F401
 from crossbag._warnings import StabilityWarning
 from crossbag.engine._cross_bag import CrossBagResult, cross_bag
 from crossbag.learners._nuisance import Nuisance
+from crossbag.learners._seeds import _SeededFunction  # noqa: F401
 from crossbag.learners._subbagged import SubbaggedClassifier, SubbaggedRegressor
 from crossbag.reporting._report import StabilityReport
 from crossbag.studies._audit import SeedAudit, seed_audit

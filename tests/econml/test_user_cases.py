@@ -9,8 +9,11 @@ import pytest
 from doubleml_cases import frame
 from econml.inference import BootstrapInference
 from econml_cases import ALL_CASES, CASES, OTHER_CASES
+from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LassoCV, LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
 from sklearn.tree import DecisionTreeClassifier
 
 from crossbag import CrossBag
@@ -39,6 +42,15 @@ def test_a_panel_without_its_own_inference(inference):
     case = CASES["DynamicDML"]
     est = case.build(learners=FAST, resampling=FEW).fit(**case.data(), inference=inference)
     assert est.stability_ == case.fit(learners=FAST, resampling=FEW).stability_
+
+
+def test_text_columns_reach_an_encoder():
+    text = W.assign(kind=np.where(DF.index < 3, "rare", np.where(DF.d, "a", "b")))
+    learner = make_pipeline(
+        make_column_transformer((OneHotEncoder(), [2]), remainder="passthrough"), LinearRegression()
+    )
+    est = LinearDML(model_y=[learner, learner], model_t=learner, resampling=FEW)
+    assert "= 'rare'" in " ".join(est.fit(DF.y, DF.dose, W=text).stability_.notes)
 
 
 def test_the_hosts_warnings_are_shown_once():

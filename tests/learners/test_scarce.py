@@ -185,6 +185,13 @@ def test_bad_strata_are_named_before_any_fit(strata, message):
         plr(DF, [toys.Untouchable()] * 2, strata=strata)
 
 
+def test_a_panel_takes_one_label_per_row_of_its_frame(bags):
+    data = panel()
+    settings = CrossBag(n_bags=16, strata=data.data.id < 60)
+    CASES["DIDMulti"].build(None, toys.fast_learners(), data, resampling=settings).fit()
+    assert len({bag.in_bag[:60].sum() for bag in bags}) == 1
+
+
 def test_a_failure_says_how_the_bag_differs():
     with pytest.raises(RuntimeError, match=r"60 of its 120 training rows.*raise rho"):
         toys.regress(make_pipeline(KNeighborsRegressor(70)), eps=1)

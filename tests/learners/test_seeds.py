@@ -135,6 +135,20 @@ def test_a_draw_out_of_reach_blocks_the_claim():
         assert not toys.regress(Forgetful(1), eps=100).stability.converged
 
 
+class Pretrained(Noisy):
+    def __sklearn_clone__(self):
+        return self
+
+    def fit(self, X, y):
+        return self
+
+
+def test_a_model_that_is_never_copied_is_never_reseeded():
+    model = Noisy.fit(Pretrained(7), X, Y)
+    assert toys.regress(model, eps=100).stability.seed_se == 0
+    assert model.random_state == 7
+
+
 class Locked(Line):
     def __init__(self, penalty=1.0):
         self.penalty, self.lock = penalty, threading.Lock()

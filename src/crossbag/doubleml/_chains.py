@@ -7,7 +7,9 @@ from sklearn.model_selection import train_test_split
 
 from crossbag._types import Array, Floats, Indices, Predictions
 from crossbag.learners._bag import Bag
-from crossbag.learners._steps import Fit, Step, cross_fit, deal, finite, held
+from crossbag.learners._inner_folds import cross_fit, deal
+from crossbag.learners._limits import held
+from crossbag.learners._steps import Fit, Step, finite
 
 #: The output that pools a chain's preliminary estimate.
 PRELIMINARY = "preliminary"

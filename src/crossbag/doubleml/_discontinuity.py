@@ -11,8 +11,9 @@ from crossbag.doubleml._base import WithReport
 from crossbag.doubleml._host import InsideRDFlex
 from crossbag.engine._door import BagSampler, Problem, Scores, labelled_strata, run
 from crossbag.learners._bag import Bag
+from crossbag.learners._inner_folds import cross_fit, deal
 from crossbag.learners._nuisance import Nuisance
-from crossbag.learners._steps import Fit, Step, cross_fit, deal
+from crossbag.learners._steps import Fit, Step
 
 _NAMES = ["Conventional", "Bias-Corrected", "Robust"]
 _SPLITS = 15

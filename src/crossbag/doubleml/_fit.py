@@ -80,9 +80,7 @@ def _problem(model: Any, menu: Menu, settings: CrossBag) -> Problem:
             totals = tuple(np.hstack([np.bincount(way, row) for way in ways]) for row in rows)
         return Scores(estimates, [np.sqrt(total @ total) for total in totals])
 
-    strata = first.strata()
-    if settings.strata is not None:
-        strata |= labelled_strata(settings, first.n_rows, first.inside.frame_of_rows(first.n_rows))
+    strata = first.strata() | _further_strata(first, settings)
     if len(ways) > 1:
         sampler: BagSampler = TwoWaySampler(first.n_rows, settings.rho, strata, first.clusters)
     else:
@@ -99,6 +97,16 @@ def _problem(model: Any, menu: Menu, settings: CrossBag) -> Problem:
         host="doubleml",
         notes=[_TUNED] if any(any(r.inside.set_parameters()) for r in recipes) else [],
     )
+
+
+def _further_strata(recipe: Recipe, settings: CrossBag) -> dict[str, Any]:
+    labels, n_rows = settings.strata, recipe.n_rows
+    if labels is None:
+        return {}
+    if not isinstance(labels, str) and len(labels) == len(recipe.data.data) != n_rows:
+        by_id = recipe.inside.frame_of_rows(n_rows, _label=list(labels))["_label"]
+        settings = replace(settings, strata=by_id.tolist())
+    return labelled_strata(settings, n_rows, recipe.inside.frame_of_rows(n_rows))
 
 
 def _fitted_twin(

@@ -129,9 +129,9 @@ class Inside:
         clustered = self.model._is_cluster_data
         return self.data.cluster_vars if clustered else np.empty((self.model.n_obs, 0))
 
-    def frame_of_rows(self, n_rows: int) -> pd.DataFrame:
+    def frame_of_rows(self, n_rows: int, **further: Any) -> pd.DataFrame:
         """The user's frame, with one row per id where the model has one."""
-        frame = self.data.data
+        frame = self.data.data.assign(**further)
         if len(frame) == n_rows:
             return frame
         ids = frame.drop_duplicates(self.data.id_col).set_index(self.data.id_col, drop=False)

@@ -11,7 +11,8 @@ from crossbag.doubleml._chains import PRELIMINARY
 from crossbag.doubleml._host import Elements, Inside
 from crossbag.doubleml._recipe import Recipe
 from crossbag.learners._bag import Bag
-from crossbag.learners._steps import Fit, Step, cross_fit, deal, finite
+from crossbag.learners._inner_folds import cross_fit, deal
+from crossbag.learners._steps import Fit, Step, finite
 
 # As in the host.
 _SMALLEST_PROBABILITY = 1e-8

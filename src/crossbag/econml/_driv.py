@@ -12,8 +12,10 @@ from crossbag.econml._selection import preliminary_treatment_and_instrument
 from crossbag.forests._quick import with_quick_forest
 from crossbag.forests._recognition import find_forest
 from crossbag.learners._bag import Bag
+from crossbag.learners._inner_folds import cross_fit, deal
 from crossbag.learners._learner import Learner
-from crossbag.learners._steps import Fit, Step, cross_fit, deal, finite, held
+from crossbag.learners._limits import held
+from crossbag.learners._steps import Fit, Step, finite
 
 PRELIMINARY = "prel_model_effect"
 _INNER_TARGET = "target of model_tz_xw"

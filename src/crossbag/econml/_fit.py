@@ -101,13 +101,14 @@ def fit_on_bags(
 
     # 4. Let EconML fit the twin on those predictions, so that all its inference is its own.
     size = finished.report.final_stage_trees
-    with _collected() as later:
-        twin, nuisances = whole.grown(finished.predictions, begun.final_seed, size)
+    twin, nuisances = whole.grown(finished.predictions, begun.final_seed, size)
     report = _with_real_estimate(finished.report, twin, nuisances, final)
     report = replace(report, notes=(*first.notes(finished.predictions), *report.notes))
     if uses_bootstrap(asked):
         _add_bootstrap(twin, asked, seam, replace(settings, random_state=report.seed))
-    finished = replace(finished, report=report, warnings=_once(finished.warnings, notices + later))
+    finished = replace(
+        finished, report=report, warnings=_once(finished.warnings, notices + whole.notices)
+    )
     return Result(twin, finished, first, final, (begun.final_seed, stage.size * has_forest, size))
 
 
@@ -152,20 +153,19 @@ class _WholeFit:
         self._ready, self._first, self._selection = ready, first, selection
         asked, self._style = arguments.get("inference"), style
         self._arguments = arguments | {"inference": None} if uses_bootstrap(asked) else arguments
-        self._last: tuple[Any, Inside, Nuisances, list[Notice]] | None = None
+        self._last: tuple[Any, Inside, Nuisances] | None = None
+        self.notices: list[Notice] = []
 
     def grown(self, pooled: Predictions, seed: int, size: int | None) -> tuple[Inside, Nuisances]:
         if self._last is None or not are_alike(self._last[0], (seed, size, pooled)):
             self._last, twin = None, self._ready.twin()
-            with isolated(seed), _collected() as notices:
+            with isolated(seed), _collected() as self.notices:
                 nuisances = self._first.nuisances(pooled)
                 twin.fit_past_the_seam(
                     self._arguments, nuisances, self._selection, Draw(seed, size, style=self._style)
                 )
-            self._last = (seed, size, pooled), twin, nuisances, notices
-        for notice in self._last[3]:
-            warnings.warn(*notice, stacklevel=1)
-        return self._last[1:3]
+            self._last = (seed, size, pooled), twin, nuisances
+        return self._last[1:]
 
 
 @contextmanager

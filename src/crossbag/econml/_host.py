@@ -65,6 +65,7 @@ class Inside:
     def adopt(self, twin: "Inside") -> None:
         """Take over the results of a fitted twin, but keep the user's settings."""
         settings = {*inspect.signature(self.host.__init__).parameters, "resampling"}
+        settings.discard("treatment_featurizer")  # the host fits it in place
         vars(self.est).update({k: v for k, v in vars(twin.est).items() if k not in settings})
         if getattr(self.inference, "_est", None) is twin.est:
             self.inference._est = self.est

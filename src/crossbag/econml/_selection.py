@@ -17,9 +17,10 @@ from crossbag._types import Indices
 from crossbag.econml._host import Inside, as_list, fit_fold, leaves, preliminary_estimator
 from crossbag.econml._inputs import Inputs
 from crossbag.learners._bag import LearnerError
-from crossbag.learners._scarce import Scarce, check_levels, in_covariates, reads_levels
+from crossbag.learners._encoders import check_levels
+from crossbag.learners._inner_folds import deal
+from crossbag.learners._scarce import Scarce, in_covariates, reads_levels, with_scarce_rows
 from crossbag.learners._seeds import Seeds
-from crossbag.learners._steps import deal, with_scarce_rows
 
 Folds = list[tuple[Indices, Indices]]
 

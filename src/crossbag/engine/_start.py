@@ -10,8 +10,8 @@ from crossbag._settings import CrossBag
 from crossbag.engine._problem import Problem
 from crossbag.forests._recognition import is_lightweight
 from crossbag.forests._tree_counts import Member, Planner, TreeCounts
+from crossbag.learners._encoders import check_levels
 from crossbag.learners._nuisance import n_features
-from crossbag.learners._scarce import check_levels
 from crossbag.stability._stopping import MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT, Rule
 
 # A stage that can grow is measured only once, so that check needs a steady pool.

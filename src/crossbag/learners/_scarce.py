@@ -6,20 +6,22 @@ extrapolates wildly. So every bag is made to hold some of each set.
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from numbers import Real
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.compose import ColumnTransformer
-from sklearn.pipeline import Pipeline
-from sklearn.preprocessing import OneHotEncoder, OrdinalEncoder
 
 from crossbag._types import Array, Floats, Indices, Mask
 from crossbag.learners._seeds import parts_of
 
 #: The most units of one set that a bag is made to hold. Ten classes serve ten inner folds.
 ENOUGH_ROWS, ENOUGH_OF_A_CLASS, ENOUGH_OF_A_VALUE = 20, 10, 6
+
+# A part of a bag borrows up to this many rows of a scarce class: enough for five inner folds.
+_ENOUGH_IN_A_PART = 5
 
 _FEW_VALUES = 12
 _LIBRARIES_WITHOUT_LEVELS = ("sklearn", "lightgbm", "xgboost", "catboost", "econml", "builtins")
@@ -61,6 +63,9 @@ def columns_of(X: Any, names: Sequence[Any] | None) -> Iterator[tuple[str, Array
             yield repr(name), column.to_numpy()
     elif isinstance(X, np.ndarray) and X.ndim == 2:
         for position, column in enumerate(X.T):
+            if column.dtype == object and isinstance(column[0], Real):
+                with suppress(TypeError, ValueError):  # numbers, in a table that also has text
+                    column = column.astype(np.float64)
             yield repr(names[position]) if names else f"column {position}", column
 
 
@@ -104,12 +109,12 @@ def _rare_levels(column: Array, reading: Reading, largest: int) -> Iterator[tupl
     if len(levels) <= 2 or not numeric or reading == "any" or (reading != "dummies" and is_coded):
         order, ends = np.argsort(codes, kind="stable")[len(missing) :], np.cumsum(counts)
         for code in np.flatnonzero((counts <= largest) & (counts > 0)):
-            yield order[ends[code] - counts[code] : ends[code]], f"= {_shown(levels[code])}"
+            yield order[ends[code] - counts[code] : ends[code]], f"= {shown(levels[code])}"
     if len(levels) > 2 and len(others := np.flatnonzero(codes != counts.argmax())) <= largest:
-        yield others, f"other than {_shown(levels[counts.argmax()])}"
+        yield others, f"other than {shown(levels[counts.argmax()])}"
 
 
-def _shown(level: Any) -> str:
+def shown(level: Any) -> str:
     return f"{level:g}" if isinstance(level, float | np.number) else repr(level)
 
 
@@ -167,42 +172,16 @@ def _own_directions(X: Floats) -> Iterator[Indices]:
                 yield candidates[close]
 
 
-def strictly_encoded(learner: Any, X: Any) -> list[int]:
-    """The positions of the columns in which an unseen level is sure to make ``learner`` fail."""
-    while isinstance(learner, Pipeline):
-        learner = learner.steps[0][1]
-    if len(getattr(X, "shape", ())) != 2:
-        return []
-    positions = pd.Series(range(X.shape[1]), index=getattr(X, "columns", None))
-    if isinstance(learner, OneHotEncoder | OrdinalEncoder):
-        strict = learner.handle_unknown == "error" and isinstance(learner.categories, str)
-        return positions.tolist() if strict else []
-    found = []
-    for _, part, chosen in learner.transformers if isinstance(learner, ColumnTransformer) else ():
-        if isinstance(chosen, list) and strictly_encoded(part, np.empty((0, 1))):
-            by_name = all(isinstance(name, str) for name in chosen)
-            try:
-                found += (positions.loc if by_name else positions.iloc)[chosen].tolist()
-            except (KeyError, IndexError):  # left for the learner itself to refuse
-                continue
-    return found
-
-
-def check_levels(
-    name: str, learner: Any, X: Any, rows: Indices, units: Array, names: Sequence[Any] | None
-) -> None:
-    """Refuse a level that a strict encoder could not both learn and be asked about."""
-    strict = strictly_encoded(learner, X)
-    for position, (column_name, column) in enumerate(columns_of(X, names) if strict else ()):
-        if position in strict:
-            codes, levels = pd.factorize(column, use_na_sentinel=False)
-            pairs = np.unique(np.column_stack((codes, units))[rows], axis=0)
-            counts = np.bincount(pairs[:, 0], minlength=len(levels))
-            if (count := counts.min()) < 2:
-                noun = "row" if len(np.unique(units)) == len(units) else "group"
-                raise ValueError(
-                    f"Level {_shown(levels[counts.argmin()])} of {column_name} has {count} "
-                    f"{noun}{'' if count == 1 else 's'} that learner {name!r} trains on, and its "
-                    "encoder fails on a level that it has not seen. Merge or drop that level, or "
-                    "set handle_unknown='ignore'."
-                )
+def with_scarce_rows(
+    rows: Indices, within: Indices, sets: Sequence[Scarce], n_rows: int
+) -> Indices:
+    """``rows``, and as many others of ``within`` as each scarce set calls for."""
+    place = np.full(n_rows, n_rows)
+    place[within] = np.arange(len(within))
+    place[rows] = -1
+    for item in sets:
+        enough = 1 if item.is_covariate else _ENOUGH_IN_A_PART
+        best = item.rows[np.argsort(place[item.rows])[:enough]]
+        if len(added := best[(place[best] >= 0) & (place[best] < n_rows)]):
+            rows, place[added] = np.concatenate([rows, added]), -1
+    return rows

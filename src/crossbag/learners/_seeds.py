@@ -10,7 +10,7 @@ from typing import Any
 
 import joblib
 import numpy as np
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 
 from crossbag._checks import MAX_SEED
 from crossbag.learners._global_state import global_state_restored, seed_global_state
@@ -22,19 +22,20 @@ _MODEL_METHODS = ("fit", "train", "transform", "split")
 _GENERATORS = (np.random.RandomState, np.random.Generator, random.Random)
 # Their constructors only store their arguments.
 _PLAIN_LIBRARIES = ("sklearn", "econml", "crossbag", "builtins", "functools")
+_BOOSTERS = ("lightgbm", "xgboost", "catboost")
 _NETWORK_LIBRARIES = ("torch", "keras", "tensorflow", "jax")
 
 
-def _is_seed_name(name: Any) -> bool:
-    return isinstance(name, str) and (
-        name.lower().lstrip("_") in ("seed", "rng") or name.endswith(("_seed", "random_state"))
-    )
+def _is_seed_name(name: Any, value: Any) -> bool:
+    if name == "rng":  # where that is None, an int may be no use
+        return value is not None
+    return isinstance(name, str) and (name == "seed" or name.endswith(("_seed", "random_state")))
 
 
 def _is_seed(name: Any, value: Any) -> bool:
     values = value if isinstance(value, list | tuple) else [value]
     return isinstance(value, _GENERATORS) or (
-        _is_seed_name(name)
+        _is_seed_name(name, value)
         and all(
             isinstance(each, (Integral, type(None), *_GENERATORS)) and not isinstance(each, bool)
             for each in values
@@ -48,6 +49,9 @@ def _library(item: Any) -> str:
 
 class _SeededFunction:
     """A function with seeds in its defaults or its closure, held where a copy can change them."""
+
+    # Fitted models may hold one, so it needs a name that does not depend on this file's.
+    __module__ = "crossbag"
 
     def __init__(self, function: types.FunctionType, seeds: dict[str, Any]) -> None:
         self.function, self.seeds = function, seeds
@@ -84,12 +88,17 @@ def _opened(value: Any) -> Any:
     return _SeededFunction(value, seeds) if seeds else value
 
 
+def is_frozen(item: Any) -> bool:
+    """Whether scikit-learn never copies this model, which therefore is still the user's own."""
+    copier = getattr(type(item), "__sklearn_clone__", BaseEstimator.__sklearn_clone__)
+    return copier is not BaseEstimator.__sklearn_clone__ and copier(item) is item
+
+
 def _settings(item: Any) -> dict[Any, Any] | None:
     """What ``item`` is made of, if it may hold a seed."""
     if isinstance(item, dict):
         return item
-    # scikit-learn never refits a frozen model, and never copies it.
-    if isinstance(item, type | types.ModuleType) or type(item).__name__ == "FrozenEstimator":
+    if isinstance(item, type | types.ModuleType) or is_frozen(item):
         return None
     if isinstance(item, functools.partial):
         return {"keywords": item.keywords, "args": item.args}
@@ -248,7 +257,7 @@ class Seeds:
             if hasattr(owner, "get_params")
             else any(getattr(slot, "func", None) is _redraw for slot in self.slots)
             for owner, settings in parts_of(self.model)
-            if _library(owner) not in _PLAIN_LIBRARIES
+            if _library(owner) not in (*_PLAIN_LIBRARIES, *_BOOSTERS)
         )
 
     def set(self, seed: int, rebuild: bool = False) -> None:

@@ -15,15 +15,9 @@ from crossbag.forests.kernel import Ranks
 from crossbag.learners import _scarce
 from crossbag.learners._bag import Bag, Tally
 from crossbag.learners._learner import Learner, weight_argument
-from crossbag.learners._nuisance import Nuisance, n_features, take_rows
-from crossbag.learners._scarce import Scarce
-
-# A part of a bag borrows up to this many rows of a scarce class: enough for five inner folds.
-_ENOUGH_IN_A_PART = 5
-
-_NO_ROWS = np.empty(0, dtype=np.intp)
-
-Limits = tuple[Any, Any]
+from crossbag.learners._limits import Limits, asks_beyond, held, limits_of
+from crossbag.learners._nuisance import Nuisance, take_rows
+from crossbag.learners._scarce import Scarce, with_scarce_rows
 
 
 class Step(ABC):
@@ -81,7 +75,7 @@ class Fit(Step):
         self.is_held = not (
             self.classes is not None
             or _scarce.is_bounded(self.learner.template)
-            or _asks_beyond(self.X, self.predict_on)
+            or asks_beyond(self.X, self.predict_on)
         )
         self.minds_order = find_forest(self.learner.template) is not self.learner.template
         self.limits = limits_of(self.y) if self.is_held else None
@@ -145,10 +139,10 @@ class Fit(Step):
         enough = max(_scarce.ENOUGH_ROWS, neighbours)
         yield Scarce(rows, enough, f"training data for {self.name!r}")
         for label in self.classes if self.classes is not None and self.has_own_target else ():
-            held = rows[self.y[rows] == label]
+            members = rows[self.y[rows] == label]
             # Of two events, one would be in the bag just when the other is out, and so tell on it.
-            if len(held) > (1 if self.width else 2):
-                yield Scarce(held, _scarce.ENOUGH_OF_A_CLASS, f"class {label} for {self.name!r}")
+            if len(members) > (1 if self.width else 2):
+                yield Scarce(members, _scarce.ENOUGH_OF_A_CLASS, f"class {label} for {self.name!r}")
 
     def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
         return {self.name: self.predict(bag, self.train(bag, train), test)}
@@ -246,55 +240,6 @@ class Fit(Step):
         )
 
 
-def limits_of(y: Array) -> Limits | None:
-    """The target's range, widened by its own width on each side.
-
-    A prediction out there is worse than any within the range, and sound ones are left alone.
-    """
-    y = np.asarray(y, dtype=np.float64)
-    low, high = np.nanmin(y, axis=0), np.nanmax(y, axis=0)
-    width = np.where(high > low, high - low, np.inf)
-    return low - width, high + width
-
-
-def held(bag: Bag, name: str, values: Floats, limits: Limits) -> Floats:
-    """Bound what one bag can do to the pool, and count how often that bites."""
-    beyond = np.count_nonzero((values < limits[0]) | (values > limits[1]))
-    if not beyond or bag.as_version_1:
-        return values
-    bag.tally[Tally.HELD_BAGS + name] = 1
-    bag.tally[Tally.HELD_VALUES + name] += int(beyond)
-    return np.clip(values, *limits)
-
-
-def _asks_beyond(X: Any, predict_on: Any) -> bool:
-    """Whether the user asks for predictions outside the features' range, to extrapolate."""
-    if predict_on is None:
-        return False
-    for points in predict_on if isinstance(predict_on, list) else [predict_on]:
-        pairs = zip(*(_scarce.columns_of(table, None) for table in (X, points)), strict=False)
-        for (_, seen), (_, asked) in pairs if points is not X and n_features(X) else ():
-            numeric = seen.dtype.kind in "iuf" and asked.dtype.kind in "iuf"
-            if numeric and ((asked < np.fmin.reduce(seen)) | (asked > np.fmax.reduce(seen))).any():
-                return True
-    return False
-
-
-def with_scarce_rows(
-    rows: Indices, within: Indices, sets: Sequence[Scarce], n_rows: int
-) -> Indices:
-    """``rows``, and as many others of ``within`` as each scarce set calls for."""
-    place = np.full(n_rows, n_rows)
-    place[within] = np.arange(len(within))
-    place[rows] = -1
-    for item in sets:
-        enough = 1 if item.is_covariate else _ENOUGH_IN_A_PART
-        best = item.rows[np.argsort(place[item.rows])[:enough]]
-        if len(added := best[(place[best] >= 0) & (place[best] < n_rows)]):
-            rows, place[added] = np.concatenate([rows, added]), -1
-    return rows
-
-
 def finite(values: Floats) -> Floats:
     if not np.isfinite(values).all():
         raise ValueError(f"{(~np.isfinite(values)).sum()} of its predictions are not finite")
@@ -328,32 +273,3 @@ def _probabilities(model: Any, X: Any, classes: Array) -> Array:
         seen, values = values, np.zeros((len(values), len(classes)))
         values[:, np.searchsorted(classes, model.classes_)] = seen
     return values[:, 1] if len(classes) == 2 else values
-
-
-def deal(
-    rng: np.random.Generator, rows: Indices, units: Array | None, strata: Array | None, n_folds: int
-) -> Array:
-    """A random fold for each of ``rows``, with whole units and balanced strata."""
-    labels = rows if units is None else units[rows]
-    _, first_row, unit = np.unique(labels, return_index=True, return_inverse=True)
-    stratum = np.zeros(len(first_row)) if strata is None else strata[rows][first_row]
-    fold = np.empty(len(first_row), dtype=np.intp)
-    fold[np.lexsort((rng.random(len(fold)), stratum))] = np.arange(len(fold)) % n_folds
-    return fold[unit]
-
-
-def cross_fit(
-    bag: Bag, fit: Fit, rows: Indices, folds: Array, others: Indices = _NO_ROWS, **changes: Any
-) -> tuple[Floats, Floats]:
-    """Predictions for ``rows``, each from the other folds, for another fit to train on.
-
-    Also returns each fold's predictions for the rows ``others``.
-    """
-    values, elsewhere = np.empty((len(rows), *fit.shapes[fit.name])), []
-    for fold in np.unique(folds):
-        held_out = rows[folds == fold]
-        fitted = fit.train(bag, rows[folds != fold], feeds=True, within=rows, **changes)
-        both = fit.predict(bag, fitted, np.concatenate([held_out, others]))
-        values[folds == fold] = both[: len(held_out)]
-        elsewhere.append(both[len(held_out) :])
-    return values, np.array(elsewhere)

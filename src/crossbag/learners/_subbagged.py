@@ -35,7 +35,9 @@ def _fit_bags(
     with seeding_lock(), global_state_restored():
         for seed in seeds.tolist():
             rng = np.random.default_rng(seed)
-            rows = np.sort(np.hstack([rng.choice(of, size, replace=False) for of, size in sizes]))
+            rows = rng.permutation(
+                np.hstack([rng.choice(of, size, replace=False) for of, size in sizes])
+            )
             seed_global_state(int(rng.integers(MAX_SEED)))
             model = learner.fresh(seed)
             model.fit(take_rows(X, rows), y[rows])

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from crossbag.learners._seeds import is_frozen
+
 THREAD_NAMES = ("n_jobs", "nthread", "num_threads", "thread_count")
 # These use every core unless told otherwise, so an unset count must be set too.
 _THREAD_NAME_OF = {"lightgbm": "n_jobs", "xgboost": "n_jobs", "catboost": "thread_count"}
@@ -18,9 +20,7 @@ def use_one_thread(model: Any) -> None:
         return
     nested = [value for value in model.get_params(deep=True).values() if hasattr(value, "fit")]
     for part in [model, *nested]:
-        if isinstance(part, type) or not hasattr(part, "set_params"):
-            continue
-        if type(part).__name__ == "FrozenEstimator":
+        if isinstance(part, type) or not hasattr(part, "set_params") or is_frozen(part):
             continue
         settings = part.get_params(deep=False)
         libraries = {base.__module__.partition(".")[0] for base in type(part).__mro__}
