@@ -160,7 +160,9 @@ class Rule:
         """Whether a rough measurement is close enough to a decision to need a precise one."""
         if (verdict.from_final_stage > 2 * verdict.eps).any():
             return False
-        return self.is_last(verdict) or verdict.projected < 2.5 * verdict.noise.n_bags
+        # A rough projection can be twice too high, so a cheap statistic is measured well sooner.
+        reach = 10 if self.n_splits >= 127 else 2.5
+        return self.is_last(verdict) or verdict.projected < reach * verdict.noise.n_bags
 
     def next_count(self, verdict: Verdict) -> int:
         """Jump towards the projection: short of it by as much as it is still rough."""
