@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import make_column_transformer
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
@@ -138,10 +138,11 @@ def test_a_dummy_on_six_rows_with_an_unpenalised_logit(seed, bags):
     assert min(bag.in_bag[:6].sum() for bag in bags) == 3
 
 
-def test_ten_events_with_inner_folds(bags):
-    events = np.flatnonzero(DF.d)[:10]
+@pytest.mark.parametrize(("count", "folds"), [(10, 3), (7, 5)])
+def test_a_few_events_with_inner_folds(bags, count, folds):
+    events = np.flatnonzero(DF.d)[:count]
     df = DF.assign(y=1.0 * np.where(DF.d, DF.index.isin(events), DF.y > 0))
-    learner = CalibratedClassifierCV(LogisticRegression(), cv=3)
+    learner = CalibratedClassifierCV(LineClassifier(), cv=folds)
     settings = CrossBag(n_bags=24, random_state=0)
     DoubleMLIRM(
         DoubleMLData(df, "y", "d", X_COLS), learner, LineClassifier(), resampling=settings

@@ -32,10 +32,12 @@ class Needs:
         found: dict[bytes, tuple[Indices, int, Scarce]] = {}
         for item in sets:
             units = np.unique(unit[item.rows])
-            if len(units) < 2 or whole_strata(units, stratum, sizes).sum() == len(units):
+            share, most = math.floor(rho * len(units) + 1e-9), len(units) - 1
+            is_whole = whole_strata(units, stratum, sizes).sum() == len(units)
+            if not most or (is_whole and item.at_least <= max(share, 1)):
                 continue  # whole strata get their share anyway
             enough = math.ceil(item.enough * len(units) / len(item.rows))
-            count = max(1, min(math.floor(rho * len(units) + 1e-9), len(units) - 1, enough))
+            count = min(max(item.at_least, min(share, enough)), most)
             known = found.get(units.tobytes())
             if bdtr(count - 1, len(units), rho) > _NEGLIGIBLE and (not known or known[1] < count):
                 found[units.tobytes()] = units, count, item

@@ -117,7 +117,7 @@ def _repeated_folds(inputs: Inputs, rho: float, learners: list[Any]) -> Iterator
 def _cross_fit(inside: Inside, inputs: Inputs, repeats: list[Folds]) -> tuple[Any, ...]:
     """As the host does, but choosing on all the folds, and fitting on the first set of them."""
     stages = copy.deepcopy(inside.new_stages())
-    Seeds(stages).set(0)
+    Seeds(stages).set(0, rebuild=True)
     folds, keywords = repeats[0], inputs.keywords()
     if (preliminary := preliminary_estimator(stages)) is not None:
         _freeze_learners(preliminary, inputs, folds)

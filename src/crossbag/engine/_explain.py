@@ -35,7 +35,8 @@ def build_report(
     times_out = int(state.pool.counts.sum(axis=0).min())
     is_met = verdict.converged and times_out >= MIN_TIMES_OUT and not state.ran_out_of_time
     blockers = list(_blockers(problem, state))
-    troubles = [*state.notices, *_troubled_learners(problem, state)]
+    cramped = _cramped_learner(problem, state)
+    troubles = [*state.notices, *([] if cramped else _wild_learners(problem, state))]
     notes = [*problem.notes, *_what_was_done(problem, rule, state, verdict), *troubles, *blockers]
     notices: list[Notice] = [(text, UserWarning) for text in troubles]
     notices += [(text, StabilityWarning) for text in blockers]
@@ -45,10 +46,16 @@ def build_report(
     elif not has_tolerance(settings):
         notes.append(_tolerance_reached(verdict, names, times_out))
     elif not is_met and not np.isnan(verdict.eps).all():
-        miss = _explain_miss(problem, rule, verdict, names, times_out)
+        miss = (
+            _how_far(rule, verdict, names)
+            if cramped
+            else _explain_miss(problem, rule, verdict, names, times_out)
+        )
     if miss:
-        notices.append((f"{miss} {diagnosis.advice()}".rstrip(), StabilityWarning))
-    notes += filter(None, [notices[-1][0] if miss else diagnosis.finding])
+        miss = f"{miss} {cramped or diagnosis.advice()}".rstrip()
+    if miss or cramped:
+        notices.append((miss, StabilityWarning) if miss else (cramped, UserWarning))
+    notes += filter(None, [miss or cramped or diagnosis.finding])
     earlier = [check for check in state.checks if check.values.shape == noise.values.shape]
     report = StabilityReport(
         converged=is_met and not blockers,
@@ -141,27 +148,35 @@ def _what_was_done(problem: Problem, rule: Rule, state: State, verdict: Verdict)
         )
 
 
-def _troubled_learners(problem: Problem, state: State) -> Iterator[str]:
-    """The first learner that a bag is too small for, or that extrapolates on many rows."""
-    share_out = float(state.pool.counts.sum()) / problem.sampler.n_rows
+def _cramped_learner(problem: Problem, state: State) -> str:
+    """Advice on the first learner that a bag is too small for, if any."""
     for fit in problem.fits:
         in_bag, width = int(problem.sampler.rho * len(fit.training_rows)), n_features(fit.X)
         bags = state.tally[Tally.HELD_BAGS + fit.name]
-        share = state.tally[Tally.HELD_VALUES + fit.name] / (share_out * len(fit.y))
         if in_bag < 2 * (width + 1) and bags > 0.02 * state.pool.n_bags:
-            yield (
+            return (
                 f"A bag is too small for learner {fit.name!r}: it gets {in_bag} rows for {width} "
                 f"features, and predicted wildly in {bags:,} bags. Raise rho, or use a learner "
                 "with a penalty."
             )
-            return
-        if share > _OFTEN_HELD and fit.has_own_target:
-            yield (
-                f"Learner {fit.name!r} extrapolates wildly in {share:.1%} of its predictions, "
-                "which were held back. Look for outliers and missing-value codes in its features, "
-                "or raise rho if a bag is too small for it."
-            )
-            return
+    return ""
+
+
+def _wild_learners(problem: Problem, state: State) -> Iterator[str]:
+    """One warning for the learners that extrapolate on many rows."""
+    times_out = float(state.pool.counts.sum()) / problem.sampler.n_rows
+    shares = {
+        fit.name: state.tally[Tally.HELD_VALUES + fit.name] / (times_out * len(fit.y))
+        for fit in problem.fits
+        if fit.has_own_target
+    }
+    name, share = max(shares.items(), key=lambda item: item[1], default=("", 0))
+    if share > _OFTEN_HELD:
+        yield (
+            f"Learner {name!r} extrapolates wildly in {share:.1%} of its predictions, which were "
+            "held back. Look for outliers and missing-value codes in its features, or raise rho "
+            "if a bag is too small for it."
+        )
 
 
 def _blockers(problem: Problem, state: State) -> Iterator[str]:
@@ -209,6 +224,15 @@ def _out_of_time(rule: Rule, verdict: Verdict, names: tuple[str, ...], times_out
     )
 
 
+def _how_far(rule: Rule, verdict: Verdict, names: tuple[str, ...]) -> str:
+    i = verdict.worst
+    return (
+        f"The estimate is not seed-stable: after {verdict.noise.n_bags:,} bags, another seed could "
+        f"move {names[i]!r} by {verdict.achieved_eps[i]:.3g}, and the tolerance is "
+        f"{verdict.eps[i]:.3g} (delta={rule.settings.delta})."
+    )
+
+
 def _explain_miss(
     problem: Problem, rule: Rule, verdict: Verdict, names: tuple[str, ...], times_out: int
 ) -> str:
@@ -217,10 +241,7 @@ def _explain_miss(
         return f"The estimate is not known to be seed-stable: {few}. Use more bags."
     eps, achieved, jump = verdict.eps[i], verdict.achieved_eps[i], noise.jump[i]
     bags, growth, fixed = verdict.from_bags[i], verdict.from_growth[i], verdict.from_final_stage[i]
-    text = (
-        f"The estimate is not seed-stable: after {noise.n_bags:,} bags, another seed could move "
-        f"{names[i]!r} by {achieved:.3g}, and the tolerance is {eps:.3g} (delta={settings.delta})."
-    )
+    text = _how_far(rule, verdict, names)
     if not math.isfinite(achieved):
         return f"{text} It is not finite for some subsets of the bags: clip what it divides by."
 

@@ -47,13 +47,12 @@ class State:
     def add(self, result: BagResult) -> None:
         self.whole = False
         skipped = self.thinning.skipped(self.pool.n_bags)
+        cells = result.cells.copy() if self.thinning.periods else result.cells
         for name, period in self.thinning.periods.items():
             span = self.pool.layout.blocks[name][0]
             centre = self.centre[span] * result.out_of_bag[self.pool.row_of[span]]
-            result.cells[span] = centre + (name not in skipped) * period * (
-                result.cells[span] - centre
-            )
-        self.pool.add(result.out_of_bag, result.cells)
+            cells[span] = centre + (name not in skipped) * period * (cells[span] - centre)
+        self.pool.add(result.out_of_bag, cells)
         self.tally.update(result.tally)
         for item in result.warnings:
             if item.kind in self.warnings or len(self.warnings) < _MAX_DISTINCT_WARNINGS:

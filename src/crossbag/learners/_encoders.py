@@ -25,8 +25,9 @@ def strictly_encoded(learner: Any, X: Any) -> list[int]:
         return positions.tolist() if strict else []
     found = []
     for _, part, chosen in learner.transformers if isinstance(learner, ColumnTransformer) else ():
-        if isinstance(chosen, list) and strictly_encoded(part, np.empty((0, 1))):
-            by_name = all(isinstance(name, str) for name in chosen)
+        if isinstance(chosen, list | slice) and strictly_encoded(part, np.empty((0, 1))):
+            ends = chosen if isinstance(chosen, list) else [chosen.start, chosen.stop]
+            by_name = any(isinstance(name, str) for name in ends)
             try:
                 found += (positions.loc if by_name else positions.iloc)[chosen].tolist()
             except (KeyError, IndexError):  # left for the learner itself to refuse

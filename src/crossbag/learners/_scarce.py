@@ -13,6 +13,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from sklearn.calibration import CalibratedClassifierCV
 
 from crossbag._types import Array, Floats, Indices, Mask
 from crossbag.learners._seeds import parts_of
@@ -39,6 +40,8 @@ class Scarce(NamedTuple):
     #: What the rows are, as in "the 7 rows with ...".
     label: str
     is_covariate: bool = False
+    #: With fewer, the learner is sure to fail, so a bag holds these even beyond its share.
+    at_least: int = 1
 
 
 def is_bounded(learner: Any) -> bool:
@@ -53,6 +56,17 @@ def reads_levels(learner: Any) -> Reading:
         return "any"
     libraries = {part.__module__.partition(".")[0] for part in parts}
     return "dummies" if libraries <= {*_LIBRARIES_WITHOUT_LEVELS} else "whole numbers"
+
+
+def rows_per_class(learner: Any) -> int:
+    """A calibrator refuses a class with fewer rows than it has folds."""
+    calibrators = (
+        part for part, _ in parts_of(learner) if isinstance(part, CalibratedClassifierCV)
+    )
+    folds = (
+        5 if each.cv is None else getattr(each.cv, "n_splits", each.cv) for each in calibrators
+    )
+    return max((count for count in folds if isinstance(count, int)), default=1)
 
 
 def columns_of(X: Any, names: Sequence[Any] | None) -> Iterator[tuple[str, Array]]:

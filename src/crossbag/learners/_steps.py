@@ -138,11 +138,17 @@ class Fit(Step):
         neighbours = getattr(self.learner.template, "n_neighbors", None) or 0
         enough = max(_scarce.ENOUGH_ROWS, neighbours)
         yield Scarce(rows, enough, f"training data for {self.name!r}")
+        least = _scarce.rows_per_class(self.learner.template)
         for label in self.classes if self.classes is not None and self.has_own_target else ():
             members = rows[self.y[rows] == label]
             # Of two events, one would be in the bag just when the other is out, and so tell on it.
             if len(members) > (1 if self.width else 2):
-                yield Scarce(members, _scarce.ENOUGH_OF_A_CLASS, f"class {label} for {self.name!r}")
+                yield Scarce(
+                    members,
+                    _scarce.ENOUGH_OF_A_CLASS,
+                    f"class {label} for {self.name!r}",
+                    at_least=least,
+                )
 
     def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
         return {self.name: self.predict(bag, self.train(bag, train), test)}
