@@ -95,7 +95,7 @@ def problem(index):
     return frame, model, learner, flaws
 
 
-def fit(index, seed):
+def fit(index, seed, max_bags=MAX_BAGS):
     """The estimate, its tolerance, whether it converged, and its bags."""
     warnings.simplefilter("ignore")
     df, model, learner, flaws = problem(index)
@@ -104,7 +104,7 @@ def fit(index, seed):
     else:
         df = df.sample(frac=1, random_state=seed)
     (r, c), grouped = learners()[learner], "clusters" in flaws
-    settings = CrossBag(eps_se=EPS_SE, delta=DELTA, max_bags=MAX_BAGS, random_state=seed)
+    settings = CrossBag(eps_se=EPS_SE, delta=DELTA, max_bags=max_bags, random_state=seed)
     with threadpool_limits(1):
         if model in ("LinearDML", "LinearDRLearner", "OrthoIV"):
             given = {

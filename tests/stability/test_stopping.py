@@ -2,6 +2,7 @@ import re
 
 import numpy as np
 import pytest
+import stress
 from scipy.stats import norm, t
 
 from crossbag import StabilityWarning, seed_audit
@@ -77,6 +78,13 @@ def test_a_tolerance_just_beyond_the_limit_is_not_claimed_by_luck(limit):
     settings = {"eps": norm.isf(0.075 / 2) * np.sqrt(2) * seed_se, "delta": 0.05, limit: 64}
     claims = [toys.regress(random_state=s, **settings).stability.converged for s in range(100)]
     assert sum(claims) <= 2  # the plain rule claims one run in five
+
+
+def test_a_row_that_sticks_at_one_bound_is_not_taken_for_steady():
+    """With this seed, a row with a weight of 100 hits its lower bound in all of its first bags."""
+    estimate, eps, converged, n_bags = stress.fit(2, 10, max_bags=128)
+    assert n_bags == 128
+    assert not converged or abs(estimate) < eps + 0.2  # long runs give -0.2 to 0
 
 
 def test_a_fixed_count_without_a_tolerance_is_no_miss():

@@ -181,6 +181,8 @@ class _Loop:
         with isolated(statistic_seed(state.seed, 0)), np.errstate(all="ignore"):
             if self._probe is None or self._probe.n_bags != state.pool.n_bags:
                 stage = problem.final_stage
-                self._probe = Probe(state.pool, problem.statistic, stage, state.seed, with_limits)
+                self._probe = Probe(
+                    state.pool, problem.statistic, stage, state.seed, with_limits, state.is_wild
+                )
                 self.rule.tolerance(self._probe.scale)
             yield self._probe

@@ -70,9 +70,14 @@ class State:
         self.thinning, self.centre = thinning, self.pool.mean()
         self.whole = True
 
+    @property
+    def is_wild(self) -> bool:
+        """Whether some bag's predictions had to be held back."""
+        return any(key.startswith(Tally.HELD_BAGS) for key in self.tally)
+
     def corrections(self) -> list[str]:
         """Why the old bags have another limit than the new ones, if they do."""
-        held = self.old_bags and any(key.startswith(Tally.HELD_BAGS) for key in self.tally)
+        held = self.old_bags and self.is_wild
         return list(dict.fromkeys([*self.lacking, *[WILD_PREDICTIONS] * bool(held)]))
 
     def learner_warnings(self) -> list[Notice]:

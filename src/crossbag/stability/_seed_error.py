@@ -60,6 +60,8 @@ class Noise:
     kurtosis: Any = 3.0
     #: Whether the largest jump is a true step, and not a sharp bend.
     is_step: bool = False
+    #: Whether some bag's predictions had to be held back.
+    is_wild: bool = False
 
     def carried_to(self, n_bags: int) -> "Noise":
         """What these measurements imply at another bag count."""
@@ -101,9 +103,10 @@ class Probe:
         stage: FinalStage,
         seed: int,
         with_limits: bool,
+        is_wild: bool,
     ) -> None:
         self.pool, self.statistic, self.stage = pool, statistic, stage
-        self.seed, self.with_limits = seed, with_limits
+        self.seed, self.with_limits, self.is_wild = seed, with_limits, is_wild
         self.mean, self.n_bags = pool.mean(), pool.n_bags
         self.values, self.scale = self._evaluate(self.mean.copy(), 0)
         _check_estimate(self.values[ESTIMATE])
@@ -161,6 +164,7 @@ class Probe:
             bias=self._cleaned(shift)[ESTIMATE],
             jump=_gap_between_ties(reseeded[:, ESTIMATE]),
             kurtosis=_kurtosis(differences[:, ESTIMATE], sizes),
+            is_wild=self.is_wild,
         )
         if isinstance(self.stage, Growable):
             noise = self._with_growth(noise, self.stage, sides)

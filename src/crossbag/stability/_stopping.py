@@ -22,7 +22,7 @@ MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT = 16, 5
 
 # In standard errors of the variance (see benchmarks/stopping_rule.py).
 _MARGIN, _MARGIN_AT_A_LIMIT = 0.5, 3.0
-_MAX_JUMP_FACTOR = 4
+_MAX_JUMP_FACTOR, _BAGS_TO_SEE_WILD_ONES = 4, 128
 _HOPELESS_FACTOR, _BAGS_TO_JUDGE_A_BEND = 5, 1024
 # The share of the variance budget for a growable stage, whose members cost more than bags.
 _GROWTH_SHARE = 0.8
@@ -102,7 +102,8 @@ class Rule:
         size = self._size(noise, eps**2 - fixed, bags, growth)
         limit = max(noise.n_bags, settings.n_bags or settings.max_bags)
         best = strict_bags * noise.n_bags / limit + fixed + strict_growth / self.cap
-        achieved = np.maximum(bags + fixed + growth / size, best)
+        unseen = _for_unseen_wild_bags(noise) * bags
+        achieved = np.maximum(bags + unseen + fixed + growth / size, best)
 
         left = _room(eps**2, fixed)
         planned = np.clip(_worst(growth, _GROWTH_SHARE * left), size / 4, self.cap)
@@ -111,6 +112,8 @@ class Rule:
         needed_at_limit = _worst(strict_bags, _room(left, strict_growth / self.cap))
         if noise.n_bags * needed_at_limit > limit:
             needed = max(needed, needed_at_limit)
+        if unseen.any() and (achieved > eps**2).any():
+            needed = max(needed, _BAGS_TO_SEE_WILD_ONES / noise.n_bags)
         return Verdict(
             noise=noise,
             eps=eps,
@@ -188,6 +191,11 @@ class Rule:
 def _fewer_for_heavy_tails(noise: Noise) -> Floats:
     """A variance that rests on a few wild bags has the degrees of freedom of those few."""
     return np.maximum(1.0, 2 * noise.df / (noise.kurtosis - 1))
+
+
+def _for_unseen_wild_bags(noise: Noise) -> float:
+    """A row that runs wild can hit the same bound in its first bags, and so show no noise."""
+    return noise.is_wild * max(0.0, (_BAGS_TO_SEE_WILD_ONES / noise.n_bags) ** 2 - 1)
 
 
 def _margin_for_stopping(df: Floats) -> Floats:
