@@ -164,6 +164,16 @@ def test_diagnostics_work_with_two_kept_models():
     np.testing.assert_allclose(values.base_values + values.values.sum(axis=1), est.effect(X[:20]))
 
 
+def test_kept_forests_are_the_users_own_class_also_after_pickling():
+    forest = quick_learners()["r"]
+    est = fit(linear(model_y=forest, model_t=forest))
+    stored = pickle.dumps(est)
+    assert b"crossbag.econml._" not in stored
+    ours, again = (each.models_y[0][1]._model for each in (est, pickle.loads(stored)))
+    assert type(ours) is type(forest)
+    np.testing.assert_array_equal(ours.feature_importances_, again.feature_importances_)
+
+
 def test_bootstrap_warns_and_cross_bags_each_replicate(bags):
     with pytest.warns(UserWarning, match="repeats the whole cross-bagged fit"):
         est = fit(linear(), inference=BootstrapInference(3, n_jobs=1))

@@ -75,12 +75,15 @@ class Draw:
     style: str = ""
     #: For a probe of a debiased lasso: see ``RememberingLasso``.
     memory: dict[Any, Any] | None = None
+    #: False spares a probe the search for seeds, where there are none.
+    has_seeds: bool = True
 
     def __call__(self, final: Any, data: dict[str, Any]) -> dict[str, Any]:
         # A panel's inference takes every period to have the first one's features.
         for part in periods(final):
             seed_global_state(self.seed)
-            Seeds(part).set(self.seed, rebuild=True)
+            if self.has_seeds:
+                Seeds(part).set(self.seed, rebuild=True)
         if self.one_thread:
             use_one_thread(innermost(final))
         if (forest := final_forest(final)) is not None:
@@ -144,7 +147,8 @@ class Final:
         return twin
 
     def scores(self, nuisances: Nuisances, seed: int, n_trees: int | None) -> Scores:
-        draw = Draw(seed, n_trees, one_thread=True, style=self.style, memory=self.memory)
+        has_seeds = bool(self.seeds.slots) or self.seeds.has_own_constructor
+        draw = Draw(seed, n_trees, not is_linear(self.example), self.style, self.memory, has_seeds)
         return self.targets.scores(self.fitted(nuisances, draw), self.data, nuisances)
 
     @cached_property

@@ -73,7 +73,7 @@ def fit_on_bags(
 
     # 2. Choose the learners, and find out what each is to learn.
     with isolated(), _collected() as notices:
-        selection = select(staged, inputs, settings.rho, begun.has_old_bags)
+        selection = select(staged, inputs, settings, begun.has_old_bags)
     with isolated():
         first = FirstStage(selection, inputs, begun.has_old_bags)
 

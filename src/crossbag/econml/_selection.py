@@ -6,18 +6,23 @@ Candidates that this leaves too close to call are all bagged, and ``_blend`` wei
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from econml.sklearn_extensions.model_selection import ListSelector, SklearnCVSelector
 from sklearn.base import clone
 
+from crossbag._settings import CrossBag
 from crossbag._types import Indices
 from crossbag.econml._host import Inside, as_list, fit_fold, leaves, preliminary_estimator
 from crossbag.econml._inputs import Inputs
+from crossbag.forests._quick import with_quick_forest
+from crossbag.forests._recognition import find_forest
 from crossbag.learners._bag import LearnerError
 from crossbag.learners._encoders import check_levels
+from crossbag.learners._global_state import isolated
 from crossbag.learners._inner_folds import deal
 from crossbag.learners._scarce import Scarce, in_covariates, reads_levels, with_scarce_rows
 from crossbag.learners._seeds import Seeds
@@ -38,16 +43,12 @@ class Selection(NamedTuple):
     nuisances: tuple[Any, ...]
     models: Any
     scores: Any
+    #: Each chosen learner, fitted. Some show their methods only then.
+    fitted: dict[str, Any]
     #: One training set among the user's rows.
     some_rows: Indices
     #: For each learner's name, the other candidates that are too close to call.
     rivals: dict[str, list[Any]]
-
-    @property
-    def fitted(self) -> dict[str, Any]:
-        """Each chosen learner, fitted. Some show their methods only then."""
-        first = [m[0] for m in self.models] if isinstance(self.stages, list) else self.models[0]
-        return {name: leaf.best_model for name, leaf in leaves(first)}
 
     @property
     def made_a_choice(self) -> bool:
@@ -55,14 +56,36 @@ class Selection(NamedTuple):
         return any(isinstance(leaf, kinds) for _, leaf in leaves(self.stages))
 
 
+class _WhenAskedFor(Sequence[Any]):
+    """A list that is made at its first use. It is copied and pickled as a plain one."""
+
+    def __init__(self, make: Callable[[], list[Any]]) -> None:
+        self._make = make
+
+    @cached_property
+    def _items(self) -> list[Any]:
+        with isolated():
+            return self._make()
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._items[index]
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __reduce__(self) -> Any:
+        return list, (self._items,)
+
+
 def learners_of(est: Any) -> dict[str, Any]:
     """The arguments that name a first-stage learner, or a choice among them."""
     return {k: v for k, v in vars(est).items() if k.startswith("model_") and k != "model_final"}
 
 
-def select(inside: Inside, inputs: Inputs, rho: float, as_version_1: bool = False) -> Selection:
+def select(inside: Inside, inputs: Inputs, settings: CrossBag, as_version_1: bool) -> Selection:
     """The caller seeds the global generators."""
-    learners, covariates = learners_of(inside.est), inputs.covariates
+    learners, covariates, rho = learners_of(inside.est), inputs.covariates, settings.rho
+    quick = settings.forest_path and not as_version_1
     everyone, units = np.arange(len(covariates)), inputs.sampler(rho).unit_of_row
     for name, learner in learners.items():
         check_levels(name, learner, covariates, everyone, units, None)
@@ -75,10 +98,10 @@ def select(inside: Inside, inputs: Inputs, rho: float, as_version_1: bool = Fals
     else:
         repeats = list(_repeated_folds(ordered, rho, list(learners.values())))
     try:
-        stages, nuisances, models, scores = _cross_fit(inside, ordered, repeats)
+        stages, nuisances, models, scores, fitted = _cross_fit(inside, ordered, repeats, quick)
     except Exception as error:
         try:
-            _cross_fit(inside, ordered, [[(everyone, everyone)] * 2])
+            _cross_fit(inside, ordered, [[(everyone, everyone)] * 2], quick)
         except Exception:
             raise error from None
         raise LearnerError(
@@ -88,7 +111,9 @@ def select(inside: Inside, inputs: Inputs, rho: float, as_version_1: bool = Fals
         ) from error
     rivals = {} if as_version_1 else {k: _rivals(v, len(order)) for k, v in leaves(stages)}
     restored = tuple(values[np.argsort(order)] for values in nuisances)
-    return Selection(stages, restored, models, scores, np.sort(order[repeats[0][0][0]]), rivals)
+    return Selection(
+        stages, restored, models, scores, fitted, np.sort(order[repeats[0][0][0]]), rivals
+    )
 
 
 def _repeated_folds(inputs: Inputs, rho: float, learners: list[Any]) -> Iterator[Folds]:
@@ -114,30 +139,48 @@ def _repeated_folds(inputs: Inputs, rho: float, learners: list[Any]) -> Iterator
         ]
 
 
-def _cross_fit(inside: Inside, inputs: Inputs, repeats: list[Folds]) -> tuple[Any, ...]:
-    """As the host does, but choosing on all the folds, and fitting on the first set of them."""
+def _cross_fit(
+    inside: Inside, inputs: Inputs, repeats: list[Folds], quick: bool
+) -> tuple[Any, ...]:
+    """As the host does, but choosing on all the folds, and fitting on the first set of them.
+
+    The user's own forests would cost a whole ordinary fit, and are seldom looked at. So the kernel
+    gives the scores, and they are grown only when they are asked for.
+    """
     stages = copy.deepcopy(inside.new_stages())
     Seeds(stages).set(0, rebuild=True)
     folds, keywords = repeats[0], inputs.keywords()
     if (preliminary := preliminary_estimator(stages)) is not None:
         _freeze_learners(preliminary, inputs, folds)
+
+    def on_folds(stage: Any, args: tuple[Any, ...]) -> list[Any]:
+        return list(zip(*(fit_fold(stage, *fold, args, keywords) for fold in folds), strict=True))
+
     nuisances: tuple[Any, ...] = ()
     scores: Any = ()
+    fitted: dict[str, Any] = {}
     models = []
     for stage in as_list(stages):
         args = (*nuisances, inputs.Y, inputs.T)
         stage.train(True, [fold for each in repeats for fold in each], *args, **keywords)
-        values, trained, scored = zip(
-            *(fit_fold(stage, *f, args, keywords) for f in folds), strict=True
-        )
+        swaps = _quick_forests(stage) if quick else {}
+        values, trained, scored = on_folds(copy.deepcopy(stage, dict(swaps)), args)
         for parts in zip(*values, strict=True):
             nuisances += (np.full((len(inputs.Y), *parts[0].shape[1:]), np.nan),)
             for (_, test), part in zip(folds, parts, strict=True):
                 nuisances[-1][test] = part
-        models.append(list(trained))
+        later = _WhenAskedFor(partial(lambda *given: list(on_folds(*given)[1]), stage, args))
+        models.append(later if swaps else list(trained))
+        fitted |= {name: leaf.best_model for name, leaf in leaves(trained[0])}
         has_scores = scores is not None and scored[0] is not None
         scores = (*scores, *map(list, zip(*scored, strict=True))) if has_scores else None
-    return stages, nuisances, models if isinstance(stages, list) else models[0], scores
+    return stages, nuisances, models if isinstance(stages, list) else models[0], scores, fitted
+
+
+def _quick_forests(stage: Any) -> dict[int, Any]:
+    chosen = (leaf.best_model for _, leaf in leaves(stage))
+    found = ((learner, find_forest(learner)) for learner in chosen)
+    return {id(k): with_quick_forest(k, v.n_estimators) for k, v in found if v is not None}
 
 
 def _rivals(leaf: Any, n_rows: int) -> list[Any]:

@@ -214,7 +214,8 @@ class Seeds:
         elif isinstance(owner, _SeededFunction):
             self.in_functions = True
         elif _library(owner) not in _PLAIN_LIBRARIES:
-            self.has_own_constructor = True
+            builder = getattr(type(owner).__init__, "__module__", "") or ""
+            self.has_own_constructor |= builder.partition(".")[0] not in ("sklearn", *_BOOSTERS)
             if not hasattr(owner, "get_params") and not isinstance(owner, dict):
                 self._add_unclonable(owner)
 
