@@ -64,7 +64,11 @@ def judged(reports, n_models):
         verdict = "no claim"
     elif lower > DELTA or ratios.min() < least_by_chance:
         verdict = "FAILS"
-    errors = f"{reported[worst]:.4f}", f"{real[worst]:.4f}", f"{ratios[worst]:.2f}"
+    errors = (
+        f"{reported[worst]:.4f}",
+        f"{real[worst]:.4f}",
+        f"{ratios[worst]:.2f}" if ratios[worst] < 1e3 else "no spread",
+    )
     r = f"{rate / DELTA:.2f}" if converged.any() else ""
     return f"{converged.sum()} of {len(reports)}", f"{np.median(bags):.0f}", *errors, r, verdict
 

@@ -169,7 +169,7 @@ def test_kept_forests_are_the_users_own_class_also_after_pickling():
     est = fit(linear(model_y=forest, model_t=forest))
     stored = pickle.dumps(est)
     assert b"crossbag.econml._" not in stored
-    ours, again = (each.models_y[0][1]._model for each in (est, pickle.loads(stored)))
+    ours, again = (each.models_y[0][1] for each in (est, pickle.loads(stored)))
     assert type(ours) is type(forest)
     np.testing.assert_array_equal(ours.feature_importances_, again.feature_importances_)
 
