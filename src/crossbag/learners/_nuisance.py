@@ -120,4 +120,4 @@ def _method(learner: Any, method: str) -> str:
 def take_rows(X: Any, rows: Indices) -> Any:
     if isinstance(X, np.ndarray) and X.flags.c_contiguous:
         return X.take(rows, axis=0)  # several times quicker than indexing
-    return _safe_indexing(X, rows)
+    return X[rows] if isinstance(X, np.ndarray) else _safe_indexing(X, rows)
