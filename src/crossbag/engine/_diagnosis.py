@@ -63,7 +63,7 @@ def diagnose(probe: Probe, problem: Problem, verdict: Verdict) -> Diagnosis:
     for ranked, cause, remedy in _suspects(probe, problem) if of_bags > 0.5 else ():
         whole, found = variances([np.arange(pool.layout.n_cells)])[0], None
         while len(ranked) and (part := variances([pool.cells_of(ranked)])[0]) > whole / 2:
-            found, ranked = (ranked, min(1.0, part / whole)), ranked[: len(ranked) // 3]
+            found, ranked = (ranked, min(1.0, part / whole)), ranked[: (len(ranked) + 1) // 3]
         if found:
             rows = tuple(sorted(found[0].tolist()))
             finding = (
