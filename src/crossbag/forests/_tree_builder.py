@@ -4,14 +4,13 @@ This is the only module that uses private scikit-learn names. It draws the same 
 the forest class, so the two give the same trees; ``_quick`` checks that before relying on it.
 """
 
-import math
 import threading
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from crossbag._types import Array, Floats
+from crossbag.forests._sizes import features_per_split, is_count, least_rows
 
 _MAX_INT = np.iinfo(np.int32).max
 _local = threading.local()
@@ -24,24 +23,10 @@ def _generator() -> np.random.RandomState:
     return _local.generator
 
 
-def _rows(setting: Any, n_rows: int) -> int:
-    return int(setting) if isinstance(setting, Integral) else math.ceil(setting * n_rows)
-
-
-def features_per_split(setting: Any, n_features: int) -> int:
-    if setting is None:
-        return n_features
-    if isinstance(setting, Integral):
-        return int(setting)
-    if isinstance(setting, str):
-        return max(1, int({"sqrt": np.sqrt, "log2": np.log2}[setting](n_features)))
-    return max(1, int(setting * n_features))
-
-
 def _n_draws(setting: Any, n_rows: int) -> int:
     if setting is None:
         return n_rows
-    if isinstance(setting, Integral):
+    if is_count(setting):
         return int(setting)
     from sklearn.ensemble._forest import _get_n_samples_bootstrap as size
 
@@ -59,8 +44,7 @@ def grow_trees(
     target = np.ascontiguousarray(y.reshape(-1, 1), dtype=np.float64)
     widths = np.array([max(n_classes, 1)], dtype=np.intp)
     missing = np.isnan(X).any(axis=0) if has_nan else None
-    leaf = _rows(forest.min_samples_leaf, n_rows)
-    split = max(2, _rows(forest.min_samples_split, n_rows), 2 * leaf)
+    leaf, split = least_rows(forest, n_rows)
     features = features_per_split(forest.max_features, n_features)
     depth = _MAX_INT if forest.max_depth is None else forest.max_depth
     n_draws = _n_draws(forest.max_samples, n_rows)

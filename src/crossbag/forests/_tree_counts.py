@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 from crossbag._types import Floats
 from crossbag.forests._recognition import find_forest
-from crossbag.forests._tree_builder import features_per_split
+from crossbag.forests._sizes import features_per_split
 
 PILOT_BAGS = 32
 # Smaller forests are done too soon to repay the pilot, and each further forest makes it dearer.

@@ -1,9 +1,7 @@
 """Which forests the kernel grows, and their parameters as it wants them."""
 
 import importlib.util
-import math
 import os
-from numbers import Integral
 from typing import Any
 
 from sklearn.ensemble import (
@@ -14,6 +12,7 @@ from sklearn.ensemble import (
 )
 
 from crossbag._types import Floats
+from crossbag.forests._sizes import features_per_split, is_count, least_rows
 from crossbag.forests.kernel import _release
 from crossbag.forests.kernel._layout import ENTROPY, GINI, SQUARED_ERROR, Settings
 
@@ -26,7 +25,6 @@ _CRITERIA = {
     "entropy": ENTROPY,
     "log_loss": ENTROPY,
 }
-_WHOLE = (int, Integral)  # int is far quicker to test for
 
 
 def unsupported(forest: Any, *, n_outputs: int = 1, has_nan: bool = False) -> str:
@@ -85,22 +83,10 @@ def check_forest(forest: Any, n_classes: int) -> None:
         )
 
 
-def _rows(setting: Any, n_rows: int) -> int:
-    return int(setting) if isinstance(setting, _WHOLE) else math.ceil(setting * n_rows)
-
-
-def _features(setting: Any, n_features: int) -> int:
-    if setting is None:
-        return n_features
-    if isinstance(setting, str):
-        return max(1, int({"sqrt": math.sqrt, "log2": math.log2}[setting](n_features)))
-    return int(setting) if isinstance(setting, _WHOLE) else max(1, int(setting * n_features))
-
-
 def _draws(setting: Any, n_rows: int, weights: Floats | None) -> int:
     if setting is None:
         return n_rows
-    if isinstance(setting, _WHOLE):
+    if is_count(setting):
         if int(setting) > n_rows and not _release.DRAWS_BY_WEIGHT:
             raise ValueError(f"max_samples={setting} exceeds the {n_rows} rows. Lower it.")
         return int(setting)
@@ -116,18 +102,18 @@ def read_settings(
     if criterion == GINI and n_classes == 2:
         # The Gini impurity of two classes is twice the variance of their codes.
         criterion, min_decrease = SQUARED_ERROR, min_decrease / 2
-    min_leaf = max(1, _rows(forest.min_samples_leaf, n_rows))
+    min_leaf, min_split = least_rows(forest, n_rows)
     return Settings(
         criterion=criterion,
         n_classes=int(n_classes),
         random_thresholds=int(isinstance(forest, (ExtraTreesRegressor, ExtraTreesClassifier))),
         n_draws=_draws(forest.max_samples, n_rows, weights) if forest.bootstrap else 0,
         balance_draws=int(forest.bootstrap and forest.class_weight == "balanced_subsample"),
-        max_features=_features(forest.max_features, n_features),
+        max_features=features_per_split(forest.max_features, n_features),
         max_depth=int(forest.max_depth or n_rows),
         max_leaves=int(forest.max_leaf_nodes or 0),
         min_leaf=min_leaf,
-        min_split=max(_rows(forest.min_samples_split, n_rows), 2 * min_leaf),
+        min_split=min_split,
         min_weight_fraction=float(forest.min_weight_fraction_leaf),
         min_decrease=min_decrease,
     )
