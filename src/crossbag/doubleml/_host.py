@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, NoReturn
 
@@ -35,6 +36,18 @@ def normalized(propensity: Floats, assigned: Floats) -> Floats:
     return np.asarray(_normalize_ipw(propensity, assigned))
 
 
+def _once_per_step(score: Callable[[float], Any], y: Floats) -> Callable[[float], Any]:
+    """A quantile's score changes only at the outcomes, and a search mostly asks between two."""
+    known: dict[int, Any] = {}
+
+    def remembering(theta: float) -> Any:
+        if (step := int(np.count_nonzero(y <= theta))) not in known:
+            known[step] = score(theta)
+        return known[step]
+
+    return remembering
+
+
 class QuantileSearch:
     """The host's search for a weighted quantile. Workers get this instead of the whole model."""
 
@@ -49,10 +62,9 @@ class QuantileSearch:
 
     def __call__(self, d: Floats, y: Floats, *weighting: Any) -> float:
         model = SimpleNamespace(**self.settings)
-
-        def score(theta: float) -> float:
-            return float(np.mean(self._score(model, theta, d, y, *weighting)))
-
+        score = _once_per_step(
+            lambda theta: float(np.mean(self._score(model, theta, d, y, *weighting))), y
+        )
         return float(_solve_ipw_score(score, _get_bracket_guess(score, *self._start)[1]))
 
 
@@ -199,9 +211,13 @@ class Inside:
     def start_search_at(self, value: float) -> None:
         self.model._coef_start_val = value
 
-    def solve(self, elements: Elements, folds: Folds) -> tuple[float, Floats]:
-        """The root of the score, and each row's influence on it."""
+    def solve(self, elements: Elements, folds: Folds, has_steps: bool) -> tuple[float, Floats]:
+        """The root of the score, and each row's influence on it. ``has_steps`` means a quantile."""
         model, n_rows = self.model, len(folds[0][1])
+        if has_steps:
+            score = _once_per_step(partial(model._compute_score, elements), elements["y"])
+            model = copy.copy(model)
+            model._compute_score = lambda _, theta: score(theta)
         estimate = model._est_coef(elements, smpls=folds, scaling_factor=[1 / n_rows])
         slope = np.mean(model._compute_score_deriv(elements, estimate))
         return estimate, model._compute_score(elements, estimate) / slope / n_rows

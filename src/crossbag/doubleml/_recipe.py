@@ -123,7 +123,7 @@ class Recipe(ABC):
         """The estimate, and each row's influence on it."""
         p = self.select(pooled)
         self.prepare(self.inside, p)
-        estimate, influence = self.inside.solve(self.elements(p), self.smpls)
+        estimate, influence = self.inside.solve(self.elements(p), self.smpls, self.has_fixed_steps)
         return estimate, self.expand(influence, 0)
 
     def answer(self, inside: Inside, pooled: Predictions, models: Any) -> tuple[Elements, Any]:
