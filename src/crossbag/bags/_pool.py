@@ -13,7 +13,8 @@ from crossbag.learners._steps import Step
 MAX_CELLS = 30_000_000
 _MOST_GROUPS, _FEWEST_GROUPS = 128, 16
 _POOL_BYTES = 2**30
-_BATCH_BYTES = 2**27
+# A small batch of halves stays in the cache, but each batch reads the whole pool.
+_SMALL_BATCH_BYTES, _BATCH_BYTES, _FEWEST_IN_A_BATCH = 2**23, 2**27, 16
 
 
 def check_size(n_cells: int) -> None:
@@ -107,7 +108,8 @@ class Pool:
         sizes = self.group_sizes
         used = len(sizes)
         sides = hadamard(self.n_splits + 1)[1:, :used][list(splits)] > 0
-        batch = max(1, _BATCH_BYTES // (16 * max(self.layout.n_cells, 1)))
+        each = 16 * max(self.layout.n_cells, 1)
+        batch = max(1, _SMALL_BATCH_BYTES // each, min(_FEWEST_IN_A_BATCH, _BATCH_BYTES // each))
         for start in range(0, len(sides), batch):
             first = sides[start : start + batch]
             both = np.vstack([first, ~first])

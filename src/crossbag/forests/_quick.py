@@ -127,6 +127,9 @@ class QuickForest(BaseEstimator):
         """The target as the trees want it, and the number of classes."""
         if not isinstance(self, QuickForestClassifier):
             return y, 0
+        if y.dtype.kind == "i" and len(y) and (y.min(), y.max()) == (0, 1):
+            self.classes_ = np.arange(2, dtype=y.dtype)
+            return y, 2
         self.classes_ = np.unique(y)
         return np.searchsorted(self.classes_, y), len(self.classes_)
 
