@@ -6,14 +6,17 @@ import econml.dml
 import numpy as np
 import pytest
 from doubleml_cases import frame, quick_learners
+from econml import grf
 from econml.inference import BootstrapInference
 from econml_cases import CASES
+from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LassoCV, LinearRegression
 from sklearn.preprocessing import PolynomialFeatures
 
 import crossbag.econml
 from crossbag import CrossBag, StabilityWarning
 from crossbag.econml import CausalForestDML, LinearDML, LinearDRLearner
+from crossbag.econml._kept_forests import restyle
 from crossbag.forests import _grown
 from tests import toys
 
@@ -241,6 +244,76 @@ def test_subforests_come_in_complementary_pairs_and_still_give_the_hosts_inferen
     stored = pickle.loads(pickle.dumps(est))
     np.testing.assert_allclose(stored.effect_interval(X), whole[0])
     np.testing.assert_allclose(stored.const_marginal_effect_interval(X), whole[1])
+
+
+@pytest.mark.parametrize("host", [grf.CausalForest, grf.RegressionForest])
+def test_a_kept_forest_has_the_trees_of_the_hosts_class(host):
+    data = (X, DF.y) if host is grf.RegressionForest else (X, DF.dose, DF.y)
+    ours, theirs = (host(n_estimators=8, max_depth=3, random_state=0) for _ in range(2))
+    restyle(ours, "Large")
+    for depth in (3, 1):
+        fits = [each.set_params(max_depth=depth).fit(*data) for each in (ours, theirs)]
+        assert type(ours) is not host
+        assert vars(ours).keys() == vars(theirs).keys()
+        np.testing.assert_allclose(*(each.predict(X, interval=True) for each in fits), 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "data"),
+    [
+        ("NonParamDML", {}, {"sample_weight": COUNTS}),
+        ("NonParamDML", {}, {"Y": DF[["y", "x2"]]}),
+        ("DML", {}, {}),
+        ("DRLearner", {}, {"T": DF.level}),
+        ("DRLearner", {"multitask_model_final": True}, {"T": DF.level}),
+        ("DRIV", {"featurizer": PolynomialFeatures(2)}, {}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The final model has a nonzero", "ignore:Co-variance matrix")
+def test_probes_from_the_kernel_measure_the_users_forest_and_leave_it_alone(name, options, data):
+    def fitted(forest_path):
+        settings = CrossBag(n_bags=16, forest_path=forest_path, random_state=0)
+        est = case.build(None, toys.fast_learners(), resampling=settings, **options)
+        return est.fit(**(case.data() | data)).stability_
+
+    case, given = CASES[name], RandomForestRegressor(20, max_depth=2, min_samples_leaf=30)
+    before, options = dict(vars(given)), options | {"model_final": given}
+    quick, slow = fitted(True), fitted(False)
+    assert vars(given) == before
+    np.testing.assert_array_equal(quick.estimate, slow.estimate)
+    # Both are standard deviations on 15 degrees of freedom.
+    assert np.log(quick.bag_seed_se / slow.bag_seed_se) == pytest.approx(0, abs=3 / np.sqrt(15))
+
+
+class Shaky(LinearRegression):
+    fits = 0
+
+    def __init__(self, noise=1.0, random_state=None):
+        super().__init__(fit_intercept=False)
+        self.noise, self.random_state = noise, random_state
+
+    def fit(self, X, y, sample_weight=None):
+        Shaky.fits += 1
+        super().fit(X, y, sample_weight)
+        self.coef_ += self.noise * np.random.default_rng(self.random_state).normal()
+        return self
+
+
+def test_a_final_stage_far_beyond_the_tolerance_is_measured_once(tmp_path):
+    def report(noise):
+        settings = CrossBag(0.003, random_state=0, checkpoint=tmp_path / "run.npz")
+        est = linear(crossbag.econml.DML, model_final=Shaky(noise), resampling=settings)
+        return fit(est, X=None).stability_
+
+    Shaky.fits = 0
+    with pytest.warns(StabilityWarning, match="final stage"):
+        missed = report(0.001)
+    assert not missed.converged
+    assert missed.n_bags > 32
+    assert Shaky.fits < 2 * 46  # a check refits it 46 times
+    assert np.log(missed.final_stage_seed_se / 0.001) == pytest.approx(0, abs=3 / np.sqrt(30))
+    calmer = report(0)
+    assert (calmer.converged, calmer.final_stage_seed_se) == (True, 0)
 
 
 def test_a_forests_limits_are_measured_at_its_own_size():

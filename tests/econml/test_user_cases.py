@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from itertools import combinations
 
 import econml.dr
 import numpy as np
@@ -126,6 +127,21 @@ def test_a_policy_against_reruns_and_the_host(name):
     changed = np.mean([runs[0].predict(X) != other.predict(X) for other in runs[1:]])
     assert report.policy_change_share == pytest.approx(changed, abs=0.05)
     assert "would change the recommendation" in str(runs[0])
+
+
+def test_a_large_policy_forest_tells_its_share_of_changes_from_small_ones():
+    case = OTHER_CASES["DRPolicyForest"]
+    data = case.data() | {"Y": DF.y - DF.d + 0.3 * DF.d * DF.x0}
+    options = {"n_estimators": 256, "min_samples_leaf": 5}
+    runs = [
+        case.build(None, FAST, resampling=CrossBag(n_bags=64, random_state=seed), **options)
+        for seed in range(4)
+    ]
+    chosen = [run.fit(**data).predict(X) for run in runs]
+    real = np.mean([first != second for first, second in combinations(chosen, 2)])
+    reported = np.mean([run.stability_.policy_change_share for run in runs])
+    assert real > 0.02
+    assert 2 / 3 < reported / real < 1.5  # the small forests stray twice as far as another seed
 
 
 def test_a_scorer_ranks_as_the_host_does_on_average_and_holds_still():

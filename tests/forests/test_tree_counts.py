@@ -98,17 +98,37 @@ def test_an_interrupted_run_follows_the_same_plan(tmp_path, index):
     assert run(checkpoint=path) == whole
 
 
-def test_a_tighter_tolerance_keeps_the_saved_plan(tmp_path, grown):
+def steep(p):
+    """Its noise is all from "quiet" in a pool of 32 bags, and all from "loud" in a larger one."""
+    return np.mean(WEIGHTS * p["quiet" if steep.is_thin() else "loud"])
+
+
+def test_a_long_run_revises_a_plan_that_a_thin_pool_misled(grown):
+    steep.is_thin = lambda: len(grown[4]) <= 32
+    assert run(steep, eps=EPS / 3).converged
+    assert grown[4][127] > 8 > grown[5][127]
+    assert len(set(zip(grown[4][128:], grown[5][128:], strict=True))) == 1
+    assert grown[5][128] > 8 > grown[4][128]
+
+
+@pytest.mark.parametrize("index", [127, 128, 129])
+def test_an_interrupted_run_revises_its_plan_once(tmp_path, index):
+    path = tmp_path / "run.npz"
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        interrupt_at(patch, index)
+        run(eps=EPS / 2, checkpoint=path)
+    assert run(eps=EPS / 2, checkpoint=path) == run(eps=EPS / 2)
+
+
+def test_a_tighter_tolerance_keeps_the_saved_plan_until_its_revision(tmp_path, grown):
     path = tmp_path / "run.npz"
     first = run(checkpoint=path)
     second = run(eps=EPS / 2, checkpoint=path)
     assert second.converged
-    assert len(grown[4]) - 2 == second.n_bags > first.n_bags  # each run also fits its witness
-    assert (
-        set(grown[4][33 : first.n_bags + 1] + grown[4][first.n_bags + 2 :])
-        == {first.trees_per_bag}
-        != {8}
-    )
+    sizes = grown[4][1 : first.n_bags + 1] + grown[4][first.n_bags + 2 :]  # less two witnesses
+    assert len(sizes) == second.n_bags > 128 > first.n_bags
+    assert set(sizes[32:128]) == {first.trees_per_bag} != {8}
+    assert set(sizes[128:]) == {second.trees_per_bag}
 
 
 @pytest.mark.parametrize(

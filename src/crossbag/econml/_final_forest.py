@@ -10,7 +10,6 @@ from econml.iv.dml import DMLIV
 from crossbag._types import Indices, Predictions
 from crossbag.econml._final_stage import Final, Plain
 from crossbag.econml._host import Inside, Nuisances, innermost
-from crossbag.econml._selection import learners_of
 from crossbag.engine._door import Growable, Scores
 from crossbag.forests._grown import fitted_forests, only_these_trees, probe_size_and_cap
 from crossbag.learners._seeds import Seeds
@@ -40,10 +39,6 @@ class FinalForest(Plain, Growable):
         if other_draws is None:
             self.advice = "More trees do not calm a random featurizer: choose one that draws less"
         self.advice_at_cap = f"Raise n_estimators above {self.cap:,}"
-        est = final.staged.est
-        first_stage = {*learners_of(est), "resampling", "stability_"}
-        public = {k: v for k, v in vars(est).items() if k[0] != "_" and k[-1] != "_"}
-        self.settings = {k: v for k, v in public.items() if k not in first_stage}, final.inputs.X
 
     def describe(self, size: int) -> str:
         return (

@@ -11,6 +11,7 @@ from econml.inference import BootstrapInference
 from econml.policy import PolicyForest, PolicyTree
 from econml.sklearn_extensions.linear_model import StatsModels2SLS, StatsModelsLinearRegression
 from econml.utilities import check_input_arrays, filter_none_kwargs
+from sklearn.base import clone
 
 from crossbag._types import Indices
 from crossbag.econml._host import (
@@ -27,6 +28,7 @@ from crossbag.econml._kept_forests import restyle
 from crossbag.econml._selection import learners_of
 from crossbag.econml._targets import Chosen, Targets
 from crossbag.engine._door import FinalStage, Scores
+from crossbag.forests._quick import with_quick_forest
 from crossbag.forests._recognition import find_forest
 from crossbag.learners._global_state import isolated, seed_global_state
 from crossbag.learners._seeds import Seeds, reseeded
@@ -109,9 +111,16 @@ class Final:
     """Fits the final stage on twins of an estimator that has reached the seam."""
 
     def __init__(
-        self, staged: Inside, inputs: Inputs, call: dict[str, Any], asked: Any, targets: Targets
+        self,
+        staged: Inside,
+        inputs: Inputs,
+        call: dict[str, Any],
+        asked: Any,
+        targets: Targets,
+        forest_path: bool,
     ) -> None:
         self.staged, self.inputs, self.targets = staged, inputs, targets
+        self.forest_path = forest_path
         # The final stage gets the outcome and the instrument as they came, and each weight apart.
         names = ("Y", "Z", "sample_weight", "freq_weight", "sample_var")
         given = dict(zip(names, check_input_arrays(*map(call.get, names)), strict=True))
@@ -138,8 +147,8 @@ class Final:
             else "Large"
         )
 
-    def fitted(self, nuisances: Nuisances, draw: Draw) -> Inside:
-        twin = self.staged.twin()
+    def fitted(self, nuisances: Nuisances, draw: Draw, **changes: Any) -> Inside:
+        twin = self.staged.twin(**changes)
         in_full = isinstance(self.targets, Chosen)
         if not in_full and getattr(twin.est, "drate", False):
             twin.est.drate = False  # a second estimate, which is no target and costs as much again
@@ -149,7 +158,16 @@ class Final:
     def scores(self, nuisances: Nuisances, seed: int, n_trees: int | None) -> Scores:
         has_seeds = bool(self.seeds.slots) or self.seeds.has_own_constructor
         draw = Draw(seed, n_trees, not is_linear(self.example), self.style, self.memory, has_seeds)
-        return self.targets.scores(self.fitted(nuisances, draw), self.data, nuisances)
+        fitted = self.fitted(nuisances, draw, **self._quick_forest(n_trees))
+        return self.targets.scores(fitted, self.data, nuisances)
+
+    def _quick_forest(self, n_trees: int | None) -> dict[str, Any]:
+        """A probe's own forest comes from the kernel, unless a callable may look into it."""
+        given = vars(self.staged.est).get("model_final")
+        is_quick = self.forest_path and self.targets.is_average and find_forest(given) is not None
+        if not (is_quick and n_trees):
+            return {}
+        return {"model_final": with_quick_forest(clone(given), n_trees)}
 
     @cached_property
     def has_random_features(self) -> bool:
@@ -172,6 +190,10 @@ class Plain(FinalStage):
             self.advice = "Raise dim, the number of random features"
         elif isinstance(innermost(final.example), PolicyTree):
             self.advice = "One tree hangs on its own split: set honest=False, or use DRPolicyForest"
+        est = final.staged.est
+        first_stage = {*learners_of(est), "resampling", "stability_"}
+        public = {k: v for k, v in vars(est).items() if k[0] != "_" and k[-1] != "_"}
+        self.settings = {k: v for k, v in public.items() if k not in first_stage}, final.inputs.X
 
     @cached_property
     def _draws(self) -> Sequence[Scores]:

@@ -68,7 +68,7 @@ def fit_on_bags(
         seam = staged.fit_up_to_the_seam(arguments)
     inputs = Inputs.encode(staged.est, **seam.arrays)
     sampler = inputs.sampler(settings.rho, labelled_strata(settings, len(inputs.Y)))
-    final = Final(staged, inputs, seam.call, asked, targets)
+    final = Final(staged, inputs, seam.call, asked, targets, settings.forest_path)
     check_targets(settings, names := targets.names(staged, final.data))
 
     # 2. Choose the learners, and find out what each is to learn.

@@ -293,6 +293,26 @@ class BatchedForest:
         return np.concatenate(results)
 
 
+class QuickToPlant:
+    """Copies its first unfitted tree, since cloning one takes longer than growing it."""
+
+    def fit(self, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return super().fit(*args, **kwargs)  # type: ignore[misc]
+        finally:
+            vars(self).pop("seedling", None)
+
+    def _make_estimator(self, append: bool = True, random_state: Any = None) -> Any:
+        make = super()._make_estimator  # type: ignore[misc]
+        if append or random_state is None:
+            return make(append, random_state)
+        if "seedling" not in vars(self):
+            self.seedling = make(append=False)
+        tree = copy.copy(self.seedling)
+        tree.random_state = random_state.randint(np.iinfo(np.int32).max)
+        return tree
+
+
 class RememberingLasso(DebiasedLasso):
     """For probes: keeps the first fit's inverse covariance, and searches near its penalty.
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from econml import grf
 
-from crossbag.econml._host import SUBSAMPLE_SEED, BatchedForest, innermost
+from crossbag.econml._host import SUBSAMPLE_SEED, BatchedForest, QuickToPlant, innermost
 
 
 class _InPairs(np.random.RandomState):
@@ -46,7 +46,9 @@ setattr(_Balanced, SUBSAMPLE_SEED, property(_seed, _set_seed))
 #: Stored estimators name these classes, so ``crossbag.econml`` has them under their keys.
 CLASSES = {
     name: type(
-        host.__name__, (*added, host), {"__module__": "crossbag.econml", "__qualname__": name}
+        host.__name__,
+        (*added, QuickToPlant, host),
+        {"__module__": "crossbag.econml", "__qualname__": name},
     )
     for host in (grf.CausalForest, grf.CausalIVForest, grf.RegressionForest)
     for name, added in (

@@ -1,6 +1,7 @@
 """The doubly robust policy learners, which hold a ``DRLearner`` with a policy as its last stage."""
 
 import copy
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -16,8 +17,9 @@ from crossbag.econml._targets import Chosen, Targets, regression
 from crossbag.engine._door import Scores
 from crossbag.learners._global_state import isolated
 
-# Each is a refit of the policy, so a large forest gets few.
-_OTHER_SEEDS, _OTHER_SEEDS_IF_LARGE, _LARGE = 8, 2, 1000
+_OTHER_SEEDS = 8
+# Each is a refit of the policy, so a large forest gives way to one about this many times smaller.
+_MOST_SHRINKING, _SMALLEST_FOREST = 64, 32
 
 
 def _with_learner(policy: Any, learner: Any) -> Any:
@@ -70,15 +72,22 @@ class Policy(WithReport):
         result.finished.warn()
 
     def _change_share(self, result: Result) -> float:
-        def recommended(learner: Inside) -> Array:
-            return np.asarray(_with_learner(self, learner.est).predict(result.final.inputs.X))
+        """A smaller forest on noisier predictions strays further, by a factor that is known."""
 
-        size = result.plan[2]
-        count = _OTHER_SEEDS_IF_LARGE if (size or 0) > _LARGE else _OTHER_SEEDS
+        def votes(learner: Inside) -> Array:
+            return np.asarray(_with_learner(self, learner.est).predict_proba(result.final.inputs.X))
+
+        size = small = result.plan[2] or result.plan[1]
+        if size > _SMALLEST_FOREST:
+            small = max(_SMALLEST_FOREST, size // _MOST_SHRINKING)
+        noisier = size / small if size else 1
         with isolated():
-            ours = recommended(result.twin)
-            others = [
-                recommended(result.final.fitted(result.first.nuisances(pooled), Draw(seed, size)))
-                for pooled, seed in result.finished.under_other_seeds(count)
-            ]
-        return float(np.mean(ours != np.array(others)))
+            ours = votes(result.twin)
+            others = np.array(
+                [
+                    votes(result.final.fitted(result.first.nuisances(pooled), Draw(seed, small)))
+                    for pooled, seed in result.finished.under_other_seeds(_OTHER_SEEDS, noisier)
+                ]
+            )
+        others = ours + (others - ours) * math.sqrt(2 / (1 + noisier))
+        return float(np.mean(ours.argmax(axis=-1) != others.argmax(axis=-1)))

@@ -111,7 +111,7 @@ class Checkpoint:
         used = len(saved["sums"])
         pool.sums[:used], pool.counts[:used] = saved.pop("sums"), saved.pop("counts")
         pool.n_bags = saved["n_bags"]
-        trees = TreeCounts(saved["trees"], saved.get("plan"))
+        trees = TreeCounts(saved["trees"], saved.get("plan"), pilot=saved.get("pilot", 0))
         state = State(pool, saved["seed"], trees, goal=pool.n_bags, warnings=saved["warnings"])
         if not (self._adopt_version_1 if saved["version"] == 1 else self._adopt)(saved, state):
             cause = "it was made with other learners: the same rows now give other predictions"
@@ -174,6 +174,7 @@ class Checkpoint:
             "seed": state.seed,
             "trees": state.trees.fewest,
             "plan": state.trees.plan,
+            "pilot": state.trees.pilot,
             "goal": state.goal,
             "n_bags": pool.n_bags,
             "n_groups": len(pool.sums),

@@ -57,10 +57,13 @@ class Run:
         for message, category in self.warnings:
             warn(message, category)
 
-    def under_other_seeds(self, count: int) -> Iterator[tuple[Predictions, int]]:
-        """Predictions as far from this run's as another seed's would be, each with such a seed."""
+    def under_other_seeds(self, count: int, noisier: float) -> Iterator[tuple[Predictions, int]]:
+        """Predictions as far from this run's as another's would be, each with such a run's seed.
+
+        That run has ``noisier`` times this one's variance.
+        """
         splits = range(min(count, self.pool.n_splits))
-        halves = self.pool.halves(splits, self.pool.mean(), math.sqrt(2))
+        halves = self.pool.halves(splits, self.pool.mean(), math.sqrt(1 + noisier))
         for index, (cells, _, _) in enumerate(halves, 1):
             yield self.pool.layout.unpack(cells), statistic_seed(self.report.seed, index)
 
@@ -118,10 +121,8 @@ class _Loop:
     def until_stable(self) -> Verdict | None:
         """The last check's verdict, or None if time ran out before it."""
         state, rule = self.state, self.rule
-        if not self._pilot():
-            return None
         # 1. Fit the learners on more bags and pool their out-of-bag predictions.
-        while self._add_bags(state.goal):
+        while self._pilot() and self._add_bags(state.goal):
             with self.probing() as probe:
                 # 2. Measure how far another seed would move the estimate.
                 verdict = check(probe, rule, self.problem.n_splits, state.checks, self._is_late)
@@ -145,7 +146,7 @@ class _Loop:
         return time.monotonic() >= self.deadline
 
     def _pilot(self) -> bool:
-        if size := pilot_size(self.rule, self.planner, self.state):
+        while size := pilot_size(self.rule, self.planner, self.state):
             if not self._add_bags(size):
                 return False
             try:

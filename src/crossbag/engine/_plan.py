@@ -1,5 +1,7 @@
 """Spend the work where the noise is: the trees that each forest grows, and the bags of each fit."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -7,11 +9,11 @@ from crossbag.bags._thinning import MOST_CANDIDATES, Thinning, best_periods
 from crossbag.engine._problem import Problem
 from crossbag.engine._start import first_check
 from crossbag.engine._state import State
-from crossbag.forests._tree_counts import PILOT_BAGS, Planner
+from crossbag.forests._tree_counts import PILOT_BAGS, REVISION, Planner
 from crossbag.stability._seed_error import ESTIMATE, Probe
 from crossbag.stability._stopping import MIN_TIMES_OUT, Rule, Verdict
 
-_SPLITS = 31
+_SPLITS, _SPLITS_TO_REVISE = 31, 63
 # The rule's bags over those of someone who knows the variance (see benchmarks/stopping_rule.py).
 _CAUTION = 1.2
 # Thinning repays its own measurement only with this many times the bags still to come.
@@ -20,29 +22,32 @@ _LONG_RUN = 4
 
 def pilot_size(rule: Rule, planner: Planner, state: State) -> int | None:
     """The bag count at which to plan the trees; None if this run is not to."""
-    is_open = rule.settings.n_bags is None and not state.checks and not rule.stage.can_grow
-    if not is_open or not planner.wants_a_pilot(state.trees):
+    if rule.settings.n_bags is not None or rule.stage.can_grow:
         return None
-    size = max(PILOT_BAGS, planner.bags_until(MIN_TIMES_OUT, state.goal)[0])
-    return size if state.pool.n_bags <= size < state.goal else None
+    size = REVISION * state.trees.pilot
+    if not state.checks and planner.wants_a_pilot(state.trees):
+        size = max(PILOT_BAGS, planner.bags_until(MIN_TIMES_OUT, state.goal)[0])
+    return size if size and state.pool.n_bags <= size < state.goal else None
 
 
 def plan_trees(
     probe: Probe | None, problem: Problem, rule: Rule, planner: Planner, state: State
 ) -> None:
-    """Without a probe, the pilot's counts stay."""
+    """Without a probe, the counts stay."""
     pool, settings, needs = state.pool, rule.settings, None
     if probe is not None:
         eps = rule.tolerance(probe.scale)
         spans = [pool.layout.blocks[fit.name][0] for fit in problem.fits]
-        variances = probe.variances(spans, min(_SPLITS, problem.n_splits))
+        n_splits = _SPLITS_TO_REVISE if state.trees.pilot else _SPLITS
+        variances = probe.variances(spans, min(n_splits, problem.n_splits))
         quantile = ndtri(settings.delta / (2 * len(eps)))
         needs = _CAUTION * 2 * quantile**2 * pool.n_bags * variances / eps**2
         needs = needs if np.isfinite(needs).all() and needs.any() else None
     share_out = float(pool.counts.sum()) / (pool.n_bags * pool.layout.n_rows)
     floor, n_units = settings.min_bags, problem.sampler.n_units
-    state.trees = planner.after_the_pilot(state.trees, needs, share_out, n_units, floor)
-    state.goal = first_check(problem, settings, planner, state.trees)
+    trees = planner.after_the_pilot(state.trees, needs, share_out, n_units, floor)
+    goal = max(first_check(problem, settings, planner, trees), state.goal if state.checks else 0)
+    state.follow(replace(trees, pilot=0 if state.trees.pilot else pool.n_bags), goal)
 
 
 def plan_thinning(

@@ -65,6 +65,11 @@ class State:
         self.checks.append(check)
         self.whole = True
 
+    def follow(self, trees: TreeCounts, goal: int) -> None:
+        self.whole = False
+        self.trees, self.goal = trees, goal
+        self.whole = True
+
     def thin(self, thinning: Thinning) -> None:
         self.whole = False
         self.thinning, self.centre = thinning, self.pool.mean()

@@ -2,7 +2,8 @@
 
 The counts change how soon the pool settles and not where, so poor ones cost time and leave the
 promise alone. The first bags are a pilot, which shows each forest's part of the seed variance.
-Later bags grow the counts that should reach the tolerance with the least work.
+Later bags grow the counts that should reach the tolerance with the least work. A thin pool
+overstates the noise of whatever is divided by, so a long run revises its plan once.
 """
 
 import math
@@ -18,12 +19,14 @@ from crossbag.forests._recognition import find_forest
 from crossbag.forests._sizes import features_per_split
 
 PILOT_BAGS = 32
+#: A plan is revised at this many times the bags of its pilot.
+REVISION = 4
 # Smaller forests are done too soon to repay the pilot, and each further forest makes it dearer.
 _SMALLEST_FOREST, _MOST_FORESTS = 100, 12
 _MOST_TREES = 48
-# The variance that the draw of a bag adds, over that of one tree. It is 0.04 to 0.16 for the six
-# forests of the NHEFS and 401(k) benchmarks.
-_BAG_NOISE = 0.08
+# The variance that the draw of a bag adds, over that of one tree, for each share of rows left out.
+# It is 0 to 0.4 for the forests of the NHEFS and 401(k) benchmarks.
+_BAG_NOISE = 0.16
 # In values looked at: an empty tree, and what one forest costs in a bag apart from its trees.
 _WORK_PER_EMPTY_TREE, _WORK_PER_FIT, _WORK_PER_VALUE = 500, 40_000, 1
 
@@ -39,6 +42,8 @@ class TreeCounts:
     plan: Mapping[str, int] | None = None
     #: False keeps to scikit-learn's trees, whose digits a checkpoint can be compared with.
     by_kernel: bool = True
+    #: The bags that the plan rests on, while it is open to revision; otherwise 0.
+    pilot: int = 0
 
     def in_a_bag(self, name: str, size: int, feeds: bool = False) -> int:
         """For a forest of ``size`` trees; 0 if the user's own class is to grow it whole."""
@@ -111,11 +116,16 @@ class Planner:
         self, counts: TreeCounts, needs: Floats | None, share_out: float, n_units: int, floor: int
     ) -> TreeCounts:
         """``needs`` has, for each forest and target, the bags that its noise alone calls for."""
-        fewest, unchanged = counts.fewest, TreeCounts(counts.fewest, {})
+        fewest, unchanged = counts.fewest, TreeCounts(counts.fewest, counts.plan or {})
         if needs is None or not fewest:
             return unchanged
-        so_far = np.array([counts.in_a_bag(forest.name, forest.size) for forest in self.forests])
-        per_tree = needs / (_BAG_NOISE + 1 / so_far[:, None])
+        first, so_far = (
+            np.array([each.in_a_bag(forest.name, forest.size) for forest in self.forests])
+            for each in (self.at_first(True) if counts.pilot else counts, counts)
+        )
+        tree_noise = (1 / first + (REVISION - 1) / so_far) / REVISION
+        bag_noise = _BAG_NOISE * share_out
+        per_tree = needs / (bag_noise + tree_noise[:, None])
         work = np.array([_work_per_tree(forest, share_out) for forest in self.forests])
         overhead = sum(
             _WORK_PER_FIT + _WORK_PER_VALUE * f.n_rows * f.n_features for f in self.forests
@@ -123,7 +133,7 @@ class Planner:
 
         def bags(trees: Floats) -> float:
             for_size = _bags_to_be_out(self.largest / min(trees.min(), fewest), share_out, n_units)
-            return float(max(((_BAG_NOISE + 1 / trees) @ per_tree).max(), for_size, floor))
+            return float(max(((bag_noise + 1 / trees) @ per_tree).max(), for_size, floor))
 
         # Neyman allocation fixes the proportions, which leaves their scale and the smallest count.
         weights = np.sqrt(per_tree.max(axis=1) / work)

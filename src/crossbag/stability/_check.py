@@ -1,13 +1,14 @@
 """One check: measure no more precisely than the decision needs."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from crossbag.stability._final_stage import Growable
 from crossbag.stability._seed_error import Noise, Probe
 from crossbag.stability._stopping import Rule, Verdict
 
 _ROUGH_SPLITS = 15
-# A growable stage is dear to measure, so its check is carried this far before it is repeated.
+# A random stage is dear to measure, so its check is carried this far before it is repeated.
 _CARRIED_AT_MOST = 4
 
 
@@ -17,6 +18,11 @@ def check(
     """None if the final stage would have to be grown when time has run out."""
     if isinstance(rule.stage, Growable):
         return _check_growable(probe, rule, rule.stage, n_splits, earlier, is_late)
+    if _can_be_carried(earlier, rule):
+        noise = earlier[-1].carried_to(probe.n_bags)
+        verdict = rule.judge(replace(noise, values=probe.values, scale=probe.scale))
+        if rule.is_drowned(verdict):
+            return verdict  # no claim can follow, so the miss is not measured again
     verdict = rule.judge(probe.measure(min(_ROUGH_SPLITS, n_splits)))
     if rule.is_near(verdict):
         verdict = rule.judge(probe.measure(n_splits))
@@ -35,7 +41,7 @@ def _check_growable(
     is_late: Callable[[], bool],
 ) -> Verdict | None:
     """Stein's two-stage rule: measure once, and take the bags and the size that this calls for."""
-    if earlier and rule.judge(earlier[-1]).projected <= _CARRIED_AT_MOST * earlier[-1].n_bags:
+    if _can_be_carried(earlier, rule):
         noise = earlier[-1].carried_to(probe.n_bags)
     else:
         probe.resize(stage, rule.size_for_growth_alone(probe.growth_se(stage), probe.scale))
@@ -51,6 +57,14 @@ def _check_growable(
         noise = probe.confirmed(noise, stage, size)
         verdict = rule.judge(noise)
     return verdict
+
+
+def _can_be_carried(earlier: Sequence[Noise], rule: Rule) -> bool:
+    """Whether the last check was near enough to the end of the run to stand for it."""
+    if not earlier:
+        return False
+    end = min(rule.judge(earlier[-1]).projected, rule.settings.max_bags)
+    return end <= _CARRIED_AT_MOST * earlier[-1].n_bags
 
 
 def check_in_a_hurry(probe: Probe, rule: Rule, earlier: Sequence[Noise]) -> Verdict:

@@ -159,9 +159,14 @@ class Rule:
             or self.is_hopeless(verdict)
         )
 
+    @staticmethod
+    def is_drowned(verdict: Verdict) -> bool:
+        """Whether noise that nothing reduces is far beyond the tolerance by itself."""
+        return bool((verdict.from_final_stage > 2 * verdict.eps).any())
+
     def is_near(self, verdict: Verdict) -> bool:
         """Whether a rough measurement is close enough to a decision to need a precise one."""
-        if (verdict.from_final_stage > 2 * verdict.eps).any():
+        if self.is_drowned(verdict):
             return False
         # A rough projection can be twice too high, so a cheap statistic is measured well sooner.
         reach = 10 if self.n_splits >= 127 else 2.5
