@@ -1,12 +1,13 @@
 """Is inference still valid? Stock folds, rho=0.5 and rho=0.8, paired on DoubleML's own designs.
 
 Each dataset has 500 rows and 20 covariates, unless its design says otherwise. A run has
-8 / (1 - rho) bags. Bias is in stock standard errors, and RMSE is over stock's. "Gain" is coverage
-less stock's, in points. Standard errors are in brackets. Rows with forests or LightGBM use --dear
-datasets. Stock forests grow their trees through the same kernel.
+8 / (1 - rho) bags, or four times that with forests. Bias is in stock standard errors, and RMSE is
+over stock's. "Gain" is coverage less stock's, in points. Standard errors are in brackets. Learners
+other than the lasso use --dear datasets. Stock forests grow their trees through the same kernel.
 """
 
 import warnings
+from functools import partial
 
 import doubleml
 import doubleml.did
@@ -22,7 +23,7 @@ from doubleml.plm.datasets import (
 from joblib import Parallel, delayed
 from lightgbm import LGBMClassifier, LGBMRegressor
 from scipy.stats import norm
-from sklearn.linear_model import Lasso, LogisticRegression
+from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression
 from threadpoolctl import threadpool_limits
 from workloads import command_line, forests, header, quick, row
 
@@ -33,6 +34,7 @@ from crossbag import CrossBag
 _BOOSTED = {"n_estimators": 50, "num_leaves": 8, "verbose": -1, "n_jobs": 1}
 LEARNERS = {
     "lasso": (Lasso(0.05), LogisticRegression(C=0.3, solver="newton-cholesky")),
+    "unpenalised": (LinearRegression(), LogisticRegression(C=100, solver="newton-cholesky")),
     "forests": forests(200, max_depth=5, min_samples_leaf=2),
     "LightGBM": (LGBMRegressor(**_BOOSTED), LGBMClassifier(**_BOOSTED)),
 }
@@ -46,6 +48,10 @@ def staggered():
     truth = (df.y1 - df.y0)[(df.d == cohort) & (df.t == cohort)].mean()
     data = doubleml.data.DoubleMLPanelData(df, "y", "d", "t", "id", x_cols=["Z1", "Z2", "Z3", "Z4"])
     return data, truth, {"gt_combinations": [(cohort, cohort - 1, cohort)]}
+
+
+def selected(n_obs):
+    return make_ssm_data(n_obs, 20, theta=1, mar=False), 1, {"score": "nonignorable"}
 
 
 def cvar():
@@ -64,11 +70,7 @@ DESIGNS = {
     ),
     "IRM": ("DoubleMLIRM", "rc", lambda: (make_irm_data(**SIZE, theta=0.5), 0.5, {})),
     "IIVM": ("DoubleMLIIVM", "rcc", lambda: (make_iivm_data(**SIZE, theta=0.5), 0.5, {})),
-    "SSM nonignorable": (
-        "DoubleMLSSM",
-        "rcc",
-        lambda: (make_ssm_data(**SIZE, theta=1, mar=False), 1, {"score": "nonignorable"}),
-    ),
+    "SSM nonignorable": ("DoubleMLSSM", "rcc", partial(selected, 500)),
     "DIDMulti": ("DoubleMLDIDMulti", "rc", staggered),
     "CVaR": ("DoubleMLCVAR", "rc", cvar),
     "DRIV": ("LinearDRIV", "rc", lambda: (make_iivm_data(**SIZE, theta=0.5), 0.5, {})),
@@ -78,7 +80,10 @@ DESIGNS = {
         lambda: (make_pliv_multiway_cluster_CKMS2021(25, 25, 20), 1, {"n_folds": 3}),
     ),
 }
-WITH_EVERY_LEARNER = ("PLR", "PLIV", "IRM", "IIVM")
+PUBLISHED = ("PLR", "PLIV", "IRM", "IIVM")
+LARGER = "SSM nonignorable, 4,000 rows"
+ROWS = {"lasso": [*DESIGNS], "unpenalised": [LARGER], "forests": PUBLISHED, "LightGBM": PUBLISHED}
+DESIGNS[LARGER] = ("DoubleMLSSM", "rcc", partial(selected, 4000))
 
 
 def estimate(name, data, learners, options):
@@ -103,10 +108,11 @@ def one_dataset(design, learner, seed):
     data, truth, options = make()
     ours = [LEARNERS[learner]["rc".index(kind)] for kind in kinds]
     stock = [quick(each, seed) for each in ours] if learner == "forests" else ours
+    times_out = 32 if learner == "forests" else 8
     with threadpool_limits(1):
         results = [estimate(name, data, stock, options)]
         for rho in (0.5, 0.8):
-            settings = CrossBag(n_bags=round(8 / (1 - rho)), rho=rho)
+            settings = CrossBag(n_bags=round(times_out / (1 - rho)), rho=rho)
             results.append(estimate(name, data, ours, options | {"resampling": settings}))
     return np.subtract(results, [truth, 0])
 
@@ -121,7 +127,7 @@ def main():
         "design", "learners", "datasets", "method", "bias", "RMSE", "SE / SD", "coverage", "gain"
     )
     for learner in ["lasso"] if args.quick else LEARNERS:
-        for design in DESIGNS if learner == "lasso" else WITH_EVERY_LEARNER:
+        for design in ROWS[learner]:
             if not args.match.search(f"{design}, {learner}"):
                 continue
             count = 2 if args.quick else args.datasets if learner == "lasso" else args.dear
