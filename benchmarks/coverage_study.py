@@ -50,6 +50,11 @@ def staggered():
     return data, truth, {"gt_combinations": [(cohort, cohort - 1, cohort)]}
 
 
+def instrumented(alpha_x):
+    """DoubleML's study has a strength of 1. The generator's default, 0.2, is a weak instrument."""
+    return make_iivm_data(**SIZE, theta=0.5, alpha_x=alpha_x), 0.5, {}
+
+
 def selected(n_obs):
     return make_ssm_data(n_obs, 20, theta=1, mar=False), 1, {"score": "nonignorable"}
 
@@ -69,18 +74,20 @@ DESIGNS = {
         lambda: (make_pliv_CHS2015(**SIZE, alpha=0.5, dim_z=1), 0.5, {}),
     ),
     "IRM": ("DoubleMLIRM", "rc", lambda: (make_irm_data(**SIZE, theta=0.5), 0.5, {})),
-    "IIVM": ("DoubleMLIIVM", "rcc", lambda: (make_iivm_data(**SIZE, theta=0.5), 0.5, {})),
+    "IIVM": ("DoubleMLIIVM", "rcc", partial(instrumented, 0.2)),
+    "IIVM, alpha_x=1": ("DoubleMLIIVM", "rcc", partial(instrumented, 1.0)),
     "SSM nonignorable": ("DoubleMLSSM", "rcc", partial(selected, 500)),
     "DIDMulti": ("DoubleMLDIDMulti", "rc", staggered),
     "CVaR": ("DoubleMLCVAR", "rc", cvar),
-    "DRIV": ("LinearDRIV", "rc", lambda: (make_iivm_data(**SIZE, theta=0.5), 0.5, {})),
+    "DRIV": ("LinearDRIV", "rc", partial(instrumented, 0.2)),
+    "DRIV, alpha_x=1": ("LinearDRIV", "rc", partial(instrumented, 1.0)),
     "PLIV, 25 x 25 clusters": (
         "DoubleMLPLIV",
         "rrr",
         lambda: (make_pliv_multiway_cluster_CKMS2021(25, 25, 20), 1, {"n_folds": 3}),
     ),
 }
-PUBLISHED = ("PLR", "PLIV", "IRM", "IIVM")
+PUBLISHED = ("PLR", "PLIV", "IRM", "IIVM, alpha_x=1")
 LARGER = "SSM nonignorable, 4,000 rows"
 ROWS = {"lasso": [*DESIGNS], "unpenalised": [LARGER], "forests": PUBLISHED, "LightGBM": PUBLISHED}
 DESIGNS[LARGER] = ("DoubleMLSSM", "rcc", partial(selected, 4000))
