@@ -230,6 +230,14 @@ def test_a_final_forest_is_measured_and_grown():
     assert np.log(report.final_stage_seed_se / real) == pytest.approx(0, abs=3 / np.sqrt(30))
 
 
+@pytest.mark.parametrize(
+    ("learner", "n_bags"), [(toys.Line(), 128), (RandomForestRegressor(8, max_depth=2), 512)]
+)
+def test_a_final_forest_is_first_measured_later_where_bags_are_cheap(learner, n_bags):
+    est = CausalForestDML(model_y=learner, model_t=learner, n_estimators=8, resampling=LOOSE)
+    assert fit(est).stability_.n_bags == n_bags
+
+
 def test_a_fixed_count_without_a_tolerance_grows_no_forest():
     assert len(fit(causal_forest(resampling=CrossBag(n_bags=16)))) == 8
 

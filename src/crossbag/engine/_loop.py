@@ -30,6 +30,9 @@ from crossbag.stability._check import check, check_in_a_hurry
 from crossbag.stability._seed_error import Probe, statistic_seed
 from crossbag.stability._stopping import Verdict, check_eps_count
 
+# Fewer bags than this would give predictions so far off that no statistic is linear in them.
+_FEW_BAGS = 8
+
 
 class Start(NamedTuple):
     seed: int
@@ -60,8 +63,9 @@ class Run:
     def under_other_seeds(self, count: int, noisier: float) -> Iterator[tuple[Predictions, int]]:
         """Predictions as far from this run's as another's would be, each with such a run's seed.
 
-        That run has ``noisier`` times this one's variance.
+        That run has ``noisier`` times this one's variance, but no more than a few bags would give.
         """
+        noisier = min(noisier, max(1, self.pool.n_bags / _FEW_BAGS))
         splits = range(min(count, self.pool.n_splits))
         halves = self.pool.halves(splits, self.pool.mean(), math.sqrt(1 + noisier))
         for index, (cells, _, _) in enumerate(halves, 1):

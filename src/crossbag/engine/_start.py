@@ -14,8 +14,9 @@ from crossbag.learners._encoders import check_levels
 from crossbag.learners._nuisance import n_features
 from crossbag.stability._stopping import MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT, Rule
 
-# A stage that can grow is measured only once, so that check needs a steady pool.
-_BAGS_FOR_A_GROWABLE_STAGE = 128
+# A stage that can grow is measured only once, so that check needs a steady pool. Where all learners
+# are forests, the larger count costs less than the second check that it often saves.
+_BAGS_FOR_A_GROWABLE_STAGE, _BAGS_IF_CHEAP = 128, 512
 _BAGS_TO_LOOK_THROUGH = 20_000
 # Only a lucky distance from every step ends such a run, so it gets this many bags times rows.
 _ROWS_OF_PATIENCE, _LEAST_PATIENCE = 3_000_000, 256
@@ -103,5 +104,8 @@ def first_check(problem: Problem, settings: CrossBag, planner: Planner, trees: T
         )
     if settings.n_bags is not None:
         return limit
-    floor = _BAGS_FOR_A_GROWABLE_STAGE if problem.final_stage.can_grow else MIN_BAGS_TO_CLAIM
+    floor = MIN_BAGS_TO_CLAIM
+    if problem.final_stage.can_grow:
+        is_cheap = trees.fewest and all(each.is_plannable for each in planner.members)
+        floor = _BAGS_IF_CHEAP if is_cheap else _BAGS_FOR_A_GROWABLE_STAGE
     return min(max(n_bags, settings.min_bags, floor), limit)
