@@ -137,9 +137,10 @@ class Planner:
 
         # Neyman allocation fixes the proportions, which leaves their scale and the smallest count.
         weights = np.sqrt(per_tree.max(axis=1) / work)
+        # One tree in any bag doubles the fewest bags for good, so that is left to the revision.
         options = [
             np.clip(np.round(most * weights / weights.max()), least, None)
-            for least in range(1, fewest + 1)
+            for least in range(1 if counts.pilot else 2, fewest + 1)
             for most in range(least, _MOST_TREES + 1, 2)
         ]
         # The pilot is rough, and a plan must not be the reason that a run meets max_bags.
