@@ -36,6 +36,7 @@ LEARNERS = {
     "lasso": (Lasso(0.05), LogisticRegression(C=0.3, solver="newton-cholesky")),
     "unpenalised": (LinearRegression(), LogisticRegression(C=100, solver="newton-cholesky")),
     "forests": forests(200, max_depth=5, min_samples_leaf=2),
+    "forests on all features": forests(200, max_depth=5, min_samples_leaf=2, max_features=None),
     "LightGBM": (LGBMRegressor(**_BOOSTED), LGBMClassifier(**_BOOSTED)),
 }
 SIZE = {"n_obs": 500, "dim_x": 20}
@@ -89,7 +90,13 @@ DESIGNS = {
 }
 PUBLISHED = ("PLR", "PLIV", "IRM", "IIVM, alpha_x=1")
 LARGER = "SSM nonignorable, 4,000 rows"
-ROWS = {"lasso": [*DESIGNS], "unpenalised": [LARGER], "forests": PUBLISHED, "LightGBM": PUBLISHED}
+ROWS = {
+    "lasso": [*DESIGNS],
+    "unpenalised": [LARGER],
+    "forests": PUBLISHED,
+    "forests on all features": ["IRM"],
+    "LightGBM": PUBLISHED,
+}
 DESIGNS[LARGER] = ("DoubleMLSSM", "rcc", partial(selected, 4000))
 
 
@@ -114,8 +121,8 @@ def one_dataset(design, learner, seed):
     np.random.seed(seed)
     data, truth, options = make()
     ours = [LEARNERS[learner]["rc".index(kind)] for kind in kinds]
-    stock = [quick(each, seed) for each in ours] if learner == "forests" else ours
-    times_out = 32 if learner == "forests" else 8
+    stock = [quick(each, seed) for each in ours] if "forests" in learner else ours
+    times_out = 32 if "forests" in learner else 8
     with threadpool_limits(1):
         results = [estimate(name, data, stock, options)]
         for rho in (0.5, 0.8):
