@@ -8,7 +8,9 @@ from crossbag import CrossBag, Nuisance, cross_bag
 from tests import toys
 
 
-def test_memory_does_not_grow_with_the_bags():
+def test_memory_does_not_grow_with_the_bags(monkeypatch):
+    # Rounds then reach their largest size at once, however slow the machine is.
+    monkeypatch.setattr("crossbag.bags._workers._SECONDS_ALONE", 1e6)
     y = np.random.default_rng(0).normal(size=30_000)
     nuisances = {"g": Nuisance(DummyRegressor(), y[:, None], y)}
 
