@@ -4,6 +4,7 @@ Each dataset has 500 rows and 20 covariates, unless its design says otherwise. A
 8 / (1 - rho) bags, or four times that with forests. Bias is in stock standard errors, and RMSE is
 over stock's. "Gain" is coverage less stock's, in points. Standard errors are in brackets. Learners
 other than the lasso use --dear datasets. Stock forests grow their trees through the same kernel.
+--folds 2 gives the stock learners the share of the rows that rho=0.5 does.
 """
 
 import warnings
@@ -114,7 +115,7 @@ def estimate(name, data, learners, options):
     return result.mean_point.item(), result.stderr_mean.item()
 
 
-def one_dataset(design, learner, seed):
+def one_dataset(design, learner, seed, n_folds):
     """For each method: the error and the standard error."""
     warnings.simplefilter("ignore")
     name, kinds, make = DESIGNS[design]
@@ -123,8 +124,9 @@ def one_dataset(design, learner, seed):
     ours = [LEARNERS[learner]["rc".index(kind)] for kind in kinds]
     stock = [quick(each, seed) for each in ours] if "forests" in learner else ours
     times_out = 32 if "forests" in learner else 8
+    folds = {"cv" if name == "LinearDRIV" else "n_folds": n_folds} if n_folds else {}
     with threadpool_limits(1):
-        results = [estimate(name, data, stock, options)]
+        results = [estimate(name, data, stock, options | folds)]
         for rho in (0.5, 0.8):
             settings = CrossBag(n_bags=round(times_out / (1 - rho)), rho=rho)
             results.append(estimate(name, data, ours, options | {"resampling": settings}))
@@ -136,7 +138,8 @@ def with_error(values, digits):
 
 
 def main():
-    args = command_line(__doc__, datasets=(int, 300), dear=(int, 100), n_jobs=(int, None))
+    sizes = {"datasets": (int, 300), "dear": (int, 100), "folds": (int, None)}
+    args = command_line(__doc__, **sizes, n_jobs=(int, None))
     header(
         "design", "learners", "datasets", "method", "bias", "RMSE", "SE / SD", "coverage", "gain"
     )
@@ -145,7 +148,7 @@ def main():
             if not args.match.search(f"{design}, {learner}"):
                 continue
             count = 2 if args.quick else args.datasets if learner == "lasso" else args.dear
-            tasks = (delayed(one_dataset)(design, learner, seed) for seed in range(count))
+            tasks = (delayed(one_dataset)(design, learner, s, args.folds) for s in range(count))
             errors, ses = np.transpose(Parallel(args.n_jobs)(tasks))
             covered = 100.0 * (np.abs(errors) <= 1.96 * ses)
             for i, method in enumerate(("stock", "rho 0.5", "rho 0.8")):
