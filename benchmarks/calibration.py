@@ -74,10 +74,11 @@ def judged(reports, n_models):
 
 
 def main():
-    options = {"host": (str, None), "seeds": (int, 100), "n_jobs": (int, None)}
+    options = {"host": (str, None), "seeds": (int, 100), "first": (int, 0), "n_jobs": (int, None)}
     options |= {"trees": (int, 16), "eps_se": (float, 0.2), "max_bags": (int, 512)}
     args = command_line(__doc__, **options)
-    seeds, chosen, verdicts = range(3 if args.quick else args.seeds), [], {}
+    seeds = range(args.first, args.first + (3 if args.quick else args.seeds))
+    chosen, verdicts = [], {}
     for host in [args.host] if args.host else ["doubleml", "econml"]:
         found = [item for item in models(host).items() if args.match.search(item[0])]
         chosen += found[:1] if args.quick else found
