@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import shlex
 import sys
 import time
 import warnings
@@ -37,7 +38,7 @@ def command_line(description, **options):
     args = parser.parse_args()
     _SAVED[:] = [args.save] if args.save else []
     for path in _SAVED:
-        command = " ".join([Path(sys.argv[0]).name, *sys.argv[1:]])
+        command = shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]])
         path.write_text(f"Written by `{command}`.\n\n")
     return args
 
