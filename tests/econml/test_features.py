@@ -9,13 +9,16 @@ from doubleml_cases import frame, quick_learners
 from econml import grf
 from econml.inference import BootstrapInference
 from econml_cases import CASES
+from scipy import sparse
+from sklearn.base import clone
 from sklearn.ensemble import RandomForestRegressor
-from sklearn.linear_model import LassoCV, LinearRegression
+from sklearn.linear_model import ElasticNetCV, LassoCV, LinearRegression
 from sklearn.preprocessing import PolynomialFeatures
 
 import crossbag.econml
 from crossbag import CrossBag, StabilityWarning
 from crossbag.econml import CausalForestDML, LinearDML, LinearDRLearner
+from crossbag.econml._final_stage import _lighten
 from crossbag.econml._kept_forests import restyle
 from crossbag.forests import _grown
 from tests import toys
@@ -356,6 +359,24 @@ def test_a_final_stage_that_blocks_the_tolerance_says_what_to_raise(monkeypatch)
     with pytest.warns(StabilityWarning, match="Raise dim"):
         est = CASES["KernelDML"].fit(resampling=CrossBag(0.01, max_bags=32, random_state=0))
     assert not est.stability_.converged
+
+
+@pytest.mark.parametrize("cls", [ElasticNetCV, LassoCV])
+@pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, np.float32, sparse.csr_matrix])
+@pytest.mark.parametrize("shape", [(40, 3), (10, 12)])
+def test_a_probe_of_a_penalised_final_model_gives_its_own_numbers(cls, form, shape):
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=shape)
+    y, weights = features[:, 0] + rng.normal(size=shape[0]), rng.integers(1, 4, shape[0])
+    for sample_weight in (None, weights):
+        own = cls(cv=2, eps=0.1, fit_intercept=sample_weight is None)
+        _lighten(light := clone(own))
+        for model in (own, light):
+            model.fit(form(features), y, sample_weight=sample_weight)
+        np.testing.assert_array_equal(light.mse_path_, own.mse_path_)
+        np.testing.assert_array_equal(light.coef_, own.coef_)
+        with pytest.raises(ValueError, match="NaN"):
+            light.fit(form(features * np.nan), y)
 
 
 def test_tune_does_not_move_with_the_seed():

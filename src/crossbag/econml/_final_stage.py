@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from econml.policy import PolicyForest, PolicyTree
 from econml.sklearn_extensions.linear_model import StatsModels2SLS, StatsModelsLinearRegression
 from econml.utilities import check_input_arrays, filter_none_kwargs
 from sklearn.base import clone
+from sklearn.linear_model import ElasticNetCV, LassoCV
 
 from crossbag._types import Indices
 from crossbag.econml._host import (
@@ -72,7 +73,8 @@ class Draw:
 
     seed: int
     n_trees: int | None = None
-    one_thread: bool = False
+    #: For a probe of any model but a linear one: see ``_lighten``.
+    is_light: bool = False
     #: For a forest: see ``restyle``.
     style: str = ""
     #: For a probe of a debiased lasso: see ``RememberingLasso``.
@@ -86,8 +88,8 @@ class Draw:
             seed_global_state(self.seed)
             if self.has_seeds:
                 Seeds(part).set(self.seed, rebuild=True)
-        if self.one_thread:
-            use_one_thread(innermost(final))
+        if self.is_light:
+            _lighten(innermost(final))
         if (forest := final_forest(final)) is not None:
             forest.n_estimators = self.n_trees or forest.n_estimators
             restyle(forest, self.style)
@@ -99,6 +101,14 @@ class Draw:
         # To any other model, such as a lasso with unshuffled folds, row order would be a seed.
         order = own_order([data.get(name) for name in ("Y", "T", "X", "W", "sample_weight")])
         return {name: _reordered(values, order) for name, values in data.items()}
+
+
+def _lighten(model: Any) -> None:
+    """Spare a probe's model the work that leaves its result the same."""
+    use_one_thread(model)
+    if type(model) in (ElasticNetCV, LassoCV) and isinstance(model.precompute, bool | str):
+        # Its fit checks the data. Its path would check the Gram matrix again at every penalty.
+        model.path = partial(type(model).path, check_input=False)
 
 
 def _reordered(values: Any, order: Indices) -> Any:
