@@ -18,7 +18,7 @@ from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
 from crossbag import compare_methods
 from crossbag.doubleml import DoubleMLIRM
-from crossbag.forests._quick import with_quick_forest
+from crossbag.fast.forests._quick import with_quick_forest
 from crossbag.studies._pairs import share_interval
 
 CONTROLS = "sex race age education smokeintensity smokeyrs exercise active wt71"

@@ -20,7 +20,7 @@ def private_names(text):
 
 def own_names(host):
     """The private names that the adapter itself defines, as methods or attributes."""
-    paths = [*(SOURCE / host.__name__).glob("*.py"), SOURCE / "_drop_in.py"]
+    paths = [*(SOURCE / host.__name__).glob("*.py"), SOURCE / "patching" / "_drop_in.py"]
     text = "\n".join(path.read_text() for path in paths)
     annotated = re.findall(r"^ *(?:def |class )?(_\w+)[:( ]", text, flags=re.M)
     assigned = re.findall(r"self\.(_\w+)(?=[^\n(]*[^=!<>]=[^=]|:)", text)

@@ -10,12 +10,12 @@ import crossbag
 SOURCE = Path(crossbag.__file__).parent
 LAYERS = [
     {"doubleml", "econml"},
-    {"studies"},
+    {"studies", "estimators"},
     {"engine"},
     {"stability"},
     {"bags"},
     {"learners"},
-    {"forests"},
+    {"fast"},
     {"reporting"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in sorted(names)}
@@ -39,5 +39,5 @@ def test_imports_point_down(package):
 
 @pytest.mark.parametrize("adapter", sorted(LAYERS[0]))
 def test_an_adapter_has_one_door(adapter):
-    behind = {parts for parts in imports_of(adapter) if parts[0] not in ("learners", "forests")}
+    behind = {parts for parts in imports_of(adapter) if parts[0] not in ("learners", "fast")}
     assert behind == {("engine", "_door")}

@@ -12,8 +12,8 @@ import numpy as np
 from sklearn.ensemble import ExtraTreesRegressor, RandomForestClassifier, RandomForestRegressor
 
 from benchmarks.workloads import command_line, header, row, say, timed
-from crossbag.forests._tree_builder import average_trees, grow_trees
-from crossbag.forests.kernel import Ranks, grow_and_predict
+from crossbag.fast.forests._tree_builder import average_trees, grow_trees
+from crossbag.fast.kernel import Ranks, grow_and_predict
 
 LEAVES_OF_20 = RandomForestRegressor(min_samples_leaf=20)
 # The name, the forest, and the numbers of rows, features and classes.
@@ -27,7 +27,7 @@ WORK = [
 ]
 FIRST_CALL = """
 import time
-from crossbag.forests.kernel._compiling import kernel
+from crossbag.fast.kernel._compiling import kernel
 began = time.process_time()
 kernel()
 print(time.process_time() - began)

@@ -1,6 +1,6 @@
 """``python -m crossbag``."""
 
-from crossbag._command import main
+from crossbag.patching._command import main
 
 if __name__ == "__main__":
     main()

@@ -17,10 +17,9 @@ from sklearn.preprocessing import PolynomialFeatures
 
 import crossbag.econml
 from crossbag import CrossBag, StabilityWarning
-from crossbag.econml import CausalForestDML, LinearDML, LinearDRLearner
+from crossbag.econml import CausalForestDML, LinearDML, LinearDRLearner, _grown
 from crossbag.econml._final_stage import _lighten
 from crossbag.econml._kept_forests import restyle
-from crossbag.forests import _grown
 from tests import toys
 
 DF = frame(300)

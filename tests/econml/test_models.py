@@ -14,7 +14,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 import crossbag.econml
 from crossbag import CrossBag
-from crossbag.forests import _grown
+from crossbag.econml import _grown
 from tests import toys
 
 GIVEN_LEARNERS = [name for name in CASES if "auto" not in name]

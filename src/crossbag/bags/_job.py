@@ -14,7 +14,7 @@ from crossbag._warnings import cause_of
 from crossbag.bags._pool import Layout
 from crossbag.bags._sampler import BagSampler
 from crossbag.bags._thinning import Thinning
-from crossbag.forests._tree_counts import TreeCounts
+from crossbag.fast.forests._tree_counts import TreeCounts
 from crossbag.learners._bag import Bag
 from crossbag.learners._global_state import isolated, seed_global_state
 from crossbag.learners._steps import Step

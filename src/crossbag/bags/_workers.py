@@ -17,7 +17,7 @@ from threadpoolctl import ThreadpoolController
 
 from crossbag.bags._job import BagResult, Job
 from crossbag.bags._thinning import Thinning
-from crossbag.forests._tree_counts import TreeCounts
+from crossbag.fast.forests._tree_counts import TreeCounts
 from crossbag.learners._global_state import is_isolated
 
 _SECONDS_ALONE, _SECONDS_IN_PARALLEL = 0.25, 4.0

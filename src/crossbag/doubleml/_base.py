@@ -7,13 +7,13 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from crossbag._drop_in import DropIn, Refusal, warn_left_on_folds, warn_unused
 from crossbag._settings import CrossBag
 from crossbag._warnings import warn
 from crossbag.doubleml._fit import Menu, fit_on_bags
 from crossbag.doubleml._host import Inside
 from crossbag.engine._door import StabilityReport
 from crossbag.learners._global_state import isolated
+from crossbag.patching._drop_in import DropIn, Refusal, warn_left_on_folds, warn_unused
 
 
 class WithReport(DropIn):

@@ -3,12 +3,12 @@
 import warnings
 from typing import Any
 
-from crossbag._drop_in import recast
 from crossbag._settings import CrossBag
 from crossbag.doubleml._base import CrossBagged, WithFolds
 from crossbag.doubleml._fit import Menu, Solved
 from crossbag.doubleml._host import Inside
 from crossbag.doubleml._single import Single
+from crossbag.patching._drop_in import recast
 
 
 class Composite(CrossBagged):

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from crossbag._drop_in import warn_unused
 from crossbag._settings import CrossBag
 from crossbag._types import Array, Floats, Indices, Predictions
 from crossbag.doubleml._base import WithReport
@@ -14,6 +13,7 @@ from crossbag.learners._bag import Bag
 from crossbag.learners._inner_folds import cross_fit, deal
 from crossbag.learners._nuisance import Nuisance
 from crossbag.learners._steps import Fit, Step
+from crossbag.patching._drop_in import warn_unused
 
 _NAMES = ["Conventional", "Bias-Corrected", "Robust"]
 _SPLITS = 15

@@ -18,9 +18,9 @@ from doubleml.utils._estimation import (
 from doubleml.utils._propensity_score import _normalize_ipw
 from sklearn.base import clone
 
-from crossbag._drop_in import Refusal
 from crossbag._types import Array, Floats, Indices, Predictions
 from crossbag.doubleml._density import density_at_zero
+from crossbag.patching._drop_in import Refusal
 
 Elements = dict[str, Any]
 Folds = list[tuple[Indices, Indices]]

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
-from crossbag._drop_in import Refusal
 from crossbag._types import Array, Floats, Indices, Predictions
 from crossbag.doubleml._chains import PRELIMINARY
 from crossbag.doubleml._host import Elements, Inside
@@ -13,6 +12,7 @@ from crossbag.doubleml._recipe import Recipe
 from crossbag.learners._bag import Bag
 from crossbag.learners._inner_folds import cross_fit, deal
 from crossbag.learners._steps import Fit, Step, finite
+from crossbag.patching._drop_in import Refusal
 
 # As in the host.
 _SMALLEST_PROBABILITY = 1e-8

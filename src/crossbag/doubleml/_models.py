@@ -5,7 +5,6 @@ import doubleml.did
 import doubleml.double_ml
 import doubleml.rdd
 
-from crossbag._drop_in import drop_in
 from crossbag.doubleml import (
     _composite,
     _did,
@@ -16,6 +15,7 @@ from crossbag.doubleml import (
 )
 from crossbag.doubleml._discontinuity import Discontinuity
 from crossbag.doubleml._single import Single
+from crossbag.patching._drop_in import drop_in
 
 
 @drop_in

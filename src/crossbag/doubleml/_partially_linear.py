@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from crossbag._drop_in import Refusal
 from crossbag._types import Floats, Predictions
 from crossbag.doubleml._chains import PRELIMINARY, Regression, ResidualChain, SmoothingChain
 from crossbag.doubleml._host import Elements
 from crossbag.doubleml._recipe import Recipe, features, linear
+from crossbag.patching._drop_in import Refusal
 
 
 class PLR(Recipe):

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import StratifiedKFold
 
-from crossbag._drop_in import Refusal
 from crossbag._types import Array, Floats, Indices, Predictions
 from crossbag.doubleml._chains import PRELIMINARY, halve, merge_lone
 from crossbag.doubleml._host import Elements, QuantileSearch, normalized
@@ -14,6 +13,7 @@ from crossbag.doubleml._recipe import Recipe, linear, vector
 from crossbag.learners._bag import Bag
 from crossbag.learners._learner import are_alike
 from crossbag.learners._steps import Fit, Step
+from crossbag.patching._drop_in import Refusal
 
 
 class QuantileChain(Step):

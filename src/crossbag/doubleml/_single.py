@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from crossbag._drop_in import Refusal
 from crossbag.doubleml._base import WithFolds
 from crossbag.doubleml._fit import Menu
 from crossbag.doubleml._host import SEAM, Inside
 from crossbag.doubleml._recipe import Recipe
+from crossbag.patching._drop_in import Refusal
 
 
 class Single(WithFolds):

@@ -7,7 +7,6 @@ import numpy as np
 from econml.utilities import check_input_arrays
 from sklearn.model_selection import GroupKFold
 
-from crossbag._drop_in import DropIn, Refusal, warn_left_on_folds, warn_unused
 from crossbag._settings import CrossBag, check_resampling
 from crossbag._warnings import StabilityWarning, warn
 from crossbag.econml._dowhy import CrossBaggedDoWhy
@@ -20,6 +19,7 @@ from crossbag.econml._targets import Chosen, Targets
 from crossbag.engine._door import StabilityReport
 from crossbag.learners._global_state import isolated
 from crossbag.learners._seeds import reseeded
+from crossbag.patching._drop_in import DropIn, Refusal, warn_left_on_folds, warn_unused
 
 _USE_RAY = (
     "use_ray=True sends folds to Ray. To send bags there, leave it False, call "

@@ -4,9 +4,9 @@ from typing import Any
 
 from econml.dowhy import DoWhyWrapper
 
-from crossbag import _drop_in
-from crossbag._patch import patch
 from crossbag._settings import CrossBag
+from crossbag.patching import _drop_in
+from crossbag.patching._patch import patch
 
 
 class CrossBaggedDoWhy(DoWhyWrapper):

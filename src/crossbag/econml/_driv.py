@@ -9,8 +9,8 @@ from crossbag._types import Floats, Indices, Predictions
 from crossbag.econml._host import CovarianceStage, Inside
 from crossbag.econml._inputs import Inputs
 from crossbag.econml._selection import preliminary_treatment_and_instrument
-from crossbag.forests._quick import with_quick_forest
-from crossbag.forests._recognition import find_forest
+from crossbag.fast.forests._quick import with_quick_forest
+from crossbag.fast.forests._recognition import find_forest
 from crossbag.learners._bag import Bag
 from crossbag.learners._inner_folds import cross_fit, deal
 from crossbag.learners._learner import Learner

@@ -9,9 +9,9 @@ from econml.iv.dml import DMLIV
 
 from crossbag._types import Indices, Predictions
 from crossbag.econml._final_stage import Final, Plain
+from crossbag.econml._grown import fitted_forests, only_these_trees, probe_size_and_cap
 from crossbag.econml._host import Inside, Nuisances, innermost
 from crossbag.engine._door import Growable, Scores
-from crossbag.forests._grown import fitted_forests, only_these_trees, probe_size_and_cap
 from crossbag.learners._seeds import Seeds
 
 #: Takes pooled predictions, a seed and a size, and gives the whole fit with its nuisances.

@@ -29,8 +29,8 @@ from crossbag.econml._kept_forests import restyle
 from crossbag.econml._selection import learners_of
 from crossbag.econml._targets import Chosen, Targets
 from crossbag.engine._door import FinalStage, Scores
-from crossbag.forests._quick import with_quick_forest
-from crossbag.forests._recognition import find_forest
+from crossbag.fast.forests._quick import with_quick_forest
+from crossbag.fast.forests._recognition import find_forest
 from crossbag.learners._global_state import isolated, seed_global_state
 from crossbag.learners._seeds import Seeds, reseeded
 from crossbag.learners._threads import use_one_thread

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from crossbag._drop_in import Refusal
 from crossbag._types import Array, Indices, Predictions
 from crossbag.econml._blend import Blend
 from crossbag.econml._driv import PRELIMINARY, Covariance, PreliminaryEffect
@@ -27,6 +26,7 @@ from crossbag.econml._selection import Selection
 from crossbag.econml._stand_ins import ProbabilityRecorder, Recorder
 from crossbag.learners._nuisance import Nuisance
 from crossbag.learners._steps import Fit, Step
+from crossbag.patching._drop_in import Refusal
 
 _COVARIANCE = "model_tz_xw"
 

@@ -10,11 +10,11 @@ import econml.panel.dml
 import econml.policy
 import econml.score
 
-from crossbag._drop_in import drop_in
 from crossbag.econml._base import CrossBagged, Tunable
 from crossbag.econml._host import OrthoLearner
 from crossbag.econml._policy import Policy
 from crossbag.econml._scorer import Scorer
+from crossbag.patching._drop_in import drop_in
 
 
 @drop_in

@@ -18,8 +18,8 @@ from crossbag._settings import CrossBag
 from crossbag._types import Indices
 from crossbag.econml._host import Inside, as_list, fit_fold, leaves, preliminary_estimator
 from crossbag.econml._inputs import Inputs
-from crossbag.forests._quick import with_quick_forest
-from crossbag.forests._recognition import find_forest
+from crossbag.fast.forests._quick import with_quick_forest
+from crossbag.fast.forests._recognition import find_forest
 from crossbag.learners._bag import LearnerError
 from crossbag.learners._encoders import check_levels
 from crossbag.learners._global_state import isolated

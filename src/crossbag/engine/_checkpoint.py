@@ -20,7 +20,7 @@ from crossbag.engine._fingerprint import fingerprint, rule_digest
 from crossbag.engine._problem import Problem
 from crossbag.engine._state import State
 from crossbag.engine._witness import agrees, corrections_since_version_1, version_1_agrees, witness
-from crossbag.forests._tree_counts import Planner, TreeCounts
+from crossbag.fast.forests._tree_counts import Planner, TreeCounts
 from crossbag.learners._bag import Tally
 from crossbag.stability._seed_error import Noise
 

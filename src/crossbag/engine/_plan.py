@@ -9,7 +9,7 @@ from crossbag.bags._thinning import MOST_CANDIDATES, Thinning, best_periods
 from crossbag.engine._problem import Problem
 from crossbag.engine._start import first_check
 from crossbag.engine._state import State
-from crossbag.forests._tree_counts import PILOT_BAGS, REVISION, Planner
+from crossbag.fast.forests._tree_counts import PILOT_BAGS, REVISION, Planner
 from crossbag.stability._seed_error import ESTIMATE, Probe
 from crossbag.stability._stopping import MIN_TIMES_OUT, Rule, Verdict
 

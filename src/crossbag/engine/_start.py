@@ -8,8 +8,8 @@ import numpy as np
 
 from crossbag._settings import CrossBag
 from crossbag.engine._problem import Problem
-from crossbag.forests._recognition import is_lightweight
-from crossbag.forests._tree_counts import Member, Planner, TreeCounts
+from crossbag.fast.forests._recognition import is_lightweight
+from crossbag.fast.forests._tree_counts import Member, Planner, TreeCounts
 from crossbag.learners._encoders import check_levels
 from crossbag.learners._nuisance import n_features
 from crossbag.stability._stopping import MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT, Rule

@@ -12,7 +12,7 @@ from crossbag._warnings import Notice, cause_of
 from crossbag.bags._job import BagResult
 from crossbag.bags._pool import Pool
 from crossbag.bags._thinning import Thinning
-from crossbag.forests._tree_counts import TreeCounts
+from crossbag.fast.forests._tree_counts import TreeCounts
 from crossbag.learners._bag import Tally
 from crossbag.stability._seed_error import Noise
 

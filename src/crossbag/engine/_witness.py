@@ -11,7 +11,7 @@ from crossbag._types import Floats
 from crossbag.bags._job import Job
 from crossbag.engine._problem import Problem
 from crossbag.engine._state import WILD_PREDICTIONS, State
-from crossbag.forests._tree_counts import Planner, TreeCounts
+from crossbag.fast.forests._tree_counts import Planner, TreeCounts
 from crossbag.learners._global_state import isolated
 from crossbag.learners._scarce import is_bounded
 from crossbag.learners._seeds import parts_of

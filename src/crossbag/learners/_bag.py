@@ -10,7 +10,7 @@ import numpy as np
 
 from crossbag._checks import MAX_SEED
 from crossbag._types import Indices, Mask
-from crossbag.forests._tree_counts import WHOLE_FORESTS, TreeCounts
+from crossbag.fast.forests._tree_counts import WHOLE_FORESTS, TreeCounts
 
 
 class LearnerError(RuntimeError):

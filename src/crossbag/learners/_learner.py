@@ -9,8 +9,8 @@ from sklearn import get_config
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from crossbag.forests._quick import QuickForest, with_quick_forest
-from crossbag.forests._recognition import find_forest
+from crossbag.fast.forests._quick import QuickForest, with_quick_forest
+from crossbag.fast.forests._recognition import find_forest
 from crossbag.learners._global_state import isolated
 from crossbag.learners._seeds import Seeds
 from crossbag.learners._threads import use_one_thread

@@ -9,9 +9,9 @@ import pandas as pd
 from sklearn.base import is_classifier
 
 from crossbag._types import Array, Floats, Indices, Mask, Predictions
-from crossbag.forests._quick import QuickForest, RankedRows, ranks_of, route_of
-from crossbag.forests._recognition import find_forest
-from crossbag.forests.kernel import Ranks
+from crossbag.fast.forests._quick import QuickForest, RankedRows, ranks_of, route_of
+from crossbag.fast.forests._recognition import find_forest
+from crossbag.fast.kernel import Ranks
 from crossbag.learners import _scarce
 from crossbag.learners._bag import Bag, Tally
 from crossbag.learners._learner import Learner, weight_argument

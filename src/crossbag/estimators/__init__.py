@@ -1,0 +1,1 @@
+"""Private: the public learners. Their names are exported by ``crossbag``."""

@@ -1,0 +1,1 @@
+"""Private: quicker ways to the predictions of some of scikit-learn's learners."""

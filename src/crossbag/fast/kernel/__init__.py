@@ -1,0 +1,7 @@
+"""An exact-split tree kernel on rank-coded features. Numba is imported with the first tree."""
+
+from crossbag.fast.kernel._forest import grow_and_predict
+from crossbag.fast.kernel._ranks import Ranks
+from crossbag.fast.kernel._settings import unsupported
+
+__all__ = ["Ranks", "grow_and_predict", "unsupported"]

@@ -1,0 +1,102 @@
+"""The door to the kernel."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from crossbag._types import Floats
+from crossbag.fast.kernel import _release
+from crossbag.fast.kernel._compiling import kernel
+from crossbag.fast.kernel._layout import SQUARED_ERROR
+from crossbag.fast.kernel._ranks import Ranks, as_float32
+from crossbag.fast.kernel._settings import check_forest, read_settings
+from crossbag.fast.kernel._weights import row_weights
+
+_NONE = np.empty(0)
+
+
+def grow_and_predict(
+    forest: Any,
+    ranks: Ranks,
+    train: Any,
+    y: Any,
+    X_test: Any,
+    *,
+    n_classes: int,
+    n_trees: int,
+    seed: int,
+    sample_weight: Any = None,
+    classes: Any = None,
+) -> Floats:
+    """Grow trees as ``forest`` would, and return their mean prediction. No tree is kept.
+
+    The trees have the distribution of scikit-learn's, but not its random numbers. They depend on
+    the seed and the training data alone, so two calls with different ``X_test`` ask one forest.
+
+    Rounding is where the two part. Splits that are equally good win equally often here, while in
+    scikit-learn the last digits of their sums can decide. And scikit-learn takes a variance below
+    2e-16 for none, while here the trees do not depend on the outcome's units.
+
+    Parameters
+    ----------
+    forest : scikit-learn forest
+        One for which ``unsupported`` gives no reason. Only its parameters are read.
+    ranks : Ranks
+        The features of all rows.
+    train : array of int
+        The rows to train on, in any order.
+    y, sample_weight : array
+        One value for each of ``train``. A classifier's ``y`` holds codes from 0 to
+        ``n_classes - 1``, of which some may be absent.
+    X_test : array of shape (n_points, n_features)
+        Where to predict. It may hold NaN.
+    n_classes : int
+        0 for a regressor.
+    n_trees, seed : int
+        They stand in for the forest's ``n_estimators`` and ``random_state``.
+    classes : sequence, optional
+        The label of each code, for a ``class_weight`` dict. By default, the codes themselves.
+
+    Returns
+    -------
+    ndarray of shape (n_points, max(n_classes, 1))
+    """
+    check_forest(forest, n_classes)
+    train, y, points = np.asarray(train), np.asarray(y, dtype=np.float64), as_float32(X_test)
+    n_features = ranks.shape[1]
+    if train.dtype.kind not in "iu" or train.ndim != 1 or not len(train):
+        raise ValueError(f"train must list row indices, got {train.dtype} of shape {train.shape}.")
+    if y.shape != train.shape:
+        raise ValueError(f"Got y of shape {y.shape} for {len(train)} training rows.")
+    if points.shape[1] != n_features:
+        raise ValueError(f"Expected {n_features} features in X_test, got {points.shape[1]}.")
+    if n_trees < 1:
+        raise ValueError(f"n_trees must be at least 1, got {n_trees}.")
+
+    weights = row_weights(forest, y, n_classes, classes, sample_weight)
+    settings = read_settings(forest, len(train), n_features, n_classes, weights)
+    # Scores hold fourth powers of weights. A power of two keeps them in range and rounds nothing.
+    weights = _NONE if weights is None else np.ldexp(weights, -math.frexp(weights.max())[1])
+    as_odds = forest.bootstrap and _release.DRAWS_BY_WEIGHT
+    width = 1 if settings.criterion == SQUARED_ERROR else n_classes
+    out = np.zeros((len(points), width))
+    n_grown = kernel()(
+        ranks.X.ravel(),
+        ranks.codes.ravel(),
+        ranks.values,
+        ranks.starts,
+        ranks.is_plain,
+        train.astype(np.int64, copy=False).ravel(),
+        y.ravel(),
+        _NONE if as_odds else weights,
+        weights if as_odds else _NONE,
+        points.ravel(),
+        tuple(settings),
+        int(n_trees),
+        (int(seed) + 2**63) % 2**64 - 2**63,
+        out.ravel(),
+    )
+    if n_grown < n_trees:
+        raise ValueError("A tree drew only rows of zero weight. Drop those rows before fitting.")
+    return np.concatenate([1 - out, out], axis=1) if width < n_classes else out

@@ -1,0 +1,61 @@
+"""Features coded as ranks, so that no node has to sort them."""
+
+from typing import Any
+
+import numpy as np
+
+from crossbag._types import Array
+from crossbag.fast.kernel._release import TIE_GAP
+
+
+def as_float32(X: Any) -> Array:
+    """``X`` as scikit-learn's trees see it. Values too large for float32 become infinite."""
+    X = np.asarray(X)
+    if X.ndim != 2 or X.dtype.kind not in "biuf":
+        raise ValueError(f"Expected a 2-D numeric array, got shape {X.shape} and type {X.dtype}.")
+    if X.dtype == np.float32:
+        return X
+    with np.errstate(over="ignore"):
+        return X.astype(np.float32)
+
+
+class Ranks:
+    """A dense matrix, with each value replaced by its rank among its column's distinct values.
+
+    Attributes
+    ----------
+    shape : (int, int)
+        The numbers of rows and of features.
+    has_nan : bool
+        Whether any value is missing.
+    X : ndarray of shape (n_rows, n_features)
+        The matrix as float32. Where ranks are of no use, it is quicker to read than to decode.
+    codes : ndarray of shape (n_features, n_rows)
+        The ranks. NaN ranks last.
+    values, starts : ndarray
+        Rank ``r`` of feature ``f`` stands for ``values[starts[f] + r]``.
+    is_plain : ndarray of shape (n_features,)
+        Whether a feature has no NaN, and no two values too close to split between.
+    """
+
+    def __init__(self, X: Any) -> None:
+        X = as_float32(X)
+        if not X.size:
+            raise ValueError(f"Expected at least one row and one feature, got shape {X.shape}.")
+        self.shape = X.shape
+        self.X = X.copy(order="C")
+        self.codes = np.empty(X.shape[::-1], np.uint32)
+        self.is_plain = np.empty(X.shape[1], np.uint8)
+        columns = []
+        for feature, column in enumerate(X.T):
+            values, self.codes[feature] = np.unique(column, return_inverse=True)
+            if np.isinf(values).any():
+                raise ValueError(
+                    f"Feature {feature} holds infinity or a value too large for float32. "
+                    "Rescale it, or mark the value as missing with NaN."
+                )
+            self.is_plain[feature] = (values[1:] > values[:-1] + TIE_GAP).all()
+            columns.append(values)
+        self.values = np.concatenate(columns)
+        self.starts = np.cumsum([0, *map(len, columns)], dtype=np.int64)
+        self.has_nan = bool(np.isnan(self.values).any())

@@ -1,0 +1,119 @@
+"""Which forests the kernel grows, and their parameters as it wants them."""
+
+import importlib.util
+import os
+from typing import Any
+
+from sklearn.ensemble import (
+    ExtraTreesClassifier,
+    ExtraTreesRegressor,
+    RandomForestClassifier,
+    RandomForestRegressor,
+)
+
+from crossbag._types import Floats
+from crossbag.fast.kernel import _release
+from crossbag.fast.kernel._layout import ENTROPY, GINI, SQUARED_ERROR, Settings
+from crossbag.fast.kernel._sizes import features_per_split, is_count, least_rows
+
+_REGRESSORS = (RandomForestRegressor, ExtraTreesRegressor)
+_CLASSIFIERS = (RandomForestClassifier, ExtraTreesClassifier)
+_CRITERIA = {
+    "squared_error": SQUARED_ERROR,
+    "friedman_mse": SQUARED_ERROR,
+    "gini": GINI,
+    "entropy": ENTROPY,
+    "log_loss": ENTROPY,
+}
+
+
+def unsupported(forest: Any, *, n_outputs: int = 1, has_nan: bool = False) -> str:
+    """Why the kernel cannot grow ``forest``'s trees, or "" if it can.
+
+    ``has_nan`` says whether the training rows have missing values. Invalid parameters are a
+    reason too, so that the forest itself gets to refuse them.
+    """
+    if reason := _beyond_kernel(forest):
+        return reason
+    try:
+        forest._validate_params()
+    except (TypeError, ValueError):
+        return "an invalid parameter"
+    if n_outputs != 1:
+        return f"{n_outputs} outputs"
+    if has_nan and not _release.EXACT_WITH_NAN:
+        return "missing values before scikit-learn 1.8"
+    if importlib.util.find_spec("numba") is None:
+        return "Numba is not installed"
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
+        return "NUMBA_DISABLE_JIT is set"
+    return ""
+
+
+def _beyond_kernel(forest: Any) -> str:
+    if not isinstance(forest, _REGRESSORS + _CLASSIFIERS):
+        return f"{type(forest).__name__} is not a random forest or extra trees"
+    if not isinstance(forest.criterion, str) or forest.criterion not in _CRITERIA:
+        return f"criterion={forest.criterion!r}"
+    if forest.ccp_alpha != 0:
+        return f"ccp_alpha={forest.ccp_alpha!r}"
+    if forest.monotonic_cst is not None:
+        return "monotonic_cst"
+    if isinstance(forest.class_weight, list):
+        return "a list as class_weight"
+    if not forest.bootstrap and (forest.max_samples is not None or forest.oob_score):
+        return "max_samples or oob_score without bootstrap"
+    if (
+        forest.criterion == "friedman_mse"
+        and not _release.FRIEDMAN_IS_SQUARED_ERROR
+        and (forest.min_impurity_decrease or forest.max_leaf_nodes)
+    ):
+        return "criterion='friedman_mse' with min_impurity_decrease or max_leaf_nodes"
+    return ""
+
+
+def check_forest(forest: Any, n_classes: int) -> None:
+    """The part of ``unsupported`` that is quick enough for every call."""
+    if reason := _beyond_kernel(forest):
+        raise ValueError(f"The kernel cannot grow this forest: {reason}.")
+    if n_classes < 0 or (n_classes > 0) != isinstance(forest, _CLASSIFIERS):
+        raise ValueError(
+            f"Got n_classes={n_classes} for a {type(forest).__name__}. "
+            "Pass 0 for a regressor, and the number of classes for a classifier."
+        )
+
+
+def _draws(setting: Any, n_rows: int, weights: Floats | None) -> int:
+    if setting is None:
+        return n_rows
+    if is_count(setting):
+        if int(setting) > n_rows and not _release.DRAWS_BY_WEIGHT:
+            raise ValueError(f"max_samples={setting} exceeds the {n_rows} rows. Lower it.")
+        return int(setting)
+    if _release.DRAWS_BY_WEIGHT:
+        return max(1, int(setting * (n_rows if weights is None else weights.sum())))
+    return max(1, round(setting * n_rows))
+
+
+def read_settings(
+    forest: Any, n_rows: int, n_features: int, n_classes: int, weights: Floats | None
+) -> Settings:
+    criterion, min_decrease = _CRITERIA[forest.criterion], float(forest.min_impurity_decrease)
+    if criterion == GINI and n_classes == 2:
+        # The Gini impurity of two classes is twice the variance of their codes.
+        criterion, min_decrease = SQUARED_ERROR, min_decrease / 2
+    min_leaf, min_split = least_rows(forest, n_rows)
+    return Settings(
+        criterion=criterion,
+        n_classes=int(n_classes),
+        random_thresholds=int(isinstance(forest, (ExtraTreesRegressor, ExtraTreesClassifier))),
+        n_draws=_draws(forest.max_samples, n_rows, weights) if forest.bootstrap else 0,
+        balance_draws=int(forest.bootstrap and forest.class_weight == "balanced_subsample"),
+        max_features=features_per_split(forest.max_features, n_features),
+        max_depth=int(forest.max_depth or n_rows),
+        max_leaves=int(forest.max_leaf_nodes or 0),
+        min_leaf=min_leaf,
+        min_split=min_split,
+        min_weight_fraction=float(forest.min_weight_fraction_leaf),
+        min_decrease=min_decrease,
+    )

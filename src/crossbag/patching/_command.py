@@ -1,0 +1,106 @@
+"""Run an unchanged script with every DoubleML and EconML estimator cross-bagged."""
+
+import argparse
+import builtins
+import json
+import multiprocessing
+import os
+import sys
+import types
+from importlib.machinery import SourceFileLoader
+from pathlib import Path
+from typing import Any
+
+from crossbag._settings import CrossBag
+from crossbag._version import __version__
+from crossbag.patching._fit_log import describe, log_fits
+from crossbag.patching._patch import patch
+
+_WORKERS = (
+    "crossbag: the script started worker processes. Estimators built in them are not listed, and "
+    "stay on folds unless they call crossbag.patch() there."
+)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("python -m crossbag", description=__doc__, allow_abbrev=False)
+    add = parser.add_argument
+    add("--eps-se", type=float, metavar="X", help="the tolerance, in standard errors (0.1)")
+    add("--rho", type=float, metavar="X", help="the share of rows in a bag (0.5)")
+    add("--seed", type=int, metavar="N", help="the seed of every fit (the script's own)")
+    add("--n-jobs", type=int, metavar="N", help="workers; -1 for all cores (1)")
+    add("--report", type=Path, metavar="FILE", help="write the list of fits here too, as JSON")
+    add("command", nargs=argparse.REMAINDER, metavar="script.py [arguments]")
+    return parser
+
+
+def main() -> None:
+    parser = _parser()
+    args = parser.parse_args()
+    command = args.command[args.command[:1] == ["--"] :]
+    if not command:
+        parser.error("name the script to run")
+    script, report = Path(command[0]), args.report and args.report.resolve()
+    given = {
+        "eps_se": args.eps_se,
+        "rho": args.rho,
+        "random_state": args.seed,
+        "n_jobs": args.n_jobs,
+    }
+    try:
+        settings = CrossBag(**{name: value for name, value in given.items() if value is not None})
+    except ValueError as error:
+        name, _, rest = str(error).partition(" ")
+        parser.error(f"--{name.replace('random_state', 'seed').replace('_', '-')} {rest}")
+    try:
+        source = script.read_bytes()
+    except OSError as error:
+        parser.error(f"cannot read the script {script}: {error.strerror}")
+    if report and (trouble := _why_not_writable(report, script)):
+        parser.error(f"cannot write the report {args.report}: {trouble}")
+
+    patch(settings)
+    fits, process = log_fits(), os.getpid()
+    try:
+        _run_as_main(source, script, command)
+    finally:
+        if os.getpid() == process:  # and not a child that the script has forked
+            _summarise(
+                fits, report, args.n_jobs is None and bool(multiprocessing.active_children())
+            )
+
+
+def _why_not_writable(report: Path, script: Path) -> str:
+    if report == script.resolve():
+        return "it is the script"
+    if report.is_dir() or not report.parent.is_dir():
+        return "it is a folder" if report.is_dir() else "its folder does not exist"
+    return (
+        "" if os.access(report if report.exists() else report.parent, os.W_OK) else "no permission"
+    )
+
+
+def _run_as_main(source: bytes, script: Path, command: list[str]) -> None:
+    """As Python itself would. ``runpy`` takes ``__main__`` away again too early for atexit."""
+    path, module = os.path.abspath(script), types.ModuleType("__main__")
+    loader = SourceFileLoader("__main__", path)
+    vars(module).update(__file__=path, __builtins__=builtins, __loader__=loader, __cached__=None)
+    sys.modules["__main__"], sys.argv = module, command
+    if not getattr(sys.flags, "safe_path", False):
+        sys.path[0] = str(script.resolve().parent)
+    try:
+        exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+    except Exception as error:
+        # The first frame is this function's, which the script's author has no use for.
+        below = error.__traceback__ and error.__traceback__.tb_next
+        sys.excepthook(type(error), error.with_traceback(below), below)
+        raise SystemExit(1) from None
+
+
+def _summarise(fits: list[dict[str, Any]], report: Path | None, has_workers: bool) -> None:
+    lines = [f"crossbag: {describe(fit)}" for fit in fits] or ["crossbag: no estimator was fitted."]
+    if sys.stdout and not sys.stdout.closed:
+        sys.stdout.flush()
+    print(*lines, *[_WORKERS] * has_workers, sep="\n", file=sys.__stderr__, flush=True)
+    if report:
+        report.write_text(json.dumps({"crossbag": __version__, "fits": fits}, indent=2) + "\n")

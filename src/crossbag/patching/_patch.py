@@ -1,0 +1,146 @@
+"""``patch`` and ``unpatch``: make the hosts' own classes take ``resampling``.
+
+The constructors are wrapped in place, so the patch holds under every import path, also for names
+imported earlier. An instance that is to be cross-bagged becomes one of the drop-in class; all
+others stay plain host objects. Neither kind needs the patch again, to work or to be unpickled.
+"""
+
+import functools
+import importlib
+import importlib.util
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from crossbag._settings import CrossBag, check_resampling
+from crossbag.patching import _drop_in
+
+_LIBRARIES = ("doubleml", "econml", "crossbag")
+
+#: For each class and attribute that is patched, what the class itself held there.
+_originals: dict[tuple[Any, str], Any] = {}
+
+
+def _patched_constructor(host: Any, drop_in: Any, reason: str) -> Callable[..., None]:
+    original = host.__init__
+
+    @functools.wraps(original)
+    def __init__(estimator: Any, *args: Any, **kwargs: Any) -> None:
+        asked = _drop_in.wants_bags(kwargs)
+        # The hosts build estimators for their own ends: children, preliminary models, scorers.
+        # Only the caller's frame tells those from the user's, since they take the same arguments.
+        frame = sys._getframe(1)
+        caller = frame.f_globals.get("__name__", "").split(".")
+        internal = (
+            caller[0] in _LIBRARIES
+            and "tests" not in caller
+            and frame.f_code.co_name not in _drop_in.OTHER_CONSTRUCTORS
+        )
+        by_default = _drop_in.patch_default is not None and "resampling" not in kwargs
+        if internal or not (asked or by_default):
+            kwargs.pop("resampling", None)
+        elif drop_in is not None and type(estimator) is host:
+            # A __new__ on the host would be plainer, but CPython cannot take one away again.
+            estimator.__class__ = drop_in
+            return drop_in.__init__(estimator, *args, **kwargs)
+        else:
+            name = type(estimator).__name__
+            why = reason or f"Derive it from {drop_in.__module__}.{host.__name__} instead."
+            if asked:
+                raise NotImplementedError(f"{name} cannot be cross-bagged. {why}")
+            _drop_in.warn_left_on_folds(estimator, why)
+        return original(estimator, *args, **kwargs)
+
+    return __init__
+
+
+def _watched_base(base: Any, hosts: tuple[type, ...]) -> Callable[..., None]:
+    """A base class's constructor, which names the user's own estimators that derive from it."""
+    original = base.__init__
+
+    @functools.wraps(original)
+    def __init__(estimator: Any, *args: Any, **kwargs: Any) -> None:
+        library = type(estimator).__module__.partition(".")[0]
+        is_own = library not in _LIBRARIES and not isinstance(estimator, hosts)
+        if is_own and _drop_in.patch_default is not None:
+            why = "crossbag does not know its nuisances. State them with crossbag.cross_bag."
+            _drop_in.warn_left_on_folds(estimator, why)
+        return original(estimator, *args, **kwargs)
+
+    return __init__
+
+
+def _adapters() -> list[Any]:
+    hosts = (name for name in ("doubleml", "econml") if importlib.util.find_spec(name))
+    return [importlib.import_module(f"crossbag.{name}") for name in hosts]
+
+
+def patched_classes() -> list[type]:
+    """Every class that the patch in force watches, and every drop-in class."""
+    drop_ins = [getattr(adapter, name) for adapter in _adapters() for name in adapter.__all__]
+    return list(dict.fromkeys([*(host for host, _ in _originals), *drop_ins]))
+
+
+def _install() -> None:
+    constructors = {}
+    for adapter in _adapters():
+        for drop_in in (getattr(adapter, member) for member in adapter.__all__):
+            constructors[drop_in._host] = _patched_constructor(drop_in._host, drop_in, "")
+        for host, reason in getattr(adapter, "_left_on_folds", dict)().items():
+            constructors[host] = _patched_constructor(host, None, reason)
+        base = adapter._base_class()
+        constructors[base] = _watched_base(base, tuple(constructors))
+    for host, constructor in constructors.items():
+        for name, value in {"__init__": constructor, **_drop_in.other_constructors(host)}.items():
+            _originals[host, name] = vars(host).get(name)
+            setattr(host, name, value)
+
+
+class _Patch:
+    """On leaving a ``with`` block, puts back the state from before the call to ``patch``."""
+
+    def __init__(self) -> None:
+        self._was_patched, self._default = bool(_originals), _drop_in.patch_default
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *exception: object) -> None:
+        if self._was_patched:
+            patch(self._default)
+        else:
+            unpatch()
+
+    def __repr__(self) -> str:
+        return "<crossbag.patch(); undo with crossbag.unpatch()>"
+
+
+def patch(resampling: CrossBag | None = None) -> _Patch:
+    """Make DoubleML's and EconML's own estimators take ``resampling=CrossBag(...)``.
+
+    It takes effect at once, may be repeated, and also works as a context manager.
+
+    Parameters
+    ----------
+    resampling : CrossBag, optional
+        Settings for every estimator built from now on that is given none, so that an unchanged
+        script is cross-bagged. An estimator that has to stay on folds warns, by name.
+    """
+    if resampling is not None:
+        check_resampling(resampling)
+    undo = _Patch()
+    if not _originals:
+        _install()
+    _drop_in.patch_default = resampling
+    return undo
+
+
+def unpatch() -> None:
+    """Undo ``patch``. Estimators that were built under it keep working."""
+    _drop_in.patch_default = None
+    while _originals:
+        (host, name), original = _originals.popitem()
+        if original is None:
+            delattr(host, name)
+        else:
+            setattr(host, name, original)
