@@ -12,6 +12,7 @@ LAYERS = [
     {"doubleml", "econml"},
     {"studies", "estimators"},
     {"engine"},
+    {"checkpoints"},
     {"stability"},
     {"bags"},
     {"learners"},

@@ -53,3 +53,11 @@ def test_immutable_and_copyable():
 
 def test_a_lambda_survives_pickling():
     assert pickle.loads(pickle.dumps(CrossBag(1, targets=lambda x: x + 1))).targets(1) == 2
+
+
+def test_settings_keep_what_the_user_gave():
+    assert dataclasses.replace(CrossBag(), eps=0.05) == CrossBag(0.05)
+    assert dataclasses.replace(CrossBag(), n_bags=32) == CrossBag(n_bags=32)
+    free, bound = CrossBag(n_bags=32), CrossBag(n_bags=32, eps_se=0.1)
+    assert len({free, bound, CrossBag(n_bags=32)}) == 2
+    assert ("eps_se" in repr(free), "eps_se" in repr(bound)) == (False, True)

@@ -6,7 +6,7 @@ import pickle
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class _Unstated(float):
 DEFAULT_EPS_SE = _Unstated(0.1)
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class CrossBag:
     """Settings for cross-bagging: immutable, checked when made, reusable across estimators.
 
@@ -46,8 +46,9 @@ class CrossBag:
     targets : "estimate", "interval" or callable
         "interval" adds both 95% confidence limits. A callable takes the fitted estimator and
         returns an array; it needs ``eps``.
-    rho : float, default 0.5
-        The share of units in a bag.
+    rho : float or "folds", default 0.5
+        The share of units in a bag. "folds" is the share that the estimator's own K folds train
+        on, (K - 1) / K.
     min_bags, max_bags : int, default 32 and 20,000
         Limits on the number of bags. Every row is also left out at least 5 times.
     n_bags : int, optional
@@ -66,6 +67,12 @@ class CrossBag:
         Further strata for the bags: one label per row or, in DoubleML, names of the data's columns.
     max_seconds : float, optional
         A time budget. A run that meets it ends with a fitted model and ``converged=False``.
+    top_up : bool, default True
+        Add a row of a rare level to a bag that has none, and the rows that a learner needs to run
+        at all. False draws the paper's plain subsamples.
+    fast_paths : bool, default True
+        Fit forests, gradient boosting and penalised models with crossbag's quicker code, which is
+        checked against the learner itself in each run. False fits your own learners throughout.
     """
 
     __module__ = "crossbag"
@@ -75,7 +82,7 @@ class CrossBag:
     _: KW_ONLY
     eps_se: float | None = None
     targets: str | Callable[[Any], Any] = "estimate"
-    rho: float = 0.5
+    rho: float | Literal["folds"] = 0.5
     min_bags: int = 32
     max_bags: int = 20_000
     n_bags: int | None = None
@@ -86,11 +93,13 @@ class CrossBag:
     forest_path: bool = True
     strata: Any = None
     max_seconds: float | None = None
+    top_up: bool = True
+    fast_paths: bool = True
 
     def __post_init__(self) -> None:
         checked = self._checked_tolerance() | {
             "delta": check_fraction("delta", self.delta),
-            "rho": check_fraction("rho", self.rho),
+            "rho": _checked_rho(self.rho),
             "min_bags": check_count("min_bags", self.min_bags, 2),
             "max_bags": check_count("max_bags", self.max_bags, 2),
             "n_bags": None if self.n_bags is None else check_count("n_bags", self.n_bags, 2),
@@ -104,8 +113,9 @@ class CrossBag:
         if self.n_jobs is not None and check_count("n_jobs", self.n_jobs, -sys.maxsize) == 0:
             raise ValueError("n_jobs must not be 0. Use 1 for one worker or -1 for all cores.")
         check_progress(self.progress)
-        if not isinstance(self.forest_path, bool):
-            raise TypeError(f"forest_path must be True or False, got {self.forest_path!r}.")
+        for name in ("forest_path", "top_up", "fast_paths"):
+            if not isinstance(getattr(self, name), bool):
+                raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}.")
         if not isinstance(self.checkpoint, str | os.PathLike | None):
             raise TypeError(f"checkpoint must be a path or None, got {self.checkpoint!r}.")
         for name, value in checked.items():
@@ -123,19 +133,31 @@ class CrossBag:
             eps_se = DEFAULT_EPS_SE if self.eps_se is None else self.eps_se
             is_default = isinstance(eps_se, _Unstated)
             return {"eps_se": eps_se if is_default else check_positive("eps_se", eps_se)}
-        if self.eps_se is not None:
+        if not isinstance(self.eps_se, _Unstated | None):
             raise ValueError(f"Give eps or eps_se, not both: eps={self.eps}, eps_se={self.eps_se}.")
         values = np.asarray(self.eps, dtype=object)
         if not values.size:
             raise ValueError(f"eps must hold at least one number, got {self.eps!r}.")
         eps = tuple(check_positive("eps", value) for value in values.ravel())
-        return {"eps": eps if values.ndim else eps[0]}
+        return {"eps": eps if values.ndim else eps[0], "eps_se": None}
+
+    def _as_given(self) -> dict[str, Any]:
+        """The settings, without a default tolerance that does not apply."""
+        values = {item.name: getattr(self, item.name) for item in fields(self)}
+        return values if has_tolerance(self) else values | {"eps_se": None}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, CrossBag) and self._as_given() == other._as_given()
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._as_given().values()))
 
     def __repr__(self) -> str:
+        given = self._as_given()
         shown = [
-            f"{item.name}={_shown(getattr(self, item.name))}"
+            f"{item.name}={_shown(given[item.name])}"
             for item in fields(self)
-            if item.name == "delta" or getattr(self, item.name) != item.default
+            if item.name == "delta" or given[item.name] != item.default
         ]
         return f"CrossBag({', '.join(shown)})"
 
@@ -166,6 +188,30 @@ class CrossBag:
 def has_tolerance(settings: CrossBag) -> bool:
     """False for a fixed number of bags with no tolerance given, which is a choice and no miss."""
     return settings.n_bags is None or not isinstance(settings.eps_se, _Unstated)
+
+
+def on_folds(settings: CrossBag, n_folds: int) -> CrossBag:
+    """``settings`` for an estimator with ``n_folds`` folds, where ``rho`` is a number."""
+    return replace(settings, rho=(n_folds - 1) / n_folds) if settings.rho == "folds" else settings
+
+
+def share_in_bag(settings: CrossBag) -> float:
+    if isinstance(settings.rho, str):
+        raise ValueError(
+            "rho='folds' takes the share of rows from an estimator's folds, and there are none "
+            "here. Give a number, such as rho=0.8 for what 5 folds train on."
+        )
+    return settings.rho
+
+
+def thins_forests(settings: CrossBag) -> bool:
+    return settings.forest_path and settings.fast_paths
+
+
+def _checked_rho(rho: Any) -> Any:
+    if isinstance(rho, str) and rho != "folds":
+        raise TypeError(f"rho must be a number or 'folds', got {rho!r}.")
+    return rho if isinstance(rho, str) else check_fraction("rho", rho)
 
 
 def _checked_strata(strata: Any) -> Any:

@@ -3,7 +3,7 @@ import pytest
 
 from crossbag import CrossBag, Nuisance, cross_bag
 from crossbag.bags._thinning import best_periods
-from tests.engine.test_checkpoint import interrupt_at
+from tests.checkpoints.test_checkpoint import interrupt_at
 from tests.toys import Line, X, Y
 
 NUISANCES = {"loud": Nuisance(Line(), X, Y), "quiet": Nuisance(Line(), X, Y**2)}

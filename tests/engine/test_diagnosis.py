@@ -38,4 +38,4 @@ def test_a_far_out_row_is_named():
     features[7, 2] = 20
     report = toys.regress(None, lambda p: p["g"] @ features[:, 2], features, n_bags=64).stability
     assert report.noisy_rows == (7,)
-    assert "far-out features" in " ".join(report.notes)
+    assert "outlying features" in " ".join(report.notes)

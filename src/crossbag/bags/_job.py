@@ -2,22 +2,26 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from sklearn import config_context, get_config
 
 from crossbag._types import Floats, Mask
 from crossbag._warnings import cause_of
+from crossbag.bags._failures import explain_failure
 from crossbag.bags._pool import Layout
 from crossbag.bags._sampler import BagSampler
 from crossbag.bags._thinning import Thinning
+from crossbag.bags._top_up import remedies
 from crossbag.fast.forests._tree_counts import TreeCounts
-from crossbag.learners._bag import Bag
+from crossbag.learners._bag import Bag, LearnerError
 from crossbag.learners._global_state import isolated, seed_global_state
-from crossbag.learners._steps import Step
+from crossbag.learners._steps import Fit, Step, fits_in
+
+Result = TypeVar("Result")
 
 
 class Caught(NamedTuple):
@@ -55,24 +59,51 @@ class Job:
         with isolated():
             warnings.simplefilter("always")
             for index in indices:
-                bag = self.sampler.draw(self.seed, index)
-                bag.trees, bag.one_thread, bag.skipped = trees, one_thread, thinning.skipped(index)
+                work = {
+                    "trees": trees,
+                    "one_thread": one_thread,
+                    "skipped": thinning.skipped(index),
+                }
                 # Every bag has the same parameters, so checking them on the first is enough.
                 checked = {"skip_parameter_validation": True} if index else {}
                 with config_context(**(self.config | checked)):
-                    results.append(self._fit(bag))
+                    results.append(self.topped_up(index, self._fit, **work)[1])
         return results
 
     def fitted_models(self, n_bags: int) -> list[dict[str, Any]]:
         """The user's own learners, at their full size, fitted on the first few bags."""
-        kept = []
         with isolated():
-            for index in range(n_bags):
-                bag = self.sampler.draw(self.seed, index)
-                bag.models = {}
-                self._fit(bag)
-                kept.append(bag.models)
-        return kept
+            bags = [self.topped_up(i, self._fit, keeps_models=True)[0] for i in range(n_bags)]
+        return [bag.models for bag in bags]
+
+    @property
+    def fits(self) -> list[Fit]:
+        return fits_in(self.steps)
+
+    def topped_up(
+        self, index: int, fit: Callable[[Bag], Result], **work: Any
+    ) -> tuple[Bag, Result]:
+        """Bag ``index`` and ``fit(bag)``. Where a learner fails, try with more of its rare rows."""
+        trials: Iterator[list[int]] = iter([[]])
+        failures: dict[str, tuple[Bag, LearnerError]] = {}
+        while (rows := next(trials, None)) is not None:
+            bag = self.sampler.draw(self.seed, index, rows)
+            vars(bag).update(work)
+            try:
+                return bag, fit(bag)
+            except LearnerError as error:
+                if bag.working not in failures:  # any earlier learner runs with these rows
+                    failures[bag.working] = bag, error
+                    trials = self._remedies(bag, rows)
+        bag, failure = failures.popitem()[1]
+        advice = [explain_failure(each, bag) for each in self.fits if each.name == bag.working]
+        raise LearnerError("\n".join([str(failure), *advice])) from failure.__cause__
+
+    def _remedies(self, bag: Bag, rows: list[int]) -> Iterator[list[int]]:
+        blamed = [fit for fit in self.fits if fit.name == bag.working] or self.fits
+        sets = [item for fit in blamed for item in fit.in_pooled_rows(fit.rare_sets)]
+        order = bag.rng.random(len(bag.in_bag))
+        return (rows + more for more in remedies(sets, bag.in_bag, self.sampler.unit_of_row, order))
 
     def _fit(self, bag: Bag) -> BagResult:
         caught: dict[str, Caught] = {}
@@ -90,13 +121,10 @@ class Job:
         seed_global_state(bag.seed())
         cells = np.zeros(self.layout.n_cells)
         columns = self.layout.unpack(cells)
-        everyone = np.flatnonzero(bag.in_bag), np.flatnonzero(bag.out_of_bag)
+        everyone = bag.rows_of(None)
         for step in (step for step in steps if not bag.skipped & step.shapes.keys()):
-            train, test = everyone
-            if step.rows is not None:
-                train = np.flatnonzero(bag.in_bag[step.rows])
-                test = np.flatnonzero(bag.out_of_bag[step.rows])
-            if step.minds_order and not bag.as_version_1:
+            train, test = everyone if step.rows is None else bag.rows_of(step.rows)
+            if step.minds_order:
                 train = bag.shuffled(train, step.rows)
             for name, values in step.run(bag, train, test).items():
                 columns[name][test] = values

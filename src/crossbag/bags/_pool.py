@@ -38,9 +38,15 @@ class Layout:
                 self.blocks[name] = slice(self.n_cells, self.n_cells + math.prod(shape)), shape
                 self.n_cells += math.prod(shape)
         check_size(self.n_cells)
-        fits = (fit for step in steps for fit in step.parts if fit.name in step.shapes)
+        fits = [fit for step in steps for fit in step.parts if fit.name in step.shapes]
         #: The outputs that are probabilities.
         self.probabilities = [fit.name for fit in fits if fit.classes is not None]
+        #: For each regression that is pooled as it is: the range of its target.
+        self.ranges = {
+            fit.name: float(np.ptp(fit.y[fit.training_rows].astype(np.float64)))
+            for fit in fits
+            if fit.classes is None and fit.has_own_target and len(fit.training_rows)
+        }
 
     def unpack(self, cells: Floats) -> Predictions:
         return {name: cells[span].reshape(shape) for name, (span, shape) in self.blocks.items()}
@@ -140,6 +146,24 @@ class Pool:
         for span, _ in self.layout.blocks.values():
             squares[span] /= squares[span].mean() or 1
         return np.bincount(self.row_of, squares, self.layout.n_rows).astype(np.float64)
+
+    def erratic_rows(self, mean: Floats, only: str = "") -> Indices:
+        """The rows that some bag has missed by more than the target's range, worst first.
+
+        The miss is from the row's pooled prediction, so a sound extrapolation does not count.
+        """
+        worst = np.zeros(self.layout.n_rows)
+        for name, width in self.layout.ranges.items():
+            if only not in ("", name):
+                continue
+            span = self.layout.blocks[name][0]
+            rows, largest = self.row_of[span], np.zeros(span.stop - span.start)
+            for sums, counts in zip(self.sums[: self.n_bags, span], self.counts, strict=False):
+                times_out = counts[rows]
+                misses = np.abs(sums - times_out * mean[span]) / np.sqrt(np.maximum(times_out, 1))
+                np.maximum(largest, misses, out=largest)
+            np.maximum.at(worst, rows, largest / (width or np.inf))
+        return np.argsort(-worst)[: (worst > 1).sum()]
 
     def nudge_from_edges(self, mean: Floats) -> Floats:
         """What one more bag that predicts 1/2 would add to the probabilities that are 0 or 1."""

@@ -10,10 +10,10 @@ import pandas as pd
 
 from crossbag._settings import CrossBag
 from crossbag._types import Array, Indices, Mask
-from crossbag.bags._needs import Needs, largest_at_risk, whole_strata
-from crossbag.learners._bag import Bag, Tally
-from crossbag.learners._scarce import Scarce
+from crossbag.bags._top_up import TopUp, largest_at_risk
+from crossbag.learners._bag import Bag, RareSet, Tally
 
+# A level that is spread over clusters cannot be a stratum, so a bag that misses it is drawn again.
 _MAX_REDRAWS = 50
 
 
@@ -55,7 +55,7 @@ def labelled_strata(settings: CrossBag, n_rows: int, frame: Any = None) -> dict[
 
 
 class BagSampler:
-    """Draws bags that hold their share of every stratum, and enough of every scarce set.
+    """Draws bags that hold the share ``rho`` of every stratum's units: the paper's step 2.
 
     ``strata`` maps a name for error messages, such as "Treatment", to one label per row.
     """
@@ -63,7 +63,7 @@ class BagSampler:
     #: Each row's unit in a second direction, if there is one.
     crossed: Indices | None = None
     #: The bags drawn ahead: their seed, each row's times out, and the fewest after each bag.
-    _tally: tuple[int, Array, list[int]] | None = None
+    _ahead: tuple[int, Array, list[int]] | None = None
 
     def __init__(
         self, n_rows: int, rho: float, strata: Mapping[str, Any] | None = None, groups: Any = None
@@ -83,7 +83,8 @@ class BagSampler:
                 "least 4, and at least 2 of them in a bag."
             )
         self.cell, by_label = np.zeros((2, n_rows), dtype=np.intp)
-        self.levels: list[Scarce] = []
+        #: The rows of each level of each variable in ``strata``.
+        self.levels: list[Indices] = []
         for name, values in (strata or {}).items():
             codes, labels = _codes(name, values, n_rows)
             self.levels += self._checked_levels(name, codes, labels)
@@ -95,28 +96,28 @@ class BagSampler:
         self.members = np.split(order, np.flatnonzero(np.diff(self.stratum[order])) + 1)
         self.sizes = [min(max(self._size(rho, len(m)), 1), len(m) - 1) for m in self.members]
         # A level that holds a whole stratum is in and out of every bag by construction.
-        held = (np.unique(unit[level.rows]) for level in self.levels)
+        held = (np.unique(unit[rows]) for rows in self.levels)
         whole = np.bincount(self.stratum)
         self._at_risk = [
-            units for units in held if whole_strata(units, self.stratum, whole).size == 0
+            units
+            for units in held
+            if not (np.bincount(self.stratum[units], None, len(whole)) == whole)[whole > 0].any()
         ]
-        self.require([])
+        self.top_up = TopUp()
 
     @staticmethod
     def _size(rho: float, n_units: int) -> int:
         return math.floor(rho * n_units + 1e-9)
 
-    def _checked_levels(self, name: str, codes: Indices, labels: Array) -> list[Scarce]:
+    def _checked_levels(self, name: str, codes: Indices, labels: Array) -> list[Indices]:
         rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-        levels = []
         for held, label in zip(rows, labels.tolist(), strict=True):
             if not np.ptp(self.unit_of_row[held]):
                 raise ValueError(
                     f"{name} level {label!r} has 1 {self.noun}, and a bag needs it both in and "
                     "out. Merge or drop that level."
                 )
-            levels.append(Scarce(held, 1, f"{name} level {label!r}"))
-        return levels
+        return rows
 
     def _strata_of_units(self, by_label: Indices) -> Indices:
         """A unit that spans several cells belongs to its rarest; a tie goes by the label."""
@@ -130,23 +131,27 @@ class BagSampler:
         return np.argsort(np.argsort(sizes, kind="stable"))[rarest_first[stratum]]
 
     @property
-    def largest_scarce(self) -> int:
+    def largest_rare_set(self) -> int:
         """The most rows that a set can have and still be at risk of missing a bag."""
         return largest_at_risk(self.rho) * int(np.bincount(self.unit_of_row).max())
 
-    def require(self, sets: Sequence[Scarce]) -> None:
-        """From now on, make every bag hold enough of each of these sets of rows."""
-        small = [item for item in (*self.levels, *sets) if len(item.rows) <= self.largest_scarce]
-        self.needs, self._tally = self._needs_for(small), None
+    def always_hold(self, sets: Sequence[RareSet]) -> None:
+        """From now on, add a row of each of these sets to any bag that has none."""
+        at_risk = [item for item in sets if self._is_at_risk(item.rows)]
+        self.top_up, self._ahead = TopUp(at_risk), None
 
-    def _needs_for(self, sets: Sequence[Scarce]) -> Needs:
-        return Needs(sets, self.unit_of_row, self.stratum, self.rho)
+    def _is_at_risk(self, rows: Indices) -> bool:
+        """A set within one unit is left alone: that unit would never be out of bag."""
+        return 1 < len(np.unique(self.unit_of_row[rows])) <= largest_at_risk(self.rho)
 
-    def draw(self, seed: int, index: int, fill: bool = True) -> Bag:
+    def draw(self, seed: int, index: int, further_rows: Sequence[int] = ()) -> Bag:
+        """Bag number ``index``: the plain subsample, topped up."""
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0, index)))
         bag = self._plain(rng, index)
-        if fill and self.needs.sets and self._fill(bag):
-            bag.tally[Tally.FILLED] = 1
+        if rows := [*self.top_up.rows_for(bag.in_bag, rng), *further_rows]:
+            size = bag.in_bag.sum()
+            self._add(bag, rows)
+            bag.tally[Tally.ROWS_ADDED] = int(bag.in_bag.sum() - size)
         return bag
 
     def _plain(self, rng: np.random.Generator, index: int) -> Bag:
@@ -159,32 +164,18 @@ class BagSampler:
         in_bag = chosen if self.unit is None else chosen[self.unit]
         return Bag(index, in_bag, ~in_bag, rng, self.unit)
 
-    def _fill(self, bag: Bag) -> bool:
-        """Swap in the units that the bag lacks, for others of their strata. True if it did."""
-        chosen = np.zeros(self.n_units, dtype=bool)
-        chosen[self.unit_of_row] = bag.in_bag
-        if not self.needs.unmet(chosen).any():
-            return False
-        # One key per unit serves all sets, so the last unit in line is left out of the bag
-        # however many sets it belongs to.
-        keys = bag.rng.random(self.n_units) - chosen
-        needed = self.needs.first_in_line(keys)
-        keys[needed], chosen[:] = -2, False
-        for members, size in zip(self.members, self.sizes, strict=True):
-            chosen[members[keys[members].argpartition(size)[:size]]] = True
-        chosen[needed] = True
-        bag.in_bag = chosen[self.unit_of_row]
+    def _add(self, bag: Bag, rows: list[int]) -> None:
+        bag.in_bag = _with_units_of(rows, bag.in_bag, self.unit_of_row)
         bag.out_of_bag = ~bag.in_bag
-        return True
 
     def bags_until(self, seed: int, times_out: int, limit: int) -> tuple[int, int]:
         """The bags it takes to leave every row out ``times_out`` times, but ``limit`` at most.
 
         Also returns how often the least lucky row is left out by then.
         """
-        if self._tally is None or self._tally[0] != seed:
-            self._tally = seed, np.zeros(self.n_rows, dtype=np.int32), [0]
-        _, outside, fewest = self._tally
+        if self._ahead is None or self._ahead[0] != seed:
+            self._ahead = seed, np.zeros(self.n_rows, dtype=np.int32), [0]
+        _, outside, fewest = self._ahead
         while len(fewest) <= limit and fewest[-1] < times_out:
             outside += self.draw(seed, len(fewest) - 1).out_of_bag
             fewest.append(int(outside.min()))
@@ -202,11 +193,12 @@ class TwoWaySampler(BagSampler):
         self._common_cells = cells[0][cells[1] > 1]
         self.crossed = self._second.unit
 
-    def _needs_for(self, sets: Sequence[Scarce]) -> Needs:
-        # Rows come in clusters, so a set's size says little about its risk: watch them all.
-        everyone = np.arange(self.n_rows)
-        partial = [item._replace(enough=1) for item in sets if len(item.rows) < self.n_rows]
-        return Needs(partial, everyone, np.zeros_like(everyone), 1 / self.n_rows)
+    @property
+    def largest_rare_set(self) -> int:
+        return max(super().largest_rare_set, self._second.largest_rare_set)
+
+    def _is_at_risk(self, rows: Indices) -> bool:
+        return all(np.ptp(way.unit_of_row[rows]) for way in (self, self._second))
 
     def _plain(self, rng: np.random.Generator, index: int) -> Bag:
         for _ in range(_MAX_REDRAWS):
@@ -218,15 +210,15 @@ class TwoWaySampler(BagSampler):
         bag.shared["ways"] = first.in_bag, second.in_bag
         return bag
 
-    def _fill(self, bag: Bag) -> bool:
-        """Add both clusters of each row that the bag lacks."""
-        if not self.needs.unmet(bag.in_bag).any():
-            return False
-        ways: tuple[Mask, Mask] = bag.shared["ways"]
-        rows = self.needs.first_in_line(bag.rng.random(self.n_rows) - ways[0] - ways[1])
+    def _add(self, bag: Bag, rows: list[int]) -> None:
         first, second = (
-            inside | np.isin(unit, unit[rows])
-            for inside, unit in zip(ways, (self.unit_of_row, self._second.unit_of_row), strict=True)
+            _with_units_of(rows, inside, way.unit_of_row)
+            for inside, way in zip(bag.shared["ways"], (self, self._second), strict=True)
         )
         bag.in_bag, bag.out_of_bag = first & second, ~(first | second)
-        return True
+
+
+def _with_units_of(rows: list[int], in_bag: Mask, unit: Indices) -> Mask:
+    is_added = np.zeros(len(unit), dtype=bool)
+    is_added[unit[rows]] = True
+    return in_bag | is_added[unit]

@@ -8,13 +8,10 @@ from sklearn.model_selection import train_test_split
 from crossbag._types import Array, Floats, Indices, Predictions
 from crossbag.learners._bag import Bag
 from crossbag.learners._inner_folds import cross_fit, deal
-from crossbag.learners._limits import held
 from crossbag.learners._steps import Fit, Step, finite
 
 #: The output that pools a chain's preliminary estimate.
 PRELIMINARY = "preliminary"
-# A preliminary effect is held to this many times the ratio of the residuals' spreads.
-_LARGEST_EFFECT = 10
 
 
 def halve(bag: Bag, train: Indices, strata: Array) -> tuple[Indices, Indices]:
@@ -58,8 +55,6 @@ class ResidualChain(Step):
     tails too heavy to average.
     """
 
-    corrected = "the preliminary effect now comes from all rows"
-
     def __init__(
         self,
         final: Fit,
@@ -88,8 +83,6 @@ class ResidualChain(Step):
         final = self.final
         with bag.blaming(final.name, final.learner.template):
             theta = finite((instrument @ outcome) / (instrument @ treatment))
-        largest = _LARGEST_EFFECT * np.linalg.norm(outcome) / np.linalg.norm(treatment)
-        theta = held(bag, self.preliminary, theta, (-largest, largest))
         d = self.regressions[self.roles[1]].observed
         model = final.train(bag, train, y=final.y - theta * d)
         return {final.name: final.predict(bag, model, test), self.preliminary: theta}

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from crossbag._settings import CrossBag
+from crossbag._settings import CrossBag, share_in_bag
 from crossbag._types import Array, Floats, Indices, Predictions
 from crossbag.doubleml._base import WithReport
 from crossbag.doubleml._host import InsideRDFlex
@@ -118,7 +118,7 @@ class Discontinuity(WithReport):
 
         n_rows = len(inside.score)
         strata = {"Treatment": inside.data.d} | labelled_strata(settings, n_rows, inside.data.data)
-        sampler = BagSampler(n_rows, settings.rho, strata)
+        sampler = BagSampler(n_rows, share_in_bag(settings), strata)
         names = None if callable(targets) else _NAMES
         finished = run(
             Problem([chain], sampler, statistic, names, _SPLITS, host="doubleml"), settings

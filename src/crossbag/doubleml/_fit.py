@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from crossbag._settings import CrossBag
+from crossbag._settings import CrossBag, share_in_bag
 from crossbag._types import Floats, Predictions
 from crossbag.doubleml._host import Inside
 from crossbag.doubleml._quantiles import share_weightings
@@ -82,9 +82,11 @@ def _problem(model: Any, menu: Menu, settings: CrossBag) -> Problem:
 
     strata = first.strata() | _further_strata(first, settings)
     if len(ways) > 1:
-        sampler: BagSampler = TwoWaySampler(first.n_rows, settings.rho, strata, first.clusters)
+        sampler: BagSampler = TwoWaySampler(
+            first.n_rows, share_in_bag(settings), strata, first.clusters
+        )
     else:
-        sampler = BagSampler(first.n_rows, settings.rho, strata, first.groups())
+        sampler = BagSampler(first.n_rows, share_in_bag(settings), strata, first.groups())
     n_splits = min(recipe.n_splits for recipe in recipes)
     return Problem(
         steps=_distinct_steps(recipes),

@@ -25,7 +25,7 @@ class QuantileChain(Step):
         self.target, self.given = type(recipe).target, recipe.external.get("ml_m")
         self.search, self.level, self.arm = QuantileSearch(model), model.quantile, model.treatment
         self.processor, self.normalize = recipe.inside.processor, model.normalize_ipw
-        self.n_folds, self.corrected = model._inner_folds, recipe.corrected
+        self.n_folds = model._inner_folds
         self.inputs, self.pooled, self.parts = inputs, outcomes, [*outcomes, *inputs]
         self.preliminary = recipe.prefix + PRELIMINARY
         self.shapes = {fit.name: () for fit in outcomes} | {self.preliminary: ()}
@@ -97,7 +97,6 @@ class PQ(Recipe):
     jump_cause = "A quantile estimate jumps between observed outcomes"
     has_fixed_steps = True
     n_splits = 63
-    corrected = ""
     z: Floats | None = None
 
     @staticmethod
@@ -146,7 +145,6 @@ class CVAR(PQ):
     host_replays = False
     jump_cause, has_fixed_steps = "", False
     n_splits = 127
-    corrected = "CVaR's preliminary quantile is now bounded"
 
     @staticmethod
     def target(level: float, in_arm: Array, y: Floats, quantile: Any) -> Array:

@@ -14,13 +14,10 @@ from crossbag.fast.forests._recognition import find_forest
 from crossbag.learners._bag import Bag
 from crossbag.learners._inner_folds import cross_fit, deal
 from crossbag.learners._learner import Learner
-from crossbag.learners._limits import held
 from crossbag.learners._steps import Fit, Step, finite
 
 PRELIMINARY = "prel_model_effect"
 _INNER_TARGET = "target of model_tz_xw"
-# A preliminary effect is held to this many times the outcome's spread over the treatment's.
-_LARGEST_EFFECT = 10
 
 
 class PreliminaryEffect(Step):
@@ -30,8 +27,6 @@ class PreliminaryEffect(Step):
         self.shapes, self.parts, self.pooled = {PRELIMINARY: ()}, [], []
         T, Z = preliminary_treatment_and_instrument(estimator, inputs)
         self.data = inputs.keywords() | {"Y": inputs.Y, "T": T, "Z": Z}
-        ratios = [spread(1.0 * inputs.Y) / spread(1.0 * T) for spread in (np.std, np.ptp)]
-        self.limits = -_LARGEST_EFFECT * max(ratios), _LARGEST_EFFECT * max(ratios)
         # Selection has left it fitted on all rows. Only its settings go to the bags.
         plain = Inside(estimator).unfitted()
         public = {k: v for k, v in vars(plain).items() if not k.startswith("_") and k[-1] != "_"}
@@ -49,7 +44,7 @@ class PreliminaryEffect(Step):
             model.fit(**{name: values[train] for name, values in self.data.items()}, inference=None)
             X = self.data["X"][test] if "X" in self.data else None
             effects = finite(np.ravel(model.effect(X)))
-        return {PRELIMINARY: held(bag, PRELIMINARY, effects, self.limits)}
+        return {PRELIMINARY: effects}
 
 
 class Covariance(Step):
@@ -60,19 +55,14 @@ class Covariance(Step):
         """Otherwise the target is treatment times instrument, and a plain fit will do."""
         return stage.projects or stage.is_direct
 
-    def __init__(
-        self, stage: CovarianceStage, fits: dict[str, Fit], inputs: Inputs, as_version_1: bool
-    ) -> None:
+    def __init__(self, stage: CovarianceStage, fits: dict[str, Fit], inputs: Inputs) -> None:
         self.stage, final = stage, fits["model_tz_xw"]
         # The recorded target came from the selection's folds, and must not enter a fingerprint.
         final.y, final.has_own_target = np.zeros_like(final.y), False
         instrument = fits["model_t_xwz" if stage.projects else "model_z_xw"]
         self.parts, self.pooled = [final, fits["model_t_xw"], instrument], [final]
         self.shapes, self.settings = dict(final.shapes), (stage.projects, stage.is_direct)
-        if as_version_1:
-            self.corrected = "the learned covariance now matches the pooled residuals"
-        else:
-            self.shapes[_INNER_TARGET] = ()
+        self.shapes[_INNER_TARGET] = ()
         self.T, self.Z, self.groups = inputs.T, inputs.Z, inputs.groups
         self.weights, self.cell = inputs.sample_weight, inputs.sampler(0.5).cell
 
@@ -83,9 +73,8 @@ class Covariance(Step):
         target = np.zeros_like(final.y)
         target.reshape(-1)[train] = self._target(train, t_hat[0], z_hat[0])
         results = {final.name: final.predict(bag, final.train(bag, train, y=target), test)}
-        if _INNER_TARGET in self.shapes:
-            by_fold = [self._target(test, *pair) for pair in zip(t_hat[1], z_hat[1], strict=True)]
-            results[_INNER_TARGET] = np.mean(by_fold, axis=0)
+        by_fold = [self._target(test, *pair) for pair in zip(t_hat[1], z_hat[1], strict=True)]
+        results[_INNER_TARGET] = np.mean(by_fold, axis=0)
         return results
 
     def _target(self, rows: Indices, t_hat: Floats, z_hat: Floats) -> Floats:
@@ -100,8 +89,6 @@ class Covariance(Step):
         ones that this covariance is to divide. That scales a square, and shifts a product.
         """
         learned = pooled[self.parts[0].name]
-        if _INNER_TARGET not in pooled:
-            return learned
         wanted = np.average(self.stage.target(T_res, Z_res, self.T, self.Z), weights=self.weights)
         found = np.average(pooled[_INNER_TARGET], weights=self.weights)
         if self.stage.projects and self.stage.is_direct and found > 0:

@@ -44,7 +44,7 @@ class GroupedFit(Fit):
 
 
 class FirstStage:
-    def __init__(self, selection: Selection, inputs: Inputs, as_version_1: bool) -> None:
+    def __init__(self, selection: Selection, inputs: Inputs) -> None:
         self.inputs, self.keywords = inputs, inputs.keywords()
         if inputs.X is None and inputs.W is None:
             # Otherwise the host would ask for one prediction, and copy it to every row.
@@ -66,7 +66,7 @@ class FirstStage:
         steps: dict[str, Step] = dict(fits)
         self.covariance: Covariance | None = None
         if len(self.stages) > 1 and Covariance.is_needed(stage := CovarianceStage(self.stages[1])):
-            steps[_COVARIANCE] = self.covariance = Covariance(stage, fits, inputs, as_version_1)
+            steps[_COVARIANCE] = self.covariance = Covariance(stage, fits, inputs)
         if preliminary is not None:
             steps[PRELIMINARY] = PreliminaryEffect(preliminary, inputs)
         self.steps = list(steps.values())

@@ -11,7 +11,7 @@ import numpy as np
 from econml.dr import DRLearner
 from econml.sklearn_extensions.model_selection import ModelSelector, SingleModelSelector
 
-from crossbag._settings import CrossBag
+from crossbag._settings import CrossBag, share_in_bag, thins_forests
 from crossbag._types import Predictions
 from crossbag._warnings import Notice, cause_of
 from crossbag.econml._final_forest import FinalForest
@@ -67,15 +67,15 @@ def fit_on_bags(
         staged = ready.twin()
         seam = staged.fit_up_to_the_seam(arguments)
     inputs = Inputs.encode(staged.est, **seam.arrays)
-    sampler = inputs.sampler(settings.rho, labelled_strata(settings, len(inputs.Y)))
-    final = Final(staged, inputs, seam.call, asked, targets, settings.forest_path)
+    sampler = inputs.sampler(share_in_bag(settings), labelled_strata(settings, len(inputs.Y)))
+    final = Final(staged, inputs, seam.call, asked, targets, thins_forests(settings))
     check_targets(settings, names := targets.names(staged, final.data))
 
     # 2. Choose the learners, and find out what each is to learn.
     with isolated(), _collected() as notices:
-        selection = select(staged, inputs, settings, begun.has_old_bags)
+        selection = select(staged, inputs, settings)
     with isolated():
-        first = FirstStage(selection, inputs, begun.has_old_bags)
+        first = FirstStage(selection, inputs)
 
     # 3. Pool their predictions until the final stage holds still.
     whole = _WholeFit(ready, arguments, first, selection, final.style)
@@ -93,7 +93,7 @@ def fit_on_bags(
         n_splits=final.n_splits,
         final_stage=stage,
         jump_cause="Trimming keeps or drops each row at a threshold" if trims else "",
-        corrected="model selection no longer follows row order" if selection.made_a_choice else "",
+        chooses_learners=selection.made_a_choice,
         host="econml",
         out_of_reach=final.seeds.out_of_reach,
     )
@@ -132,10 +132,8 @@ def _readied(est: Any, begun: Start) -> Inside:
     changes = {name: baggable(given) for name, given in learners_of(est).items()}
     featurizer = est.treatment_featurizer
     if featurizer is not None:
-        keeps_seed = begun.has_old_bags
-        changes["treatment_featurizer"] = reseeded(
-            featurizer, None if keeps_seed else begun.final_seed
-        )
+        seed = begun.final_seed if begun.seeds_featurizer else None
+        changes["treatment_featurizer"] = reseeded(featurizer, seed)
     return Inside(est).twin(**changes)
 
 

@@ -14,8 +14,9 @@ import numpy as np
 from econml.sklearn_extensions.model_selection import ListSelector, SklearnCVSelector
 from sklearn.base import clone
 
-from crossbag._settings import CrossBag
+from crossbag._settings import CrossBag, share_in_bag, thins_forests
 from crossbag._types import Indices
+from crossbag.bags._rare_sets import in_covariates, reads_levels
 from crossbag.econml._host import Inside, as_list, fit_fold, leaves, preliminary_estimator
 from crossbag.econml._inputs import Inputs
 from crossbag.fast.forests._quick import with_quick_forest
@@ -24,7 +25,6 @@ from crossbag.learners._bag import LearnerError
 from crossbag.learners._encoders import check_levels
 from crossbag.learners._global_state import isolated
 from crossbag.learners._inner_folds import deal
-from crossbag.learners._scarce import Scarce, in_covariates, reads_levels, with_scarce_rows
 from crossbag.learners._seeds import Seeds
 
 Folds = list[tuple[Indices, Indices]]
@@ -82,21 +82,16 @@ def learners_of(est: Any) -> dict[str, Any]:
     return {k: v for k, v in vars(est).items() if k.startswith("model_") and k != "model_final"}
 
 
-def select(inside: Inside, inputs: Inputs, settings: CrossBag, as_version_1: bool) -> Selection:
+def select(inside: Inside, inputs: Inputs, settings: CrossBag) -> Selection:
     """The caller seeds the global generators."""
-    learners, covariates, rho = learners_of(inside.est), inputs.covariates, settings.rho
-    quick = settings.forest_path and not as_version_1
+    learners, covariates, rho = learners_of(inside.est), inputs.covariates, share_in_bag(settings)
+    quick = thins_forests(settings)
     everyone, units = np.arange(len(covariates)), inputs.sampler(rho).unit_of_row
     for name, learner in learners.items():
         check_levels(name, learner, covariates, everyone, units, None)
-    order = everyone if as_version_1 else inputs.own_order()
+    order = inputs.own_order()
     ordered = inputs.take(order)
-    if as_version_1:
-        bag = inputs.sampler(0.5).draw(seed=0, index=0)
-        halves = np.flatnonzero(bag.in_bag), np.flatnonzero(bag.out_of_bag)
-        repeats = [[halves, halves[::-1]]]
-    else:
-        repeats = list(_repeated_folds(ordered, rho, list(learners.values())))
+    repeats = list(_repeated_folds(ordered, rho, list(learners.values())))
     try:
         stages, nuisances, models, scores, fitted = _cross_fit(inside, ordered, repeats, quick)
     except Exception as error:
@@ -109,7 +104,7 @@ def select(inside: Inside, inputs: Inputs, settings: CrossBag, as_version_1: boo
             f"{len(repeats[0][0][0]):,}: {type(error).__name__}: {error}\nRaise rho so that a bag "
             "holds more, or merge rare levels."
         ) from error
-    rivals = {} if as_version_1 else {k: _rivals(v, len(order)) for k, v in leaves(stages)}
+    rivals = {k: _rivals(v, len(order)) for k, v in leaves(stages)}
     restored = tuple(values[np.argsort(order)] for values in nuisances)
     return Selection(
         stages, restored, models, scores, fitted, np.sort(order[repeats[0][0][0]]), rivals
@@ -117,26 +112,23 @@ def select(inside: Inside, inputs: Inputs, settings: CrossBag, as_version_1: boo
 
 
 def _repeated_folds(inputs: Inputs, rho: float, learners: list[Any]) -> Iterator[Folds]:
-    """Folds that train on a share ``rho`` at least, and hold every scarce set as a bag would."""
+    """Folds that train on a share ``rho`` at least, with each rare level spread over them."""
     sampler, rng = inputs.sampler(rho), np.random.default_rng(0)
     everyone, unit = np.arange(sampler.n_rows), sampler.unit_of_row
     n_folds = min(max(2, math.ceil(1 / (1 - rho) - 1e-9)), _MOST_FOLDS, sampler.n_units)
-    sets = list(in_covariates(inputs.covariates, everyone, None, reads_levels(learners), _FEW_ROWS))
-    sets += [level._replace(is_covariate=True) for level in sampler.levels]
-    sets = sorted((s for s in sets if 1 < len(s.rows) <= _FEW_ROWS), key=lambda s: -len(s.rows))
+    rare = in_covariates(inputs.covariates, everyone, None, reads_levels(learners), _FEW_ROWS)
     labels = sampler.cell.copy()
-    for position, item in enumerate(sets, 1):
-        labels[item.rows] = -position
-
-    def training_rows(rows: Indices, needed: list[Scarce]) -> Indices:
-        rows = with_scarce_rows(rows, everyone, needed, len(everyone))
-        return np.flatnonzero(np.isin(unit, unit[rows]))
-
+    found = (*(item.rows for item in rare), *sampler.levels)
+    sets = sorted((rows for rows in found if 1 < len(rows) <= _FEW_ROWS), key=len, reverse=True)
+    for position, rows in enumerate(sets, 1):
+        labels[rows] = -position
     for _ in range(max(1, _FOLDS_TO_SELECT_ON // n_folds)):
         fold = deal(rng, everyone, sampler.unit, labels, n_folds)
-        yield [
-            (training_rows(everyone[fold != k], sets), everyone[fold == k]) for k in range(n_folds)
-        ]
+        # Where sets overlap, one can still lie wholly in a test fold. It then gives up a unit.
+        for rows in sets * 2:
+            if np.ptp(unit[rows]) and not np.ptp(fold[rows]):
+                fold[unit == unit[rng.choice(rows)]] = (fold[rows[0]] + 1) % n_folds
+        yield [(everyone[fold != k], everyone[fold == k]) for k in np.unique(fold)]
 
 
 def _cross_fit(

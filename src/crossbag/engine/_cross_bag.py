@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from crossbag._settings import CrossBag, check_resampling
+from crossbag._settings import CrossBag, check_resampling, share_in_bag
 from crossbag._types import Predictions
 from crossbag.bags._sampler import BagSampler, labelled_strata, named_strata
 from crossbag.engine._loop import run
@@ -101,7 +101,7 @@ def cross_bag(
 
     steps = [Fit(name, nuisance) for name, nuisance in nuisances.items()]
     levels = named_strata(strata) | labelled_strata(settings, n_rows)
-    sampler = BagSampler(n_rows, settings.rho, levels, groups)
+    sampler = BagSampler(n_rows, share_in_bag(settings), levels, groups)
     finished = run(Problem(steps, sampler, score), settings)
     estimate, se, _ = score(finished.predictions)
     finished.warn()

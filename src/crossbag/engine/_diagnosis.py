@@ -7,6 +7,7 @@ import numpy as np
 
 from crossbag._types import Floats, Indices
 from crossbag.bags._pool import Pool
+from crossbag.bags._rare_sets import has_outlying_value
 from crossbag.engine._problem import Problem
 from crossbag.stability._seed_error import ESTIMATE, Probe
 from crossbag.stability._stopping import Verdict
@@ -89,11 +90,9 @@ def _suspects(probe: Probe, problem: Problem) -> Iterator[tuple[Indices, str, st
     """The few rows most likely to carry the noise, worst first, with a cause and its remedy."""
     n_rows, pooled = probe.pool.layout.n_rows, probe.pool.layout.unpack(probe.mean)
     count = min(_FEW, max(1, int(_FEW_SHARE * n_rows)))
-    chance, is_far_out = np.ones(n_rows), np.zeros(n_rows, dtype=bool)
+    chance = np.ones(n_rows)
     for fit in (fit for fit in problem.fits if fit.name in pooled):
         rows = np.arange(n_rows) if fit.rows is None else fit.rows
-        if fit.is_far_out is not None:
-            is_far_out[rows] |= fit.is_far_out
         if fit.classes is not None and fit.mask is None and fit.has_own_target:
             values = pooled[fit.name].reshape(len(rows), *(fit.width or (1,)), -1)[..., 0]
             values = values if fit.width else np.hstack([1 - values, values])
@@ -108,7 +107,8 @@ def _suspects(probe: Probe, problem: Problem) -> Iterator[tuple[Indices, str, st
     spread = probe.pool.spread_by_row(probe.mean)
     unsteady = np.argsort(-spread)[:count]
     if len(unsteady := unsteady[spread[unsteady] > 5 * np.median(spread)]):
-        why = "they have far-out features, and " if is_far_out[unsteady[0]] else ""
+        is_outlying = any(has_outlying_value(fit, unsteady[0]) for fit in problem.fits)
+        why = "they have outlying features, and " if is_outlying else ""
         yield (
             unsteady,
             f"{why}their predictions swing from bag to bag",

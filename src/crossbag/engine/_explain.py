@@ -11,18 +11,19 @@ from crossbag._settings import has_tolerance
 from crossbag._types import Floats
 from crossbag._version import __version__
 from crossbag._warnings import Notice, StabilityWarning
+from crossbag.checkpoints._state import State
 from crossbag.engine._diagnosis import Diagnosis
 from crossbag.engine._problem import Problem
-from crossbag.engine._state import State
 from crossbag.learners._bag import Tally
-from crossbag.learners._nuisance import n_features
+from crossbag.learners._seeds import parts_of
+from crossbag.learners._tables import n_features
 from crossbag.reporting._report import StabilityReport
 from crossbag.stability._final_stage import Growable
 from crossbag.stability._seed_error import ESTIMATE, LOWER, SE, UPPER
 from crossbag.stability._stopping import MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT, Rule, Verdict
 
-# Beyond this share of its predictions, the bound shapes a learner more than it guards it.
-_OFTEN_HELD = 0.01
+# Topping up is mentioned if it adds more than this many rows to the average bag.
+_ROWS_WORTH_A_NOTE = 1
 
 
 def build_report(
@@ -36,7 +37,7 @@ def build_report(
     is_met = verdict.converged and times_out >= MIN_TIMES_OUT and not state.ran_out_of_time
     blockers = list(_blockers(problem, state))
     cramped = _cramped_learner(problem, state)
-    troubles = [*state.notices, *([] if cramped else _wild_learners(problem, state))]
+    troubles = state.notices
     notes = [*problem.notes, *_what_was_done(problem, rule, state, verdict), *troubles, *blockers]
     notices: list[Notice] = [(text, UserWarning) for text in troubles]
     notices += [(text, StabilityWarning) for text in blockers]
@@ -78,7 +79,7 @@ def build_report(
         lower_seed_se=seed_se[LOWER],
         upper_seed_se=seed_se[UPPER],
         flip_probability=_flip_probability(noise.values, seed_se),
-        rho=settings.rho,
+        rho=problem.sampler.rho,
         trees_per_bag=state.trees.fewest or None,
         forest_route=", ".join(_tallied(state, Tally.ROUTE)) or None,
         final_stage_trees=verdict.size if stage.can_grow else None,
@@ -135,48 +136,33 @@ def _what_was_done(problem: Problem, rule: Rule, state: State, verdict: Verdict)
     if periods := state.thinning.periods:
         shown = ", ".join(f"{name!r} in one bag of {period}" for name, period in periods.items())
         yield f"Quiet learners were fitted less often after the first check: {shown}."
-    if filled := state.tally[Tally.FILLED]:
-        sets = sorted(problem.sampler.needs.sets, key=lambda item: len(item.rows))
+    if (added := state.tally[Tally.ROWS_ADDED] / n_bags) > _ROWS_WORTH_A_NOTE:
+        sets = problem.sampler.top_up.sets
         shown = "; ".join(f"the {len(item.rows)} rows with {item.label}" for item in sets[:3])
         more = f"; and {len(sets) - 3} more sets" if len(sets) > 3 else ""
-        yield f"A guard swapped scarce rows into {filled:,} of {n_bags:,} bags: {shown}{more}."
-    held = [f"{name!r} in {count:,}" for name, count in _tallied(state, Tally.HELD_BAGS).items()]
-    if held:
+        why = f"so that each has one of {shown}{more}" if sets else "so that its learners can run"
+        yield f"Bags were topped up with {added:.1f} rows on average, {why}."
+    if splitters := sorted({fit.learner.ordered_by for fit in problem.fits} - {""}):
         yield (
-            "A guard held wild predictions near the range of their target: "
-            f"{', '.join(held[:4])} of {n_bags:,} bags."
+            f"A learner with {splitters[0]} saw its rows in the data's order, so that order counts "
+            "as data: the promise does not cover another."
         )
 
 
 def _cramped_learner(problem: Problem, state: State) -> str:
-    """Advice on the first learner that a bag is too small for, if any."""
+    """Advice on the first erratic learner that has fewer than two rows per coefficient, if any."""
     for fit in problem.fits:
         in_bag, width = int(problem.sampler.rho * len(fit.training_rows)), n_features(fit.X)
-        bags = state.tally[Tally.HELD_BAGS + fit.name]
-        if in_bag < 2 * (width + 1) and bags > 0.02 * state.pool.n_bags:
+        if in_bag < 2 * (width + 1) and len(state.pool.erratic_rows(state.pool.mean(), fit.name)):
+            parts = parts_of(fit.learner.template)
+            is_penalised = any({"alpha", "alphas"} & settings.keys() for _, settings in parts)
+            rows = "row" if in_bag == 1 else "rows"
+            cure = "give it a stronger penalty" if is_penalised else "use a learner with a penalty"
             return (
-                f"A bag is too small for learner {fit.name!r}: it gets {in_bag} rows for {width} "
-                f"features, and predicted wildly in {bags:,} bags. Raise rho, or use a learner "
-                "with a penalty."
+                f"A bag is too small for learner {fit.name!r}: it gets {in_bag} {rows} for "
+                f"{width} features, and its predictions swing from bag to bag. Raise rho, or {cure}."
             )
     return ""
-
-
-def _wild_learners(problem: Problem, state: State) -> Iterator[str]:
-    """One warning for the learners that extrapolate on many rows."""
-    times_out = float(state.pool.counts.sum()) / problem.sampler.n_rows
-    shares = {
-        fit.name: state.tally[Tally.HELD_VALUES + fit.name] / (times_out * len(fit.y))
-        for fit in problem.fits
-        if fit.has_own_target
-    }
-    name, share = max(shares.items(), key=lambda item: item[1], default=("", 0))
-    if share > _OFTEN_HELD:
-        yield (
-            f"Learner {name!r} extrapolates wildly in {share:.1%} of its predictions, which were "
-            "held back. Look for outliers and missing-value codes in its features, or raise rho "
-            "if a bag is too small for it."
-        )
 
 
 def _blockers(problem: Problem, state: State) -> Iterator[str]:
@@ -189,19 +175,19 @@ def _blockers(problem: Problem, state: State) -> Iterator[str]:
             "weights from its constructor, and cannot be built anew for each bag, so a draw there "
             "would go unmeasured. Give it get_params and set_params, or draw in fit."
         )
-    if corrections := state.corrections():
+    for correction in state.corrections:
         yield (
-            f"The estimate is not known to be seed-stable: the checkpoint holds {state.old_bags:,} "
-            f"bags from crossbag 0.1, and a correction since then changes their limit on this data "
-            f"({'; '.join(corrections)}). Choose a new checkpoint path to start again."
+            f"The estimate is not known to be seed-stable: {correction}. Choose a new checkpoint "
+            "path to start again."
         )
 
 
 def _too_few(n_bags: int, times_out: int) -> str:
     if n_bags >= MIN_BAGS_TO_CLAIM and times_out >= MIN_TIMES_OUT:
         return ""
+    times = "once" if times_out == 1 else f"{times_out} times"
     return (
-        f"{n_bags} bags, which leave some row out only {times_out} times, are too few to measure "
+        f"{n_bags} bags, which leave some row out only {times}, are too few to measure "
         "the seed error well"
     )
 

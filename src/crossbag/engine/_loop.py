@@ -10,19 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from crossbag._checks import draw_seed
-from crossbag._settings import CrossBag
+from crossbag._settings import CrossBag, thins_forests
 from crossbag._types import Predictions
 from crossbag._warnings import Notice, warn
 from crossbag.bags._job import Job
 from crossbag.bags._pool import Layout, Pool
 from crossbag.bags._workers import Workers
-from crossbag.engine._checkpoint import Checkpoint, check_path, peek
+from crossbag.checkpoints._checkpoint import Checkpoint, Seeding, saved_seeding
+from crossbag.checkpoints._file import check_path
+from crossbag.checkpoints._state import State
 from crossbag.engine._diagnosis import diagnose
 from crossbag.engine._explain import build_report
 from crossbag.engine._plan import pilot_size, plan_thinning, plan_trees
 from crossbag.engine._problem import Problem
-from crossbag.engine._start import first_check, planner_for, rule_for, suit_the_learners
-from crossbag.engine._state import State
+from crossbag.engine._start import NEVER_OUT, first_check, planner_for, rule_for, suit_the_learners
 from crossbag.learners._global_state import isolated
 from crossbag.reporting._progress import RunProgress
 from crossbag.reporting._report import StabilityReport
@@ -32,12 +33,13 @@ from crossbag.stability._stopping import Verdict, check_eps_count
 
 # Fewer bags than this would give predictions so far off that no statistic is linear in them.
 _FEW_BAGS = 8
+_MOST_FURTHER_BAGS = 1000
 
 
 class Start(NamedTuple):
     seed: int
-    #: Whether the run goes on from bags in a version-1 checkpoint.
-    has_old_bags: bool
+    #: Whether that seed also replaces the user's in a featurizer of the treatment.
+    seeds_featurizer: bool
     #: When the budget ends, on the monotonic clock.
     deadline: float
 
@@ -74,10 +76,10 @@ class Run:
 
 def start(settings: CrossBag) -> Start:
     """Check the checkpoint's path, settle the run's seed, and start its clock."""
-    saved = peek(check_path(settings.checkpoint))
+    saved = saved_seeding(settings)
     # Drawn even on resuming, so that the user's generator ends up where it would have.
     seed = draw_seed(settings.random_state)
-    return Start(*(saved or (seed, False)), time.monotonic() + (settings.max_seconds or math.inf))
+    return Start(*(saved or Seeding(seed)), time.monotonic() + (settings.max_seconds or math.inf))
 
 
 def check_targets(settings: CrossBag, names: Sequence[str] | None) -> None:
@@ -104,23 +106,32 @@ class _Loop:
     def __init__(self, problem: Problem, settings: CrossBag, begun: Start) -> None:
         check_targets(settings, problem.names)
         layout = Layout(problem.steps, problem.sampler.n_rows)
-        suit_the_learners(problem, settings.forest_path)
+        suit_the_learners(problem, settings)
         self.problem, self.deadline = problem, begun.deadline
         self.rule = rule_for(problem, settings)
         self.planner = planner = planner_for(problem, settings, begun.seed)
         self.job = job = Job(problem.steps, problem.sampler, layout, begun.seed)
         path = check_path(settings.checkpoint)
-        self.checkpoint = path and Checkpoint(path, problem, settings, job, planner)
-        state = self.checkpoint.load() if self.checkpoint else None
+        self.checkpoint = path and Checkpoint(
+            path, job, settings, problem.final_stage, problem.chooses_learners
+        )
+        state = self.checkpoint.load(planner.limit) if self.checkpoint else None
         if state is None:
-            trees = planner.at_first(settings.forest_path)
+            trees = planner.at_first(thins_forests(settings))
             state = State(Pool(problem.steps, layout), begun.seed, trees, 0)
-        state.goal = max(state.goal, first_check(problem, settings, planner, state.trees))
         self.state, self.workers = state, Workers(job, settings.n_jobs)
+        self._probe: Probe | None = None
+        if state.checks and not self._has_the_same_statistic():
+            state.checks, state.goal = [], state.pool.n_bags
+        state.goal = max(state.goal, first_check(problem, settings, planner, state.trees))
         self.progress = RunProgress(
             settings.progress, state.goal, state.pool.n_bags, self.workers.count
         )
-        self._probe: Probe | None = None
+
+    def _has_the_same_statistic(self) -> bool:
+        """Whether a checkpoint's checks were made on the statistic of this run."""
+        with self.probing() as probe:
+            return probe.gives_again(self.state.checks[-1], self.state.last_checked)
 
     def until_stable(self) -> Verdict | None:
         """The last check's verdict, or None if time ran out before it."""
@@ -172,6 +183,11 @@ class _Loop:
                 self.progress.bar.update()
                 if self.checkpoint:
                     self.checkpoint.save_if_due(state)
+        while not state.pool.counts.any(axis=0).all():  # a failed learner took some row each time
+            if state.pool.n_bags >= goal + _MOST_FURTHER_BAGS:
+                raise ValueError(NEVER_OUT.format(n_bags=state.pool.n_bags))
+            bags = range(state.pool.n_bags, state.pool.n_bags + 1)
+            state.add(*self.workers.fit(bags, state.trees, state.thinning, math.inf))
         if self.checkpoint:
             self.checkpoint.save(state)  # a check can take longer than the time between saves
         return state.pool.n_bags >= goal
@@ -186,8 +202,6 @@ class _Loop:
         with isolated(statistic_seed(state.seed, 0)), np.errstate(all="ignore"):
             if self._probe is None or self._probe.n_bags != state.pool.n_bags:
                 stage = problem.final_stage
-                self._probe = Probe(
-                    state.pool, problem.statistic, stage, state.seed, with_limits, state.is_wild
-                )
+                self._probe = Probe(state.pool, problem.statistic, stage, state.seed, with_limits)
                 self.rule.tolerance(self._probe.scale)
             yield self._probe

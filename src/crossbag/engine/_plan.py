@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from crossbag.bags._thinning import MOST_CANDIDATES, Thinning, best_periods
+from crossbag.checkpoints._state import State
 from crossbag.engine._problem import Problem
 from crossbag.engine._start import first_check
-from crossbag.engine._state import State
 from crossbag.fast.forests._tree_counts import PILOT_BAGS, REVISION, Planner
 from crossbag.stability._seed_error import ESTIMATE, Probe
 from crossbag.stability._stopping import MIN_TIMES_OUT, Rule, Verdict
@@ -58,7 +58,7 @@ def plan_thinning(
     # A probability could leave its range, since a thinned fit counts several times over.
     candidates = [fit for fit in fits if fit.classes is None]
     is_long = _LONG_RUN * n_bags < verdict.projected < rule.settings.max_bags / 3
-    is_tame = np.all(verdict.noise.kurtosis == 3) and not state.is_wild
+    is_tame = np.all(verdict.noise.kurtosis == 3)
     is_plain = list(problem.steps) == fits and not state.trees.fewest and problem.n_splits > _SPLITS
     if state.checks or state.thinning.periods or not (is_long and is_tame and is_plain):
         return

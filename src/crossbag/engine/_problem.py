@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from crossbag._types import Predictions
 from crossbag.bags._sampler import BagSampler
-from crossbag.learners._steps import Fit, Step
+from crossbag.learners._steps import Fit, Step, fits_in
 from crossbag.stability._final_stage import FinalStage, Scores
 
 #: Takes pooled predictions and a seed, which only a random final stage uses.
@@ -29,12 +29,11 @@ class Problem:
     #: For the report: the module of the host, and notes.
     host: str = ""
     notes: Sequence[str] = ()
-    #: What the adapter did otherwise in the release that wrote version-1 checkpoints.
-    corrected: str = ""
+    #: Whether the learners in the steps were chosen from the data.
+    chooses_learners: bool = False
     #: Parts with a draw that can be neither repeated nor measured, beyond those in the steps.
     out_of_reach: Sequence[str] = ()
 
     @property
     def fits(self) -> list[Fit]:
-        """Every fit in the steps, once."""
-        return list({id(fit): fit for step in self.steps for fit in step.parts}.values())
+        return fits_in(self.steps)

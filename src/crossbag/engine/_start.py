@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from crossbag._settings import CrossBag
+from crossbag._settings import CrossBag, thins_forests
+from crossbag.bags._rare_sets import rare_sets
 from crossbag.engine._problem import Problem
 from crossbag.fast.forests._recognition import is_lightweight
 from crossbag.fast.forests._tree_counts import Member, Planner, TreeCounts
 from crossbag.learners._encoders import check_levels
-from crossbag.learners._nuisance import n_features
+from crossbag.learners._tables import n_features
 from crossbag.stability._stopping import MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT, Rule
 
 # A stage that can grow is measured only once, so that check needs a steady pool. Where all learners
@@ -21,8 +22,13 @@ _BAGS_TO_LOOK_THROUGH = 20_000
 # Only a lucky distance from every step ends such a run, so it gets this many bags times rows.
 _ROWS_OF_PATIENCE, _LEAST_PATIENCE = 3_000_000, 256
 
+NEVER_OUT = (
+    "Some row is in every one of {n_bags:,} bags, and so has no prediction. Lower rho, or merge "
+    "the rare levels that keep it there."
+)
 
-def suit_the_learners(problem: Problem, forest_path: bool) -> None:
+
+def suit_the_learners(problem: Problem, settings: CrossBag) -> None:
     """Tell the sampler which rows the fits cannot do without, and refuse what no bag can give."""
     sampler, sets = problem.sampler, []
     known: dict[Any, Any] = {}
@@ -35,11 +41,12 @@ def suit_the_learners(problem: Problem, forest_path: bool) -> None:
                 f"Learner {fit.name!r} has {count}, and needs some both in and out of a bag."
             )
         check_levels(fit.name, fit.learner.template, fit.X, rows, units, fit.feature_names)
-        found = fit.find_scarce(sampler.largest_scarce, known)
-        sets += [item._replace(rows=pooled_row[item.rows]) for item in found]
-        if forest_path:
+        if settings.top_up:
+            fit.rare_sets = rare_sets(fit, sampler.largest_rare_set, known)
+            sets += fit.in_pooled_rows(fit.rare_sets)
+        if thins_forests(settings):
             fit.rank_features(known)
-    sampler.require(sets)
+    sampler.always_hold([item for item in sets if item.kind == "covariate"])
 
 
 def rule_for(problem: Problem, settings: CrossBag) -> Rule:
@@ -58,10 +65,7 @@ def most_bags(problem: Problem, settings: CrossBag, seed: int) -> int:
     limit = settings.n_bags or settings.max_bags
     n_bags, times_out = problem.sampler.bags_until(seed, 1, max(limit, _BAGS_TO_LOOK_THROUGH))
     if not times_out:
-        raise ValueError(
-            f"Some row is in every one of {n_bags:,} bags, and so has no prediction. Lower rho, "
-            "or merge the rare levels that keep it there."
-        )
+        raise ValueError(NEVER_OUT.format(n_bags=n_bags))
     return max(limit, n_bags)
 
 
@@ -77,7 +81,7 @@ def planner_for(problem: Problem, settings: CrossBag, seed: int) -> Planner:
             and fit.weights is None
             and is_lightweight(fit.learner.template, fit.X, fit.y),
             n_rows=len(fit.y),
-            n_train=settings.rho * len(fit.training_rows),
+            n_train=problem.sampler.rho * len(fit.training_rows),
             n_features=n_features(fit.X),
         )
         for step in problem.steps
@@ -90,7 +94,7 @@ def planner_for(problem: Problem, settings: CrossBag, seed: int) -> Planner:
 def first_check(problem: Problem, settings: CrossBag, planner: Planner, trees: TreeCounts) -> int:
     """Enough bags for every row to be left out 5 times, and as often as the planner asks."""
     name, limit = "max_bags" if settings.n_bags is None else "n_bags", planner.limit
-    if settings.n_bags is None and (1 - settings.rho) * limit < MIN_TIMES_OUT:
+    if settings.n_bags is None and (1 - problem.sampler.rho) * limit < MIN_TIMES_OUT:
         raise ValueError(
             f"With max_bags={limit} and rho={settings.rho}, a row is out of bag fewer than "
             f"{MIN_TIMES_OUT} times, which is too few. Raise max_bags or lower rho."

@@ -1,10 +1,10 @@
 """One bag: its rows, the source of its seeds, and what its fits have to tell."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,18 @@ from crossbag.fast.forests._tree_counts import WHOLE_FORESTS, TreeCounts
 
 class LearnerError(RuntimeError):
     """A learner failed on a bag."""
+
+
+class RareSet(NamedTuple):
+    """A few rows that a learner may be unable to do without."""
+
+    rows: Indices
+    #: What the rows have in common, as in "the 7 rows with ...".
+    label: str
+    #: What defines the set. Only a set of the kind "outcome" tells anything of the outcomes.
+    kind: Literal["outcome", "training rows", "covariate"]
+    #: A learner that fails with this many of the rows does not fail for want of them.
+    enough: int
 
 
 @dataclass
@@ -30,12 +42,11 @@ class Bag:
     one_thread: bool = False
     #: The fits that this bag leaves out.
     skipped: set[str] = field(default_factory=set)
-    #: Fit as the release did that wrote version-1 checkpoints, to compare with one of them.
-    as_version_1: bool = False
-    #: How often each guard acted, by the keys in ``Tally``.
+    #: What happened in this bag, by the keys in ``Tally``.
     tally: Counter[str] = field(default_factory=Counter)
-    #: If not None, the fitted learners are stored here by name.
-    models: dict[str, Any] | None = None
+    #: The fitted learners by name, if they are to be kept.
+    keeps_models: bool = False
+    models: dict[str, Any] = field(default_factory=dict)
     #: Results that several steps need.
     shared: dict[Any, Any] = field(default_factory=dict)
     #: The learner at work, to attribute warnings to.
@@ -43,6 +54,11 @@ class Bag:
 
     def seed(self) -> int:
         return int(self.rng.random() * MAX_SEED)
+
+    def rows_of(self, rows: Indices | None) -> tuple[Indices, Indices]:
+        """The positions in the bag and out of it, among ``rows`` if they are given."""
+        among = slice(None) if rows is None else rows
+        return np.flatnonzero(self.in_bag[among]), np.flatnonzero(self.out_of_bag[among])
 
     def shuffled(self, positions: Indices, rows: Indices | None = None) -> Indices:
         """``positions`` (among ``rows``, if given) in random order, with each unit's together.
@@ -56,7 +72,8 @@ class Bag:
         return positions[np.argsort(self.rng.random(self.unit.max() + 1)[unit], kind="stable")]
 
     @contextmanager
-    def blaming(self, name: str, learner: Any, context: Callable[[], str] = str) -> Iterator[None]:
+    def blaming(self, name: str, learner: Any) -> Iterator[None]:
+        """Meanwhile errors and warnings are put down to the learner ``name``."""
         self.working = name
         try:
             yield
@@ -65,7 +82,7 @@ class Bag:
         except Exception as error:
             raise LearnerError(
                 f"Learner {name!r} ({type(learner).__name__}) failed on bag {self.index}: "
-                f"{type(error).__name__}: {error}\n{context()}".rstrip()
+                f"{type(error).__name__}: {error}"
             ) from error
 
 
@@ -73,8 +90,21 @@ class Tally:
     """The keys under which bags count what happened in them. Checkpoints store these."""
 
     ONE_CLASS = "one class"
-    FILLED = "filled"
+    ROWS_ADDED = "rows added"
     #: Followed by the way in which a forest's trees were grown.
     ROUTE = "route: "
-    #: These two are followed by the name of a fit.
-    HELD_BAGS, HELD_VALUES = "held bags: ", "held values: "
+
+
+def borrowed(rows: Indices, within: Indices, sets: Sequence[RareSet], count: int) -> Indices:
+    """``rows``, a part of the rows ``within``, with ``count`` of each set if ``within`` has them.
+
+    It gets one row of each set in any case, except of the sets that the outcome defines.
+    """
+    place = np.full(1 + max(within.max(), *(item.rows.max() for item in sets)), np.inf)
+    place[within] = np.arange(len(within))
+    place[rows] = -1
+    for item in sets:
+        best = item.rows[np.argsort(place[item.rows])[: max(count, item.kind != "outcome")]]
+        if len(added := best[(place[best] >= 0) & (place[best] < np.inf)]):
+            rows, place[added] = np.concatenate([rows, added]), -1
+    return rows

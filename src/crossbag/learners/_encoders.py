@@ -10,7 +10,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import OneHotEncoder, OrdinalEncoder
 
 from crossbag._types import Array, Indices
-from crossbag.learners._scarce import columns_of, shown
+from crossbag.learners._tables import column_names, columns_of, shown
 
 
 def strictly_encoded(learner: Any, X: Any) -> list[int]:
@@ -19,7 +19,7 @@ def strictly_encoded(learner: Any, X: Any) -> list[int]:
         learner = learner.steps[0][1]
     if len(getattr(X, "shape", ())) != 2:
         return []
-    positions = pd.Series(range(X.shape[1]), index=getattr(X, "columns", None))
+    positions = pd.Series(range(X.shape[1]), index=column_names(X))
     if isinstance(learner, OneHotEncoder | OrdinalEncoder):
         strict = learner.handle_unknown == "error" and isinstance(learner.categories, str)
         return positions.tolist() if strict else []

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from sklearn import get_config
 from sklearn.base import clone
+from sklearn.model_selection import TimeSeriesSplit
 from sklearn.pipeline import Pipeline
 
 from crossbag.fast.forests._quick import QuickForest, with_quick_forest
 from crossbag.fast.forests._recognition import find_forest
 from crossbag.learners._global_state import isolated
-from crossbag.learners._seeds import Seeds
+from crossbag.learners._seeds import Seeds, parts_of
 from crossbag.learners._threads import use_one_thread
 
 
@@ -24,6 +25,8 @@ class Learner:
         with isolated():
             self.template = clone(learner, safe=False)
             self.seeds = Seeds(clone(learner, safe=False))
+        #: The splitter for which the order of the rows is data, if the learner has one.
+        self.ordered_by = splitter_in_time(self.template)
         forest = find_forest(self.template)
         #: The size of the user's forest; 0 if the forest path does not apply.
         self.n_trees = 0 if forest is None else int(forest.n_estimators)
@@ -52,6 +55,21 @@ class Learner:
         if seeds.has_own_constructor:
             return clone(seeds.model, safe=False)
         return copy.deepcopy(seeds.model)
+
+
+def splitter_in_time(learner: Any) -> str:
+    """The name of an inner ``cv`` that reads time from the order of the rows, or "".
+
+    A splitter from another library may do so, and is given the benefit of the doubt.
+    """
+    for _, settings in parts_of(learner):
+        cv = settings.get("cv")
+        if hasattr(cv, "split") and not isinstance(cv, str):
+            has_seed = hasattr(cv, "random_state")
+            is_known = type(cv).__module__.partition(".")[0] in ("sklearn", "econml")
+            if isinstance(cv, TimeSeriesSplit) or not (is_known or has_seed):
+                return type(cv).__name__
+    return ""
 
 
 def weight_argument(model: Any) -> str:

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.base import is_classifier
-from sklearn.utils import _safe_indexing
 
-from crossbag._types import Indices
+from crossbag.learners._tables import shape_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,7 +48,7 @@ class Nuisance:
 
     def __post_init__(self) -> None:
         X = _features("X", self.X)
-        n_rows = _shape(X)[0]
+        n_rows = shape_of(X)[0]
         checked = {"X": X, "method": _method(self.learner, self.method)}
         for name in ("y", "train", "sample_weight"):
             if name == "y" or getattr(self, name) is not None:
@@ -74,16 +73,7 @@ class Nuisance:
             object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
-        return f"Nuisance({self.learner!r}, X of shape {_shape(self.X)}, method={self.method!r})"
-
-
-def _shape(X: Any) -> tuple[int, ...]:
-    return tuple(X.shape) if hasattr(X, "shape") else (len(X),)
-
-
-def n_features(X: Any) -> int:
-    """The columns of a table; 0 for texts, images and the like."""
-    return shape[1] if len(shape := _shape(X)) == 2 else 0
+        return f"Nuisance({self.learner!r}, X of shape {shape_of(self.X)}, method={self.method!r})"
 
 
 def _features(name: str, X: Any, like: Any = None) -> Any:
@@ -91,15 +81,15 @@ def _features(name: str, X: Any, like: Any = None) -> Any:
         X = X.tocsr()
     elif not (hasattr(X, "shape") or isinstance(X, list | tuple)) or isinstance(X, np.matrix):
         X = np.asarray(X)
-    shape = _shape(X)
+    shape = shape_of(X)
     first: Any = next(iter(X), None) if len(shape) == 1 else None
     if not shape or isinstance(first, Real):
         raise ValueError(f"{name} must have shape (n_rows, n_features), got {shape}.")
     if isinstance(X, list | tuple) and np.ndim(first) == 1 and len({len(row) for row in X}) == 1:
         table = np.asarray(X)
         X = table if table.dtype.kind in "biuf" else X
-    if like is not None and _shape(X) != _shape(like):
-        raise ValueError(f"{name} must have the shape of X, {_shape(like)}, got {_shape(X)}.")
+    if like is not None and shape_of(X) != shape_of(like):
+        raise ValueError(f"{name} must have the shape of X, {shape_of(like)}, got {shape_of(X)}.")
     return X
 
 
@@ -115,9 +105,3 @@ def _method(learner: Any, method: str) -> str:
     if not hasattr(learner, method) and not hasattr(type(learner), method):
         raise TypeError(f"{learner!r} has no {method}(). Choose another learner or method.")
     return method
-
-
-def take_rows(X: Any, rows: Indices) -> Any:
-    if isinstance(X, np.ndarray) and X.flags.c_contiguous:
-        return X.take(rows, axis=0)  # several times quicker than indexing
-    return X[rows] if isinstance(X, np.ndarray) else _safe_indexing(X, rows)

@@ -33,6 +33,7 @@ ESTIMATE, SE, LOWER, UPPER = range(4)
 
 _JUMP_SPLITS, _HALVINGS = 31, 30
 _SEEDS_TO_RULE_OUT_NOISE = 6
+_SEED_ERRORS_APART = 6
 # Its own noise is measured between this many parts, of this many members at least.
 PARTS, _SMALLEST_PART = 64, 8
 _FINAL_SIZE_OVER_PROBE = 250
@@ -103,10 +104,9 @@ class Probe:
         stage: FinalStage,
         seed: int,
         with_limits: bool,
-        is_wild: bool,
     ) -> None:
         self.pool, self.statistic, self.stage = pool, statistic, stage
-        self.seed, self.with_limits, self.is_wild = seed, with_limits, is_wild
+        self.seed, self.with_limits = seed, with_limits
         self.mean, self.n_bags = pool.mean(), pool.n_bags
         self.values, self.scale = self._evaluate(self.mean.copy(), 0)
         _check_estimate(self.values[ESTIMATE])
@@ -129,6 +129,22 @@ class Probe:
                 "with the predictions. It must be fixed."
             )
         return table
+
+    def gives_again(self, check: Noise, pooled: Floats | None) -> bool:
+        """Whether this is the statistic that an earlier check found on the predictions ``pooled``.
+
+        Without those, the estimates now must lie within the reach of the seed from the check's.
+        """
+        if check.values.shape != self.values.shape or self.stage.can_grow:
+            return check.values.shape == self.values.shape
+        now, slack = self.values, _SEED_ERRORS_APART * np.hypot(check.bag_se, check.final_se)
+        if pooled is not None:
+            now, slack = self._table(pooled.copy()), 1e-3 * slack
+        return bool(
+            np.allclose(
+                now[ESTIMATE], check.values[ESTIMATE], 1e-9, np.minimum(slack[ESTIMATE], 1e300)
+            )
+        )
 
     def _tables(self, scores: Sequence[Scores]) -> Floats:
         return np.array([tabulate(each, self.with_limits)[0] for each in scores])
@@ -164,7 +180,7 @@ class Probe:
             bias=self._cleaned(shift)[ESTIMATE],
             jump=_gap_between_ties(reseeded[:, ESTIMATE]),
             kurtosis=_kurtosis(differences[:, ESTIMATE], sizes),
-            is_wild=self.is_wild,
+            is_wild=bool(len(self.pool.erratic_rows(self.mean))),
         )
         if isinstance(self.stage, Growable):
             noise = self._with_growth(noise, self.stage, sides)

@@ -12,7 +12,7 @@ from crossbag import CrossBag, Nuisance, cross_bag
 from crossbag.bags._sampler import BagSampler
 from crossbag.fast.forests import _quick, _tree_counts
 from tests import toys
-from tests.engine.test_checkpoint import interrupt_at
+from tests.checkpoints.test_checkpoint import interrupt_at
 from tests.toys import X, Y
 
 EPS = 0.02

@@ -1,4 +1,4 @@
-"""Rare levels, far-out values and rare classes: every bag holds some, so no seed is unlucky."""
+"""Rare levels, outliers and rare outcomes: a bag gets the rows that it needs, and loses none."""
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,17 @@ from hypothesis import strategies as st
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import make_column_transformer
+from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import KFold, TimeSeriesSplit
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
-from crossbag import CrossBag, Nuisance, cross_bag, seed_audit
+from crossbag import CrossBag, Nuisance, StabilityWarning, cross_bag, seed_audit
+from crossbag.bags._rare_sets import in_covariates
 from crossbag.doubleml import DoubleMLIRM, DoubleMLPLR
 from crossbag.econml import LinearDML, LinearDRIV
-from crossbag.learners._scarce import in_covariates
 from tests import toys
 from tests.toys import Line, LineClassifier
 
@@ -42,7 +44,7 @@ def test_coded_rows_are_found(seed, count, code, is_dummy):
 
 
 @given(st.integers(0, 1000), st.integers(50, 3000))
-def test_normal_data_has_no_scarce_rows(seed, n_rows):
+def test_normal_data_has_no_rare_sets(seed, n_rows):
     assert found(np.random.default_rng(seed).normal(size=(n_rows, 5))) == []
 
 
@@ -68,14 +70,89 @@ def test_claims_hold_with_a_missing_value_code(count):
 
     assert seed_audit(fit, 24).delta_hat_interval(0.01)[0] <= 0.05
     assert all(report.converged for report in reports)
-    assert f"the {count} rows with 'x0' at 99 or more" in " ".join(reports[0].notes)
 
 
-def test_a_wild_prediction_is_held_back_and_reported():
+def test_an_extreme_prediction_is_the_learners_own():
     features = np.where(np.arange(120)[:, None] == 0, 1e4, toys.X)
-    result = toys.regress(features=features, eps=1e9)
-    assert result.predictions["g"][0] == pytest.approx(toys.Y.max())
-    assert "A guard held wild predictions" in str(result.stability)
+    nuisance = Nuisance(
+        LinearRegression(), features, features @ [1, 2, 3], train=features[:, 0] < 9
+    )
+    result = cross_bag({"g": nuisance}, lambda p: p["g"][0], resampling=CrossBag(1))
+    assert result.estimate == pytest.approx(6e4)
+    assert result.stability.notes == ()
+
+
+@SEEDS
+def test_one_coded_row_costs_the_claim_and_is_named(seed):
+    df = DF.assign(x0=np.where(DF.index == 7, -999, DF.x0))
+    with pytest.warns(StabilityWarning, match=r"rows \(at 7\)"):
+        report = plr(df, [Line()] * 2, random_state=seed, max_bags=500).stability
+    assert (report.converged, report.noisy_rows) == (False, (7,))
+
+
+def drawn(nuisance, bags, **settings):
+    bags.clear()
+    resampling = CrossBag(n_bags=64, random_state=0, **settings)
+    report = cross_bag({"g": nuisance}, lambda p: 0.0, resampling=resampling).stability
+    return np.array([bag.in_bag for bag in bags]), report
+
+
+@pytest.mark.parametrize("size", [2, 3, 5])
+def test_a_bag_gains_one_row_of_each_level_that_it_lacks_and_no_other(size, bags):
+    X = np.arange(120)[:, None] // size == np.arange(120 // size)
+    nuisance = Nuisance(toys.Fixed(), X, toys.Y)
+    (plain, _), (ours, report) = (drawn(nuisance, bags, top_up=on) for on in (False, True))
+    assert (plain.sum(axis=1) == 60).all()
+    assert (ours >= plain).all()
+    np.testing.assert_array_equal(1 * ours @ X, np.maximum(1 * plain @ X, 1))
+    assert ("topped up" in str(report)) == (size < 5)
+
+
+class NeedsEvents(Line):
+    def fit(self, X, y):
+        if np.count_nonzero(y) < self.penalty:
+            raise ValueError("too few events")
+        return super().fit(X, y)
+
+
+@pytest.mark.parametrize("need", [0, 1, 3])
+def test_rare_outcomes_are_added_only_as_far_as_the_learner_needs(need, bags):
+    y = np.where(np.arange(120) < 5, toys.Y, 0)
+    plain = drawn(Nuisance(Line(), toys.X, y), bags, top_up=False)[0]
+    ours = drawn(Nuisance(NeedsEvents(need), toys.X, y), bags)[0]
+    np.testing.assert_array_equal(ours[:, 5:], plain[:, 5:])
+    np.testing.assert_array_equal(ours[:, :5].sum(1), np.maximum(plain[:, :5].sum(1), need))
+
+
+@SEEDS
+@pytest.mark.parametrize("n_learners", [2, 3])
+def test_a_poisson_regression_on_five_nonzero_outcomes(seed, n_learners):
+    df = DF.assign(y=(1.0 + DF.index) * (DF.index < 5))
+    learners = HistGradientBoostingRegressor(loss="poisson", max_iter=1), Line(), Line()
+    model = plr(df, learners[:n_learners], n_bags=48, random_state=seed)
+    expected = np.linalg.lstsq(df[["dose", *X_COLS]].assign(one=1), df.y)[0][0]
+    assert model.coef[0] == pytest.approx(expected, abs=model.se[0])
+
+
+def test_a_learner_gets_as_many_rows_as_it_has_neighbours(bags):
+    toys.regress(make_pipeline(KNeighborsRegressor(63)), eps=1, n_bags=24)
+    assert {bag.in_bag.sum() for bag in bags} == {63}
+
+
+def test_a_time_series_split_sees_the_rows_in_their_order():
+    class InOrder(Line):
+        def __init__(self, cv):
+            self.cv, self.penalty = cv, 1.0
+
+        def fit(self, X, y):
+            assert (np.diff(X[:, 0]) > 0).all()
+            return super().fit(X, y)
+
+    features = np.sort(toys.X, axis=0)
+    report = toys.regress(make_pipeline(InOrder(TimeSeriesSplit())), features=features, eps=1)
+    assert "that order counts as data" in " ".join(report.stability.notes)
+    with pytest.raises(RuntimeError, match="AssertionError"):
+        toys.regress(InOrder(KFold()), features=features, eps=1)
 
 
 def test_an_extrapolation_that_was_asked_for_is_left_alone():
@@ -135,7 +212,7 @@ class Logit(ClassifierMixin, BaseEstimator):
 def test_a_dummy_on_six_rows_with_an_unpenalised_logit(seed, bags):
     data = DoubleMLData(DF.assign(x2=1.0 * (DF.index < 6)), "y", "d", X_COLS)
     DoubleMLIRM(data, Line(), Logit(), resampling=CrossBag(n_bags=64, random_state=seed)).fit()
-    assert min(bag.in_bag[:6].sum() for bag in bags) == 3
+    assert min(bag.in_bag[:6].sum() for bag in bags) >= 1
 
 
 @pytest.mark.parametrize(("count", "folds"), [(10, 3), (7, 5)])
@@ -147,11 +224,11 @@ def test_a_few_events_with_inner_folds(bags, count, folds):
     DoubleMLIRM(
         DoubleMLData(df, "y", "d", X_COLS), learner, LineClassifier(), resampling=settings
     ).fit()
-    assert min(bag.in_bag[events].sum() for bag in bags) == 5
+    assert min(bag.in_bag[events].sum() for bag in bags) == folds
 
 
 @SEEDS
-@pytest.mark.filterwarnings("ignore:The proportion|Propensity")
+@pytest.mark.filterwarnings("ignore:The proportion|Propensity|A bag is too small")
 def test_a_small_cohort_that_misses_a_wave(seed):
     df = panel().data.copy()
     df["cohort"] = np.where(df.id < 6, 2, np.where(df.cohort == 2, np.inf, df.cohort))
@@ -166,7 +243,7 @@ def test_hundreds_of_dummies(bags):
     X = np.hstack([rng.permutation(900)[:, None] % k == np.arange(k) for k in (300, 150)])
     nuisance = Nuisance(toys.Fixed(), X, rng.normal(size=900))
     cross_bag({"g": nuisance}, lambda p: p["g"].mean(), resampling=CrossBag(n_bags=32))
-    assert all(X[bag.in_bag].any(axis=0).all() and bag.in_bag.sum() == 450 for bag in bags)
+    assert all(X[bag.in_bag].any(axis=0).all() and bag.in_bag.sum() < 520 for bag in bags)
 
 
 @pytest.mark.parametrize("strata", ["level", ["level"], DF.level, DF[["level"]], list(DF.level)])
@@ -193,9 +270,19 @@ def test_a_panel_takes_one_label_per_row_of_its_frame(bags):
     assert len({bag.in_bag[:60].sum() for bag in bags}) == 1
 
 
-def test_a_failure_says_how_the_bag_differs():
+class NeedsRows(Line):
+    def fit(self, X, y):
+        if len(y) < self.penalty:
+            raise ValueError("too few rows")
+        return super().fit(X, y)
+
+
+def test_a_failure_advises_a_larger_bag_only_where_that_can_help():
     with pytest.raises(RuntimeError, match=r"60 of its 120 training rows.*raise rho"):
-        toys.regress(make_pipeline(KNeighborsRegressor(70)), eps=1)
+        toys.regress(NeedsRows(70), eps=1)
+    with pytest.raises(RuntimeError, match="fails on the whole data too") as caught:
+        toys.regress(NeedsRows(200), eps=1)
+    assert "rho" not in str(caught.value)
 
 
 def test_a_bag_that_is_too_small_is_named():

@@ -13,11 +13,9 @@ from crossbag.bags._job import BagResult
 from crossbag.bags._pool import Pool
 from crossbag.bags._thinning import Thinning
 from crossbag.fast.forests._tree_counts import TreeCounts
-from crossbag.learners._bag import Tally
 from crossbag.stability._seed_error import Noise
 
 _MAX_DISTINCT_WARNINGS = 50
-WILD_PREDICTIONS = "wild predictions are now held back"
 
 
 @dataclass
@@ -35,9 +33,10 @@ class State:
     tally: Counter[str] = field(default_factory=Counter)
     #: For each kind of warning: the learner, the category, the first message and a count of bags.
     warnings: dict[str, list[Any]] = field(default_factory=dict)
-    #: The bags that came from a version-1 checkpoint, and the corrections that they lack.
-    old_bags: int = 0
-    lacking: list[str] = field(default_factory=list)
+    #: The pooled predictions at the last of those checks, by which a changed statistic shows.
+    last_checked: Floats | None = None
+    #: Why the saved bags have another limit than the new ones, if they do. No claim is made then.
+    corrections: list[str] = field(default_factory=list)
     #: What the user should hear about this resumption. Not saved.
     notices: list[str] = field(default_factory=list)
     ran_out_of_time: bool = False
@@ -63,6 +62,7 @@ class State:
         self.whole = False
         self.goal = goal
         self.checks.append(check)
+        self.last_checked = self.pool.mean()
         self.whole = True
 
     def follow(self, trees: TreeCounts, goal: int) -> None:
@@ -74,16 +74,6 @@ class State:
         self.whole = False
         self.thinning, self.centre = thinning, self.pool.mean()
         self.whole = True
-
-    @property
-    def is_wild(self) -> bool:
-        """Whether some bag's predictions had to be held back."""
-        return any(key.startswith(Tally.HELD_BAGS) for key in self.tally)
-
-    def corrections(self) -> list[str]:
-        """Why the old bags have another limit than the new ones, if they do."""
-        held = self.old_bags and self.is_wild
-        return list(dict.fromkeys([*self.lacking, *[WILD_PREDICTIONS] * bool(held)]))
 
     def learner_warnings(self) -> list[Notice]:
         """One warning for each cause, however many learners met it."""

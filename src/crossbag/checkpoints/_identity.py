@@ -1,14 +1,14 @@
 """Digests of a run's data and learners that are the same in every process.
 
 Checkpoints store them, so what they read must never change. They only give a quick refusal with
-its cause: a match proves nothing, and ``_witness`` has the last word.
+its cause: a match proves nothing, and ``_first_bag`` has the last word.
 """
 
 import functools
 import hashlib
 import re
 import types
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence, Set
 from numbers import Integral, Real
 from typing import Any
 
@@ -18,12 +18,14 @@ import pandas as pd
 from scipy import sparse
 
 from crossbag._settings import CrossBag
-from crossbag.engine._problem import Problem
+from crossbag.bags._sampler import BagSampler
+from crossbag.learners._steps import Step
 from crossbag.stability._final_stage import FinalStage
 
-_COSMETIC = {"n_jobs", "nthread", "num_threads", "thread_count", "verbose", "verbosity"}
-#: For each format version, the parameters that change no prediction.
-_NO_EFFECT = {1: _COSMETIC, 2: _COSMETIC | {"memory"}}
+#: The parameters that change no prediction.
+NO_EFFECT = frozenset(
+    {"n_jobs", "nthread", "num_threads", "thread_count", "verbose", "verbosity", "memory"}
+)
 _SEEDS = (Integral, np.random.RandomState, np.random.Generator, type(None))
 _ROWS_AT_A_TIME = 65_536
 
@@ -61,7 +63,7 @@ def _parameters(item: Any) -> dict[Any, Any] | None:
     return vars(item) if acts and hasattr(item, "__dict__") else None
 
 
-def _pieces(item: Any, version: int, inside: tuple[int, ...] = ()) -> Iterator[bytes]:
+def _pieces(item: Any, ignored: Set[str], inside: tuple[int, ...] = ()) -> Iterator[bytes]:
     if id(item) in inside:
         return
     parts: Any
@@ -75,6 +77,8 @@ def _pieces(item: Any, version: int, inside: tuple[int, ...] = ()) -> Iterator[b
         label, parts = "frame", [(str(name), column.to_numpy()) for name, column in item.items()]
     elif hasattr(item, "columns") and hasattr(item, "to_numpy"):
         label, parts = "frame", [(str(name), item[name].to_numpy()) for name in item.columns]
+    elif hasattr(item, "column_names") and hasattr(item, "to_pandas"):  # an Arrow table
+        label, parts = "table", [item.to_pandas()]
     elif isinstance(item, pd.Series):
         label, parts = "series", [item.to_numpy()]
     elif sparse.issparse(item):
@@ -96,7 +100,7 @@ def _pieces(item: Any, version: int, inside: tuple[int, ...] = ()) -> Iterator[b
         parts = [
             (str(name), settings[name])
             for name in sorted(settings, key=str)
-            if name not in _NO_EFFECT[version] and not _is_replaced(name, settings[name])
+            if name not in ignored and not _is_replaced(name, settings[name])
         ]
     elif hasattr(item, "dist") and hasattr(item, "kwds"):  # a SciPy distribution in a search
         label, parts = item.dist.name, (item.args, item.kwds)
@@ -104,7 +108,7 @@ def _pieces(item: Any, version: int, inside: tuple[int, ...] = ()) -> Iterator[b
         label, parts = re.sub(r" at 0x[0-9a-fA-F]+", "", repr(item)), ()
     yield f"{label}(".encode()
     for part in parts:
-        yield from _pieces(part, version, (*inside, id(item)))
+        yield from _pieces(part, ignored, (*inside, id(item)))
     yield b")"
 
 
@@ -116,23 +120,24 @@ def _function_parts(function: types.FunctionType) -> tuple[Any, ...]:
     return function.__code__, function.__defaults__, closure
 
 
-def digest(item: Any, version: int = 2) -> str:
+def digest(item: Any, ignored: Set[str] = NO_EFFECT) -> str:
     result = hashlib.sha256()
-    for piece in _pieces(item, version):
+    for piece in _pieces(item, ignored):
         result.update(piece)
     return result.hexdigest()
 
 
-def fingerprint(problem: Problem, version: int = 2) -> dict[str, str]:
-    sampler = problem.sampler
-    fits = [fit for step in problem.steps for fit in step.parts]
+def identity(
+    steps: Sequence[Step], sampler: BagSampler, ignored: Set[str] = NO_EFFECT
+) -> dict[str, str]:
+    fits = [fit for step in steps for fit in step.parts]
     data = [(fit.X, fit.y, fit.mask, fit.predict_on, fit.weights, fit.rows) for fit in fits]
     parts = {
         "data": [sampler.cell, sampler.unit, sampler.crossed, data],
         "learners": [(fit.learner.template, fit.classes) for fit in fits],
-        "model settings": [(list(s.shapes.values()), s.settings) for s in problem.steps],
+        "model settings": [(list(s.shapes.values()), s.settings) for s in steps],
     }
-    return {name: digest(part, version) for name, part in parts.items()}
+    return {name: digest(part, ignored) for name, part in parts.items()}
 
 
 def rule_digest(settings: CrossBag, stage: FinalStage) -> str:

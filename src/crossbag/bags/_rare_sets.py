@@ -1,47 +1,70 @@
-"""The few rows that a learner cannot do without: rare levels, far-out values and rare classes.
+"""Find the few rows that a learner may need: rare levels, high leverage, rare outcomes.
 
-A bag that lacks them comes too seldom for the seed error to see, and its learner then fails or
-extrapolates wildly. So every bag is made to hold some of each set.
+A learner whose bag lacks such a set altogether may fail, or extrapolate without bound. If those
+bags are rare, a run can end before it meets one, and so understate its seed error.
 """
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from numbers import Real
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.calibration import CalibratedClassifierCV
 
-from crossbag._types import Array, Floats, Indices, Mask
+from crossbag._types import Array, Floats, Indices
+from crossbag.learners._bag import RareSet
 from crossbag.learners._seeds import parts_of
+from crossbag.learners._steps import Fit
+from crossbag.learners._tables import columns_of, shown
 
-#: The most units of one set that a bag is made to hold. Ten classes serve ten inner folds.
-ENOUGH_ROWS, ENOUGH_OF_A_CLASS, ENOUGH_OF_A_VALUE = 20, 10, 6
+# A failing learner is offered up to this many rows of a set. Twenty serve ten inner folds, of
+# which each has a split of its own. A rare level needs fewer, since no split is stratified on it.
+_ENOUGH_ROWS, _ENOUGH_OF_A_LEVEL = 20, 6
+# A numeric column is continuous if its first rows have more distinct values than this, and if more
+# than half of them differ.
+_MOST_LEVELS, _FIRST_ROWS = 12, 1000
+# Whole numbers may be codes of levels if each value has this many rows on average.
+_ROWS_PER_CODE = 8
+# Normal data stays within this many standard deviations, up to some 300,000 values.
+_NORMAL_REACH = 4.5
+# Rows times squared features: about a second of work.
+_MOST_WORK_FOR_LEVERAGE = 2e9
+# A row in a set of k rows that alone span a direction has a leverage of about 1 / k.
+_HIGH_LEVERAGE = 1 / 15
 
-# A part of a bag borrows up to this many rows of a scarce class: enough for five inner folds.
-_ENOUGH_IN_A_PART = 5
-
-_FEW_VALUES = 12
 _LIBRARIES_WITHOUT_LEVELS = ("sklearn", "lightgbm", "xgboost", "catboost", "econml", "builtins")
 _TREE_MODULES = ("sklearn.tree", "sklearn.ensemble._forest", "sklearn.dummy")
-_MOST_WORK_FOR_LEVERAGE = 2e9
 
-
+#: Which columns a learner may take for categories.
 Reading = Literal["dummies", "whole numbers", "any"]
 
 
-class Scarce(NamedTuple):
-    rows: Indices
-    #: A bag holds its share ``rho`` of these rows' units, or this many if that is less.
-    enough: int
-    #: What the rows are, as in "the 7 rows with ...".
-    label: str
-    is_covariate: bool = False
-    #: With fewer, the learner is sure to fail, so a bag holds these even beyond its share.
-    at_least: int = 1
+def rare_sets(fit: Fit, largest: int, known: dict[Any, Any]) -> list[RareSet]:
+    """The sets of 2 to ``largest`` of this fit's training rows. Fits share ``known``."""
+    rows, learner = fit.training_rows, fit.learner.template
+    neighbours = (settings.get("n_neighbors") for _, settings in parts_of(learner))
+    enough = max([_ENOUGH_ROWS, *(count for count in neighbours if isinstance(count, int))])
+    found = [RareSet(rows, f"training data for {fit.name!r}", "training rows", enough)]
+    for held, label in _outcome_levels(fit, rows) if fit.has_own_target else ():
+        found.append(RareSet(held, f"{label} for {fit.name!r}", "outcome", _ENOUGH_ROWS))
+    if not is_bounded(learner):
+        key = id(fit.X), rows.tobytes(), reads_levels(learner)
+        if key not in known:
+            known[key] = list(in_covariates(fit.X, rows, fit.feature_names, key[2], largest))
+        found += known[key]
+    return [item for item in found if 1 < len(item.rows) <= max(largest, 10 * item.enough)]
+
+
+def _outcome_levels(fit: Fit, rows: Indices) -> Iterator[tuple[Indices, str]]:
+    """A classifier's classes. For a regressor, the rows off an outcome that most rows share."""
+    y = fit.y[rows]
+    if fit.classes is not None:
+        yield from ((rows[y == label], f"class {label}") for label in fit.classes)
+    elif y.dtype.kind in "biuf":
+        for column in y.reshape(len(y), -1).T.astype(np.float64):
+            if 2 * (differs := column != (usual := np.median(column))).sum() < len(y):
+                yield rows[differs], f"an outcome other than {usual:g}"
 
 
 def is_bounded(learner: Any) -> bool:
@@ -58,40 +81,15 @@ def reads_levels(learner: Any) -> Reading:
     return "dummies" if libraries <= {*_LIBRARIES_WITHOUT_LEVELS} else "whole numbers"
 
 
-def rows_per_class(learner: Any) -> int:
-    """A calibrator refuses a class with fewer rows than it has folds."""
-    calibrators = (
-        part for part, _ in parts_of(learner) if isinstance(part, CalibratedClassifierCV)
-    )
-    folds = (
-        5 if each.cv is None else getattr(each.cv, "n_splits", each.cv) for each in calibrators
-    )
-    return max((count for count in folds if isinstance(count, int)), default=1)
-
-
-def columns_of(X: Any, names: Sequence[Any] | None) -> Iterator[tuple[str, Array]]:
-    """Each column of a table, with a name for messages. Other containers have none."""
-    if hasattr(X, "columns"):
-        for position, name in enumerate(X.columns):
-            column = X.iloc[:, position] if isinstance(X, pd.DataFrame) else X[name]
-            yield repr(name), column.to_numpy()
-    elif isinstance(X, np.ndarray) and X.ndim == 2:
-        for position, column in enumerate(X.T):
-            if column.dtype == object and isinstance(column[0], Real):
-                with suppress(TypeError, ValueError):  # numbers, in a table that also has text
-                    column = column.astype(np.float64)
-            yield repr(names[position]) if names else f"column {position}", column
-
-
 def in_covariates(
     X: Any, rows: Indices, names: Sequence[Any] | None, reading: Reading, largest: int
-) -> Iterator[Scarce]:
-    """The sets of at most ``largest`` among ``rows`` that have a rare or far-out value."""
+) -> Iterator[RareSet]:
+    """The sets of at most ``largest`` among ``rows`` that have a rare or outlying value."""
     if sparse.issparse(X):
         by_column = X[rows].tocsc()
         for j in np.flatnonzero(np.diff(by_column.indptr) <= largest):
             held = by_column.indices[by_column.indptr[j] : by_column.indptr[j + 1]]
-            yield Scarce(rows[held], ENOUGH_OF_A_VALUE, f"a value in column {j}", True)
+            yield RareSet(rows[held], f"a value in column {j}", "covariate", _ENOUGH_OF_A_LEVEL)
         return
     numbers = []
     for name, column in columns_of(X, names):
@@ -99,27 +97,29 @@ def in_covariates(
         found = list(_rare_levels(column, reading, largest))
         if column.dtype.kind in "biuf":
             numbers.append(column)
-            found += _far_out(column.astype(np.float64), largest)
+            found += _outlying(column.astype(np.float64), largest)
         for held, what in found:
-            yield Scarce(rows[held], ENOUGH_OF_A_VALUE, f"{name} {what}", True)
+            yield RareSet(rows[held], f"{name} {what}", "covariate", _ENOUGH_OF_A_LEVEL)
     if len(numbers) > 1 and len(rows) * len(numbers) ** 2 < _MOST_WORK_FOR_LEVERAGE:
         for held in _own_directions(np.column_stack(numbers).astype(np.float64)):
-            yield Scarce(rows[held], ENOUGH_OF_A_VALUE, "a rare combination of features", True)
+            yield RareSet(
+                rows[held], "a rare combination of features", "covariate", _ENOUGH_OF_A_LEVEL
+            )
 
 
 def _rare_levels(column: Array, reading: Reading, largest: int) -> Iterator[tuple[Indices, str]]:
     numeric = column.dtype.kind in "biuf"
     if 0 < len(missing := np.flatnonzero(pd.isna(column))) <= largest:
         yield missing, "missing"
-    head = column[:1000]
-    if numeric and len(pd.unique(head)) > max(_FEW_VALUES, 0.5 * len(head)):
+    head = column[:_FIRST_ROWS]
+    if numeric and len(pd.unique(head)) > max(_MOST_LEVELS, 0.5 * len(head)):
         return
     try:
         codes, levels = pd.factorize(column)
     except TypeError:  # cells that cannot be hashed, such as lists of words
         return
     counts = np.bincount(codes[codes >= 0], minlength=1)
-    is_coded = numeric and len(levels) <= len(column) / 8 and (levels % 1 == 0).all()
+    is_coded = numeric and len(levels) <= len(column) / _ROWS_PER_CODE and (levels % 1 == 0).all()
     if len(levels) <= 2 or not numeric or reading == "any" or (reading != "dummies" and is_coded):
         order, ends = np.argsort(codes, kind="stable")[len(missing) :], np.cumsum(counts)
         for code in np.flatnonzero((counts <= largest) & (counts > 0)):
@@ -128,12 +128,11 @@ def _rare_levels(column: Array, reading: Reading, largest: int) -> Iterator[tupl
         yield others, f"other than {shown(levels[counts.argmax()])}"
 
 
-def shown(level: Any) -> str:
-    return f"{level:g}" if isinstance(level, float | np.number) else repr(level)
+def _outlying(column: Floats, largest: int) -> Iterator[tuple[Indices, str]]:
+    """The rows more than c, 2c, 4c, ... robust standard deviations from the median.
 
-
-def _far_out(column: Floats, largest: int) -> Iterator[tuple[Indices, str]]:
-    """The rows beyond each doubling of a distance that normal data does not reach."""
+    Normal data does not reach c = max(4.5, 1 + sqrt(2 log n)).
+    """
     known = column[np.isfinite(column)]
     if not len(known):
         return
@@ -143,7 +142,7 @@ def _far_out(column: Floats, largest: int) -> Iterator[tuple[Indices, str]]:
         spread = np.quantile(off_centre, 0.25)
     for sign, word in ((1, "or more"), (-1, "or less")) if spread else ():
         distance = sign * (column - middle) / spread
-        reach = max(4.5, 1 + math.sqrt(2 * math.log(len(known))))
+        reach = max(_NORMAL_REACH, 1 + math.sqrt(2 * math.log(len(known))))
         while len(held := np.flatnonzero(distance > reach)):
             nearest = held[distance[held].argmin()]
             if len(held) <= largest:
@@ -153,14 +152,11 @@ def _far_out(column: Floats, largest: int) -> Iterator[tuple[Indices, str]]:
             reach *= 2 ** math.floor(1 + math.log2(distance[nearest] / reach))
 
 
-def far_out_rows(X: Any, n_rows: int) -> Mask | None:
-    """Whether each row has a far-out value; None if none has."""
-    found = np.zeros(n_rows, dtype=bool)
-    for _, column in columns_of(X, None):
-        if column.dtype.kind in "iuf":
-            for rows, _ in _far_out(column.astype(np.float64), n_rows):
-                found[rows] = True
-    return found if found.any() else None
+def has_outlying_value(fit: Fit, row: int) -> bool:
+    """Whether any of this fit's features is outlying in ``row``, a position among all rows."""
+    own = [row] if fit.rows is None else np.flatnonzero(fit.rows == row)
+    numbers = (c.astype(np.float64) for _, c in columns_of(fit.X) if c.dtype.kind in "iuf")
+    return any(np.isin(own, rows).any() for c in numbers for rows, _ in _outlying(c, len(c)))
 
 
 def _own_directions(X: Floats) -> Iterator[Indices]:
@@ -173,7 +169,7 @@ def _own_directions(X: Floats) -> Iterator[Indices]:
     kept = values > 1e-9 * values.max()
     basis = X @ (vectors[:, kept] / np.sqrt(values[kept]))
     leverage = np.einsum("ij,ij->i", basis, basis)
-    seen = leverage < 1 / (2 * ENOUGH_OF_A_VALUE + 3)
+    seen = leverage < _HIGH_LEVERAGE
     candidates = np.flatnonzero(~seen)
     basis = basis[candidates]
     for position, row in enumerate(candidates):
@@ -184,18 +180,3 @@ def _own_directions(X: Floats) -> Iterator[Indices]:
             if len(close) > 1 and total @ total > 0.9 * len(close) * (1 - len(close) / len(X)):
                 seen[candidates[close]] = True
                 yield candidates[close]
-
-
-def with_scarce_rows(
-    rows: Indices, within: Indices, sets: Sequence[Scarce], n_rows: int
-) -> Indices:
-    """``rows``, and as many others of ``within`` as each scarce set calls for."""
-    place = np.full(n_rows, n_rows)
-    place[within] = np.arange(len(within))
-    place[rows] = -1
-    for item in sets:
-        enough = 1 if item.is_covariate else _ENOUGH_IN_A_PART
-        best = item.rows[np.argsort(place[item.rows])[:enough]]
-        if len(added := best[(place[best] >= 0) & (place[best] < n_rows)]):
-            rows, place[added] = np.concatenate([rows, added]), -1
-    return rows

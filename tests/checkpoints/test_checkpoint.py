@@ -13,7 +13,7 @@ from sklearn.preprocessing import StandardScaler
 
 from crossbag import CrossBag
 from crossbag.bags._job import Job
-from crossbag.engine import _checkpoint
+from crossbag.checkpoints import _checkpoint
 from tests import toys
 from tests.fixtures.version_1 import run
 
@@ -54,7 +54,7 @@ def test_after_ctrl_c_the_same_call_goes_on(path, bags, index):
 KILLED = """
 import os, signal, sys
 from crossbag.bags import _job
-from crossbag.engine import _checkpoint
+from crossbag.checkpoints import _checkpoint
 from tests import toys
 _checkpoint.SECONDS_BETWEEN_SAVES = 0
 fit = _job.Job._fit
@@ -208,3 +208,16 @@ def test_a_version_1_checkpoint_goes_on(path, bags):
     assert not bags
     assert run(60, path).estimate == pytest.approx(run(60, None).estimate, abs=1e-12)
     assert bags[0].index == 40
+
+
+@pytest.mark.parametrize("columns", [[0, 1, 2], [1, 0]])
+def test_other_targets_reuse_the_bags_and_drop_the_checks(path, bags, columns):
+    def run(columns, checkpoint):
+        features = toys.X[:, columns] / 120
+        return toys.regress(None, lambda p: p["g"] @ features, eps=0.02, checkpoint=checkpoint)
+
+    first, second = run([0, 1], path).stability, run(columns, path).stability
+    assert len(first.history) > 1
+    assert len(bags) == second.n_bags
+    assert second.history[0]["n_bags"] == first.n_bags
+    assert second.estimate == pytest.approx(run(columns, None).estimate, abs=0.02)

@@ -1,0 +1,151 @@
+"""Save a run, and resume it if the file belongs to the same problem."""
+
+import time
+from dataclasses import fields
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from crossbag._settings import CrossBag, thins_forests
+from crossbag._types import Floats
+from crossbag.bags._job import Job
+from crossbag.bags._pool import Pool
+from crossbag.bags._thinning import Thinning
+from crossbag.checkpoints._file import Content, check_path, read, refusal, write
+from crossbag.checkpoints._first_bag import agrees, first_bag
+from crossbag.checkpoints._identity import identity, rule_digest
+from crossbag.checkpoints._state import State
+from crossbag.checkpoints._upgrades import upgraded, with_current_fields
+from crossbag.fast.forests._tree_counts import TreeCounts
+from crossbag.stability._final_stage import FinalStage
+from crossbag.stability._seed_error import Noise
+
+SECONDS_BETWEEN_SAVES = 20.0
+
+
+class Seeding(NamedTuple):
+    """What a resumed run must know before it states its problem."""
+
+    seed: int
+    #: Whether that seed also replaces the user's in a featurizer of the treatment.
+    seeds_featurizer: bool = True
+
+
+def saved_seeding(settings: CrossBag) -> Seeding | None:
+    """Check the checkpoint's path, and read the seed from its file if there is one."""
+    path = check_path(settings.checkpoint)
+    if path is None or not path.exists():
+        return None
+    saved = with_current_fields(read(path, with_arrays=False))
+    return Seeding(saved["seed"], saved["seeds_featurizer"])
+
+
+class Checkpoint:
+    def __init__(
+        self, path: Path, job: Job, settings: CrossBag, stage: FinalStage, chooses_learners: bool
+    ) -> None:
+        self.path, self._job, self._settings, self._stage = path, job, settings, stage
+        self._chooses_learners = chooses_learners
+        self._refit = partial(first_bag, job, thins_forests(settings))
+        names = ("forest_path", "top_up", "fast_paths")
+        self._fields: Content = {
+            "identity": identity(job.steps, job.sampler),
+            "bag_settings": {"rho": job.sampler.rho} | {k: getattr(settings, k) for k in names},
+            "rule": rule_digest(settings, stage),
+            "seeds_featurizer": True,
+        }
+        self._first_bag: list[Floats] = []
+        self._saved_at, self._saved = time.monotonic(), (0, 0)
+
+    def load(self, most_bags: int) -> State | None:
+        """The saved run, if any. Under another rule it keeps its bags but not its checks."""
+        if not self.path.exists():
+            self._first_bag = self._refit()
+            return None
+        saved = with_current_fields(read(self.path))
+        self._check_settings(saved, most_bags)
+        saved = upgraded(saved, self._job, self._chooses_learners, self._refit)
+        for name, value in self._fields["identity"].items():
+            if saved["identity"][name] != value:
+                raise refusal(self.path, f"it was made with other {name}")
+        state = self._state(saved)
+        self._fields["seeds_featurizer"] = saved["seeds_featurizer"]
+        self._first_bag = [values for name, values in saved.items() if name[:9] == "first_bag"]
+        if "agrees" not in saved:  # an upgrade may have settled that in its own way
+            saved["agrees"] = agrees(self._first_bag, self._refit, state.notices)
+        if not saved["agrees"]:
+            cause = "it was made with other learners: the same rows now give other predictions"
+            raise refusal(self.path, cause)
+        # A callable's code may be the same while its meaning has changed, and the check of a
+        # stage that can grow is trusted for the rest of the run.
+        is_stale = callable(self._settings.targets) and self._stage.can_grow
+        if saved["rule"] == self._fields["rule"] and not is_stale:
+            state.goal, state.last_checked = saved["goal"], saved.get("last_checked")
+            state.checks = [_noise(saved, f"check{i}_") for i in range(saved["n_checks"])]
+        return state
+
+    def _state(self, saved: Content) -> State:
+        pool = Pool(self._job.steps, self._job.layout, saved["n_groups"])
+        used = len(saved["sums"])
+        pool.sums[:used], pool.counts[:used] = saved.pop("sums"), saved.pop("counts")
+        pool.n_bags = saved["n_bags"]
+        trees = TreeCounts(saved["trees"], saved["plan"], pilot=saved["pilot"])
+        state = State(pool, saved["seed"], trees, goal=pool.n_bags, warnings=saved["warnings"])
+        state.tally.update(saved["tally"])
+        state.corrections, state.notices = saved["corrections"], saved.get("notices", [])
+        state.thinning, state.centre = (
+            Thinning(saved.get("periods", {})),
+            saved.get("centre", state.centre),
+        )
+        return state
+
+    def _check_settings(self, saved: Content, most_bags: int) -> None:
+        settings = self._settings
+        expected: dict[str, Any] = dict(self._fields["bag_settings"])
+        if isinstance(settings.random_state, int):
+            expected["random_state"] = settings.random_state
+        found = expected | saved["bag_settings"] | {"random_state": saved["seed"]}
+        for name, value in expected.items():
+            if found[name] != value:
+                cause = f"it has other bag settings ({name}={found[name]}, not {value})"
+                raise refusal(self.path, cause)
+        name = "max_bags" if settings.n_bags is None else "n_bags"
+        if saved["n_bags"] > most_bags:
+            cause = f"it pools {saved['n_bags']} bags, more than {name}={getattr(settings, name)}"
+            raise refusal(self.path, cause)
+
+    def save_if_due(self, state: State) -> None:
+        if time.monotonic() - self._saved_at >= SECONDS_BETWEEN_SAVES:
+            self.save(state)
+
+    def save(self, state: State) -> None:
+        pool = state.pool
+        if (progress := (pool.n_bags, state.goal)) == self._saved:
+            return
+        found = {
+            "seed": state.seed,
+            "trees": state.trees.fewest,
+            "plan": state.trees.plan,
+            "pilot": state.trees.pilot,
+            "goal": state.goal,
+            "n_bags": pool.n_bags,
+            "n_groups": len(pool.sums),
+            "n_checks": len(state.checks),
+            "tally": state.tally,
+            "periods": state.thinning.periods,
+            "corrections": state.corrections,
+            "warnings": state.warnings,
+        }
+        arrays: Content = {"sums": pool.sums[: pool.n_bags], "counts": pool.counts[: pool.n_bags]}
+        arrays["centre"] = state.centre
+        arrays |= {} if state.last_checked is None else {"last_checked": state.last_checked}
+        arrays |= {f"first_bag{index}": values for index, values in enumerate(self._first_bag)}
+        for index, check in enumerate(state.checks):
+            arrays |= {f"check{index}_{name}": value for name, value in vars(check).items()}
+        write(self.path, self._fields | found, arrays)
+        self._saved_at, self._saved = time.monotonic(), progress
+
+
+def _noise(saved: Content, prefix: str) -> Noise:
+    found = ((item.name, saved.get(prefix + item.name)) for item in fields(Noise))
+    return Noise(**{k: v if v.ndim else v.item() for k, v in found if v is not None})

@@ -1,0 +1,53 @@
+"""Judge a checkpoint by what its learners do. A digest cannot see an edited helper or global."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from crossbag._types import Floats
+from crossbag.bags._job import Job
+from crossbag.fast.forests._tree_counts import TreeCounts
+from crossbag.learners._global_state import isolated
+
+# Both are part of the format: the predictions kept of each output, and a forest's trees.
+_MOST_VALUES, _TREES = 4096, 2
+# Threads and machines differ in the last digits, and an iterative solver magnifies that.
+_RELATIVE_TOLERANCE = 1e-5
+# A learner that is not reproducible may differ from the file by this many times the largest of
+# this many differences from itself.
+_NOISE_FACTOR = _REFITS = 3
+
+NOT_REPRODUCIBLE = (
+    "A learner gives other predictions for the same rows and seed, as one with a time budget does. "
+    "The checkpoint's bags agree with it within that noise and were kept, but a small change to "
+    "the learner could have gone unseen, and the result cannot be replayed from its seed."
+)
+
+
+def first_bag(job: Job, thins_forests: bool) -> list[Floats]:
+    """A sample of each output of the first bag, from the user's own learners."""
+    trees = TreeCounts(_TREES if thins_forests else None, by_kernel=False)
+    with isolated():
+        _, cells = job.topped_up(0, lambda bag: job.predictions(bag, job.steps), trees=trees)
+    outputs = job.layout.unpack(cells).values()
+    return [values.ravel()[:: 1 + values.size // _MOST_VALUES] for values in outputs]
+
+
+def agrees(stored: list[Floats], refit: Callable[[], list[Floats]], notices: list[str]) -> bool:
+    """Whether a refit gives the stored values, or as nearly as it gives its own again."""
+    first = refit()
+    sizes = [_RELATIVE_TOLERANCE * _distance(values, 0 * values) for values in stored]
+    gaps = np.array([_distance(*pair) for pair in zip(stored, first, strict=True)])
+    if (gaps <= sizes).all():
+        return True
+    again = [
+        [_distance(*pair) for pair in zip(refit(), first, strict=True)] for _ in range(_REFITS)
+    ]
+    if (gaps <= sizes + _NOISE_FACTOR * np.max(again, axis=0)).all():
+        notices.append(NOT_REPRODUCIBLE)
+        return True
+    return False
+
+
+def _distance(first: Floats, second: Floats) -> float:
+    return float(np.sqrt(np.mean((first - second) ** 2)))

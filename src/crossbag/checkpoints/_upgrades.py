@@ -1,0 +1,209 @@
+"""Bring a file of an earlier release to the current format. No other module knows those formats.
+
+Release 0.1.0 wrote version 1, and 0.2.0 version 2. Where the method has been corrected since, the
+old bags have another limit than new ones. They are kept, and the run makes no claim.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import combinations_with_replacement, islice, takewhile
+from typing import Any
+
+import numpy as np
+
+from crossbag._types import Floats
+from crossbag.bags._job import Job
+from crossbag.bags._pool import Layout
+from crossbag.bags._rare_sets import is_bounded
+from crossbag.checkpoints._file import VERSION, Content
+from crossbag.checkpoints._first_bag import agrees
+from crossbag.checkpoints._identity import NO_EFFECT, identity
+from crossbag.learners._bag import Tally
+from crossbag.learners._global_state import isolated, seed_global_state
+from crossbag.learners._seeds import parts_of
+from crossbag.learners._steps import Fit, Step
+
+_RELEASES = {1: "0.1", 2: "0.2"}
+_SELECTION = "model selection has other folds"
+_COVARIANCE = "the learned covariance now matches the pooled residuals"
+# How the EconML adapter names a further candidate for a nuisance, and an output that 0.1 lacked.
+_CANDIDATE, _COVARIANCE_TARGET = ", candidate ", "target of model_tz_xw"
+_MOST_GUESSES = 2000
+# Topping up fewer of the bags than this leaves their limit as it was.
+_SELDOM = 1e-4
+
+
+def with_current_fields(saved: Content) -> Content:
+    """The part of the upgrade that needs no knowledge of the problem."""
+    if saved["version"] == VERSION:
+        return saved
+    if saved["version"] == 1:
+        tally = {Tally.ONE_CLASS: saved["one_class_bags"]}
+        saved = {"plan": None, "pilot": 0, "tally": tally, "lacking": []} | saved
+        saved["old_bags"] = saved["n_bags"]
+    settings = saved["bag_settings"] | {"fast_paths": True}
+    return saved | {"bag_settings": settings, "seeds_featurizer": not saved["old_bags"]}
+
+
+def upgraded(
+    saved: Content, job: Job, chooses_learners: bool, refit: Callable[[], list[Floats]]
+) -> Content:
+    """``saved`` as this release would have written it for ``job``, if it is that problem's."""
+    if saved["version"] == VERSION:
+        return saved
+    causes = [*saved["lacking"], *_causes(saved, job, chooses_learners)]
+    if not _adopt_identity(saved, job, chooses_learners, causes):
+        return saved
+    release = _RELEASES[1 if saved["lacking"] else saved["version"]]
+    count = saved["old_bags"] if saved["lacking"] else saved["n_bags"]
+    correction = (
+        f"the checkpoint holds {count:,} bags from crossbag {release}, and a correction since then "
+        f"changes their limit on this data ({'; '.join(dict.fromkeys(causes))})"
+    )
+    saved |= {"corrections": [correction] * bool(causes), "notices": []}
+    saved["tally"] = {Tally.ONE_CLASS: saved["tally"].get(Tally.ONE_CLASS, 0)}
+    # A first bag that cannot be drawn again leaves it to the digests to tell whose file this is.
+    can_be_redrawn = not causes and not any(map(_forest_subclasses, job.fits))
+    if saved["version"] == 2 and can_be_redrawn:
+        return saved | {f"first_bag{k[7:]}": v for k, v in saved.items() if k[:7] == "witness"}
+    if can_be_redrawn and not _last_group_agrees(saved, job):
+        return saved | {"agrees": False}
+    return saved | {f"first_bag{i}": v for i, v in enumerate(refit())} | {"agrees": True}
+
+
+def _causes(saved: Content, job: Job, chooses_learners: bool) -> Iterator[str]:
+    """The corrections that touch this problem."""
+    if saved["version"] == 1:
+        yield from _causes_since_version_1(job, chooses_learners)
+        return
+    if saved["tally"].get("filled"):
+        yield "rows were swapped into them, where bags are now topped up"
+    if any(key.startswith("held bags: ") for key in saved["tally"]):
+        yield "their predictions were clipped"
+    for fit in job.fits:
+        if fit.learner.ordered_by:
+            yield f"{fit.name!r} saw its rows shuffled"
+        if any(each.estimator.get_params() != _base_tree(each) for each in _forest_subclasses(fit)):
+            yield f"the base tree of {fit.name!r} was ignored"
+
+
+def _causes_since_version_1(job: Job, chooses_learners: bool) -> Iterator[str]:
+    if chooses_learners:
+        yield _SELECTION
+    if any((1 - job.sampler.rho) ** len(item.rows) > _SELDOM for item in job.sampler.top_up.sets):
+        yield "bags are now topped up with rare rows"
+    for step in job.steps:
+        if type(step).__name__ == "ResidualChain":
+            yield "the preliminary effect now comes from all rows"
+        if _COVARIANCE_TARGET in step.shapes:
+            yield _COVARIANCE
+        if getattr(getattr(step, "target", None), "__qualname__", "").startswith("CVAR"):
+            yield "CVaR's preliminary quantile is now bounded"
+    for fit in job.fits:
+        if fit.learner.seeds.draws_when_built():
+            yield f"the draws in {fit.name!r} are now repeated for each bag"
+        if not is_bounded(fit.learner.template) and _has_fixed_folds(fit):
+            yield f"the inner folds of {fit.name!r} no longer follow the order of the rows"
+
+
+def _has_fixed_folds(fit: Fit) -> bool:
+    return not fit.learner.ordered_by and any(
+        "cv" in settings
+        and not getattr(settings["cv"], "shuffle", False)
+        and not (settings["cv"] is None and type(part).__name__.startswith("Ridge"))
+        for part, settings in parts_of(fit.learner.template)
+    )
+
+
+def _forest_subclasses(fit: Fit) -> list[Any]:
+    """Earlier releases grew a few trees of these in each bag, as if they were plain forests."""
+    parts = (part for part, _ in parts_of(fit.learner.template))
+    return [part for part in parts if _forest_class(part) not in (None, type(part))]
+
+
+def _forest_class(learner: Any) -> Any:
+    bases = (cls for cls in type(learner).__mro__ if cls.__module__ == "sklearn.ensemble._forest")
+    return next(bases, None)
+
+
+def _base_tree(forest: Any) -> Any:
+    return _forest_class(forest)().estimator.get_params()
+
+
+def _adopt_identity(saved: Content, job: Job, chooses_learners: bool, causes: list[str]) -> bool:
+    """If the file's digests are this problem's, give it the current ones and the current layout."""
+    ignored = NO_EFFECT - {"memory"} if saved["version"] == 1 else NO_EFFECT
+    current = identity(job.steps, job.sampler)
+    if saved["identity"] == identity(job.steps, job.sampler, ignored):
+        saved["identity"] = current
+        return True
+    # The learners that were chosen then cannot be chosen again, so only the data can be compared.
+    has_other_folds = chooses_learners and (causes or job.sampler.top_up.sets)
+    if has_other_folds or _COVARIANCE in causes:
+        causes += [_SELECTION] * bool(has_other_folds and not saved["lacking"])
+        names = ["data"] if has_other_folds else ["data", "learners"]
+        for steps in _earlier_steps(job, saved):
+            found = identity(steps, job.sampler, ignored)
+            if all(saved["identity"][name] == found[name] for name in names):
+                saved["identity"], saved["sums"] = current, _in_current_layout(job, saved)
+                return True
+    then = identity(job.steps, job.sampler, ignored)
+    saved["identity"] = {k: current[k] if v == then[k] else v for k, v in saved["identity"].items()}
+    return False
+
+
+def _shared_outputs(job: Job, saved: Content) -> dict[str, int]:
+    """The size of each output that the file begins with, whichever candidates followed."""
+    lacked = _COVARIANCE_TARGET if saved["old_bags"] else None
+    spans = {k: span for k, (span, _) in job.layout.blocks.items() if _CANDIDATE not in k}
+    return {name: span.stop - span.start for name, span in spans.items() if name != lacked}
+
+
+def _earlier_steps(job: Job, saved: Content) -> Iterator[Sequence[Step]]:
+    """The steps that the file may have had. A further candidate has the data of the first."""
+    shared = [step for step in job.steps if not any(_CANDIDATE in name for name in step.shapes)]
+    fits = [step for step in shared if isinstance(step, Fit)]
+    further = saved["sums"].shape[1] - sum(_shared_outputs(job, saved).values())
+    choices = (
+        choice
+        for count in range(2 * len(fits) + 1)
+        for choice in combinations_with_replacement(fits, count)
+    )
+    for candidates in islice(choices, _MOST_GUESSES):
+        if Layout(candidates, job.layout.n_rows).n_cells == further:
+            yield [*shared, *candidates]
+
+
+def _in_current_layout(job: Job, saved: Content) -> Floats:
+    """The file's sums. An output that it lacks starts from the one that it accompanies."""
+    sizes = _shared_outputs(job, saved)
+    found = dict(zip(sizes, np.split(saved["sums"], np.cumsum([*sizes.values()]), 1), strict=False))
+    found.setdefault(_COVARIANCE_TARGET, found.get("model_tz_xw", np.empty(0)))
+    return np.hstack([found[name.partition(_CANDIDATE)[0]] for name in job.layout.blocks])
+
+
+def _last_group_agrees(saved: Content, job: Job) -> bool:
+    """Version 1 kept no first bag, so refit its last group of bags, on rows in the data's order."""
+    group = len(saved["sums"]) - 1
+    indices = range(group, saved["n_bags"], saved["n_groups"])
+    # Seeds are drawn in turn, so the fits from the first chain or forest on are out of reach.
+    fits = list(
+        takewhile(lambda step: isinstance(step, Fit) and not step.learner.n_trees, job.steps)
+    )
+    times_out = np.sum([job.sampler.draw(job.seed, index).out_of_bag for index in indices], axis=0)
+    if (times_out != saved["counts"][group]).any():
+        return True
+
+    def outputs(cells: Floats) -> list[Floats]:
+        return [job.layout.unpack(cells)[name] for fit in fits for name in fit.shapes]
+
+    def refit() -> list[Floats]:
+        total = outputs(np.zeros(job.layout.n_cells))
+        with isolated():
+            for bag in (job.sampler.draw(job.seed, index) for index in indices):
+                seed_global_state(bag.seed())
+                for fit, values in zip(fits, total, strict=True):
+                    train, test = bag.rows_of(fit.rows)
+                    values[test] += next(iter(fit.run(bag, train, test).values()))
+        return total
+
+    return agrees(outputs(saved["sums"][group]), refit, saved["notices"])
