@@ -14,7 +14,6 @@ from crossbag._warnings import cause_of
 from crossbag.bags._failures import explain_failure
 from crossbag.bags._pool import Layout
 from crossbag.bags._sampler import BagSampler
-from crossbag.bags._thinning import Thinning
 from crossbag.bags._top_up import remedies
 from crossbag.fast.forests._tree_counts import TreeCounts
 from crossbag.learners._bag import Bag, LearnerError
@@ -52,22 +51,17 @@ class Job:
     #: scikit-learn keeps its configuration by thread, so workers have to be told.
     config: dict[str, Any] = field(default_factory=get_config)
 
-    def run(
-        self, indices: range, trees: TreeCounts, thinning: Thinning, one_thread: bool = False
-    ) -> list[BagResult]:
+    def run(self, indices: range, trees: TreeCounts, one_thread: bool = False) -> list[BagResult]:
         results = []
         with isolated():
             warnings.simplefilter("always")
             for index in indices:
-                work = {
-                    "trees": trees,
-                    "one_thread": one_thread,
-                    "skipped": thinning.skipped(index),
-                }
                 # Every bag has the same parameters, so checking them on the first is enough.
                 checked = {"skip_parameter_validation": True} if index else {}
                 with config_context(**(self.config | checked)):
-                    results.append(self.topped_up(index, self._fit, **work)[1])
+                    results.append(
+                        self.topped_up(index, self._fit, trees=trees, one_thread=one_thread)[1]
+                    )
         return results
 
     def fitted_models(self, n_bags: int) -> list[dict[str, Any]]:
@@ -122,7 +116,7 @@ class Job:
         cells = np.zeros(self.layout.n_cells)
         columns = self.layout.unpack(cells)
         everyone = bag.rows_of(None)
-        for step in (step for step in steps if not bag.skipped & step.shapes.keys()):
+        for step in steps:
             train, test = everyone if step.rows is None else bag.rows_of(step.rows)
             if step.minds_order:
                 train = bag.shuffled(train, step.rows)

@@ -16,7 +16,6 @@ from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
 from crossbag.bags._job import BagResult, Job
-from crossbag.bags._thinning import Thinning
 from crossbag.fast.forests._tree_counts import TreeCounts
 from crossbag.learners._global_state import is_isolated
 
@@ -75,9 +74,7 @@ class Workers(ExitStack):
         #: The bags for each worker in a round.
         self._share = 1
 
-    def fit(
-        self, bags: range, trees: TreeCounts, thinning: Thinning, deadline: float
-    ) -> Iterator[BagResult]:
+    def fit(self, bags: range, trees: TreeCounts, deadline: float) -> Iterator[BagResult]:
         """Stops after the round in which the monotonic clock passes ``deadline``."""
         start, stop = bags.start, bags.stop
         usual = _SECONDS_ALONE if self.count == 1 else _SECONDS_IN_PARALLEL
@@ -86,7 +83,7 @@ class Workers(ExitStack):
             share = math.ceil(self._share * min(1, left / usual))
             size = min(share * self.count, stop - start)
             began = time.perf_counter()
-            results = self._round(start, size, trees, thinning)
+            results = self._round(start, size, trees)
             pace = size / self.count / max(time.perf_counter() - began, 1e-6)
             self._share = max(1, min(int(pace * usual), 16 * self._share, largest))
             start += size

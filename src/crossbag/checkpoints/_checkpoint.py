@@ -10,7 +10,6 @@ from crossbag._settings import CrossBag, thins_forests
 from crossbag._types import Floats
 from crossbag.bags._job import Job
 from crossbag.bags._pool import Pool
-from crossbag.bags._thinning import Thinning
 from crossbag.checkpoints._file import Content, check_path, read, refusal, write
 from crossbag.checkpoints._first_bag import agrees, first_bag
 from crossbag.checkpoints._identity import identity, rule_digest
@@ -93,10 +92,6 @@ class Checkpoint:
         state = State(pool, saved["seed"], trees, goal=pool.n_bags, warnings=saved["warnings"])
         state.tally.update(saved["tally"])
         state.corrections, state.notices = saved["corrections"], saved.get("notices", [])
-        state.thinning, state.centre = (
-            Thinning(saved.get("periods", {})),
-            saved.get("centre", state.centre),
-        )
         return state
 
     def _check_settings(self, saved: Content, most_bags: int) -> None:
@@ -132,12 +127,10 @@ class Checkpoint:
             "n_groups": len(pool.sums),
             "n_checks": len(state.checks),
             "tally": state.tally,
-            "periods": state.thinning.periods,
             "corrections": state.corrections,
             "warnings": state.warnings,
         }
         arrays: Content = {"sums": pool.sums[: pool.n_bags], "counts": pool.counts[: pool.n_bags]}
-        arrays["centre"] = state.centre
         arrays |= {} if state.last_checked is None else {"last_checked": state.last_checked}
         arrays |= {f"first_bag{index}": values for index, values in enumerate(self._first_bag)}
         for index, check in enumerate(state.checks):

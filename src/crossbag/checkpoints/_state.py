@@ -5,13 +5,10 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from crossbag._types import Floats
 from crossbag._warnings import Notice, cause_of
 from crossbag.bags._job import BagResult
 from crossbag.bags._pool import Pool
-from crossbag.bags._thinning import Thinning
 from crossbag.fast.forests._tree_counts import TreeCounts
 from crossbag.stability._seed_error import Noise
 
@@ -25,9 +22,6 @@ class State:
     trees: TreeCounts
     #: The bag count of the next check.
     goal: int
-    #: The fits that only some bags make, and the pooled predictions from before that began.
-    thinning: Thinning = field(default_factory=Thinning)
-    centre: Floats = field(default_factory=lambda: np.empty(0))
     #: The checks that were followed by more bags.
     checks: list[Noise] = field(default_factory=list)
     tally: Counter[str] = field(default_factory=Counter)
@@ -45,13 +39,7 @@ class State:
 
     def add(self, result: BagResult) -> None:
         self.whole = False
-        skipped = self.thinning.skipped(self.pool.n_bags)
-        cells = result.cells.copy() if self.thinning.periods else result.cells
-        for name, period in self.thinning.periods.items():
-            span = self.pool.layout.blocks[name][0]
-            centre = self.centre[span] * result.out_of_bag[self.pool.row_of[span]]
-            cells[span] = centre + (name not in skipped) * period * (cells[span] - centre)
-        self.pool.add(result.out_of_bag, cells)
+        self.pool.add(result.out_of_bag, result.cells)
         self.tally.update(result.tally)
         for item in result.warnings:
             if item.kind in self.warnings or len(self.warnings) < _MAX_DISTINCT_WARNINGS:
@@ -68,11 +56,6 @@ class State:
     def follow(self, trees: TreeCounts, goal: int) -> None:
         self.whole = False
         self.trees, self.goal = trees, goal
-        self.whole = True
-
-    def thin(self, thinning: Thinning) -> None:
-        self.whole = False
-        self.thinning, self.centre = thinning, self.pool.mean()
         self.whole = True
 
     def learner_warnings(self) -> list[Notice]:

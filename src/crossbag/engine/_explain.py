@@ -133,9 +133,6 @@ def _what_was_done(problem: Problem, rule: Rule, state: State, verdict: Verdict)
         yield stage.describe(verdict.size)
     if fixed and n_bags > fixed:
         yield f"{n_bags - fixed} bags were added to n_bags={fixed}, to leave every row out once."
-    if periods := state.thinning.periods:
-        shown = ", ".join(f"{name!r} in one bag of {period}" for name, period in periods.items())
-        yield f"Quiet learners were fitted less often after the first check: {shown}."
     if (added := state.tally[Tally.ROWS_ADDED] / n_bags) > _ROWS_WORTH_A_NOTE:
         sets = problem.sampler.top_up.sets
         shown = "; ".join(f"the {len(item.rows)} rows with {item.label}" for item in sets[:3])

@@ -21,7 +21,7 @@ from crossbag.checkpoints._file import check_path
 from crossbag.checkpoints._state import State
 from crossbag.engine._diagnosis import diagnose
 from crossbag.engine._explain import build_report
-from crossbag.engine._plan import pilot_size, plan_thinning, plan_trees
+from crossbag.engine._plan import pilot_size, plan_trees
 from crossbag.engine._problem import Problem
 from crossbag.engine._start import NEVER_OUT, first_check, planner_for, rule_for, suit_the_learners
 from crossbag.learners._global_state import isolated
@@ -144,7 +144,6 @@ class _Loop:
                 # 3. Stop, or aim at the bag count that the tolerance needs.
                 if verdict is None or rule.is_last(verdict):
                     return verdict
-                plan_thinning(probe, self.problem, rule, state, verdict)
             state.aim_at(rule.next_count(verdict), verdict.noise)
             total = max(state.goal, int(min(verdict.projected, rule.settings.max_bags)))
             worst = verdict.worst
@@ -178,7 +177,7 @@ class _Loop:
         at_least = min(goal, max(2, self.planner.bags_until(1, goal)[0]))
         for stop, deadline in ((at_least, math.inf), (goal, self.deadline)):
             bags = range(state.pool.n_bags, stop)
-            for result in self.workers.fit(bags, state.trees, state.thinning, deadline):
+            for result in self.workers.fit(bags, state.trees, deadline):
                 state.add(result)
                 self.progress.bar.update()
                 if self.checkpoint:
@@ -187,7 +186,7 @@ class _Loop:
             if state.pool.n_bags >= goal + _MOST_FURTHER_BAGS:
                 raise ValueError(NEVER_OUT.format(n_bags=state.pool.n_bags))
             bags = range(state.pool.n_bags, state.pool.n_bags + 1)
-            state.add(*self.workers.fit(bags, state.trees, state.thinning, math.inf))
+            state.add(*self.workers.fit(bags, state.trees, math.inf))
         if self.checkpoint:
             self.checkpoint.save(state)  # a check can take longer than the time between saves
         return state.pool.n_bags >= goal

@@ -40,8 +40,6 @@ class Bag:
     unit: Indices | None = None
     trees: TreeCounts = WHOLE_FORESTS
     one_thread: bool = False
-    #: The fits that this bag leaves out.
-    skipped: set[str] = field(default_factory=set)
     #: What happened in this bag, by the keys in ``Tally``.
     tally: Counter[str] = field(default_factory=Counter)
     #: The fitted learners by name, if they are to be kept.
