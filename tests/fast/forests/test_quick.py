@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from crossbag import CrossBag, Nuisance, cross_bag
-from crossbag.fast.forests import _quick, _tree_builder
+from crossbag.fast.forests import _quick
 from crossbag.fast.forests._recognition import find_forest
 from tests import toys
 from tests.toys import D, X, Y
@@ -118,17 +118,3 @@ def test_several_sets_of_points_ask_one_forest():
     first, turned, again = result.predictions["g"].T
     assert (first == again).all()
     assert np.corrcoef(first, Y)[0, 1] > 0.5 > np.corrcoef(turned, Y)[0, 1]
-
-
-def test_the_builder_is_used_and_has_a_fallback(monkeypatch):
-    def fit():
-        monkeypatch.setattr(_quick, "_builder_agrees", {})
-        return toys.regress(
-            RandomForestRegressor(8, max_depth=2, criterion="absolute_error"), eps=100
-        ).estimate
-
-    expected = fit()
-    assert list(_quick._builder_agrees.values()) == [True]
-    monkeypatch.setattr(_tree_builder, "grow_trees", None)
-    assert fit() == expected
-    assert list(_quick._builder_agrees.values()) == [False]

@@ -5,7 +5,6 @@ the forest's own class.
 """
 
 import copy
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +12,10 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_clas
 from sklearn.pipeline import Pipeline
 
 from crossbag._types import Array, Indices
-from crossbag.fast.forests import _tree_builder
-from crossbag.fast.forests._recognition import ROWS_FOR_THREADS, is_plain
+from crossbag.fast.forests._recognition import ROWS_FOR_THREADS
 from crossbag.fast.kernel import Ranks, grow_and_predict, unsupported
 
 KERNEL = "kernel"
-_builder_agrees: dict[tuple[Any, ...], bool] = {}
 
 
 class RankedRows(NamedTuple):
@@ -57,8 +54,6 @@ class _Blueprint:
 
     def __init__(self, forest: Any, by_kernel: bool) -> None:
         self.forest = forest
-        self.key = (type(forest), repr(forest.get_params() | {"random_state": None}))
-        self.is_plain = is_plain(forest)
         #: Why the kernel cannot grow it, without missing values and with them.
         self.reasons = [
             unsupported(forest, has_nan=has_nan) if by_kernel else "as asked"
@@ -114,13 +109,10 @@ class QuickForest(BaseEstimator):
             return self
         X = X.ranks.X[X.rows] if isinstance(X, RankedRows) else X
         n_jobs = self.blueprint.forest.n_jobs if len(y) >= ROWS_FOR_THREADS else None
-        plain = self.blueprint.is_plain and sample_weight is None and n_jobs in (None, 1)
-        if not (plain and y.ndim == 1 and self._try_builder(_dense(X), y)):
-            forest = self.blueprint.public(self.n_trees, self.random_state, n_jobs)
-            self.forest_ = forest.fit(X, y, sample_weight=sample_weight)
-            # Threads would add the trees up in an order that depends on timing.
-            forest.n_jobs = None
-            self.classes_ = getattr(forest, "classes_", None)
+        forest = self.blueprint.public(self.n_trees, self.random_state, n_jobs)
+        self.forest_ = forest.fit(X, y, sample_weight=sample_weight)
+        forest.n_jobs = None  # threads would add the trees up in an order that depends on timing
+        self.classes_ = getattr(forest, "classes_", None)
         return self
 
     def _codes(self, y: Array) -> tuple[Array, int]:
@@ -150,44 +142,6 @@ class QuickForest(BaseEstimator):
         self._training = (X, *self._codes(y), weights)
         return self.blueprint.reasons[X.ranks.has_nan]
 
-    def _try_builder(self, X: Array | None, y: Array) -> bool:
-        if X is None or y.dtype.kind not in "biuf" or not np.isfinite(y).all():
-            return False
-        has_nan = not np.isfinite(X).all()
-        if has_nan and np.isinf(X).any():
-            return False
-        y, n_classes = self._codes(y)
-        if not self._builder_is_right(X, y, n_classes, has_nan):
-            return False
-        self.trees_ = self._build(X, y, n_classes, has_nan, self.n_trees)
-        return True
-
-    def _build(self, X: Array, y: Array, n_classes: int, has_nan: bool, n_trees: int) -> list[Any]:
-        return _tree_builder.grow_trees(
-            self.blueprint.forest,
-            X,
-            y,
-            n_classes=n_classes,
-            n_trees=n_trees,
-            seed=self.random_state,
-            has_nan=has_nan,
-        )
-
-    def _builder_is_right(self, X: Array, y: Array, n_classes: int, has_nan: bool) -> bool:
-        """Compare the builder with the forest class, once for each kind of forest and data."""
-        key = (self.blueprint.key, X.shape[1], n_classes, has_nan)
-        if key not in _builder_agrees:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                forest = self.blueprint.public(2, self.random_state).fit(X, y)
-                expected = forest.predict_proba(X) if n_classes else forest.predict(X)[:, None]
-                try:
-                    got = _tree_builder.average_trees(self._build(X, y, n_classes, has_nan, 2), X)
-                    _builder_agrees[key] = np.array_equal(got, expected)
-                except Exception:  # private names may change in any way
-                    _builder_agrees[key] = False
-        return _builder_agrees[key]
-
     def _average(self, X: Any) -> Array:
         if isinstance(X, RankedRows):
             return self._at(X.ranks.X.take(X.rows, axis=0))
@@ -200,10 +154,6 @@ class QuickForest(BaseEstimator):
         return self._last[1].copy()
 
     def _at(self, points: Array) -> Array:
-        if self.route_ != KERNEL:
-            if points.shape[1] != (width := self.trees_[0].n_features):
-                raise ValueError(f"Expected {width} features, got {points.shape[1]}.")
-            return _tree_builder.average_trees(self.trees_, points)
         (ranks, rows), y, n_classes, weights = self._training
         return grow_and_predict(
             self.blueprint.forest,
