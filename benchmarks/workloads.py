@@ -18,7 +18,7 @@ from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
 from crossbag import compare_methods
 from crossbag.doubleml import DoubleMLIRM
-from crossbag.fast.forests._quick import with_quick_forest
+from crossbag.learners._learner import quick_ensemble
 from crossbag.studies._pairs import share_interval
 
 CONTROLS = "sex race age education smokeintensity smokeyrs exercise active wt71"
@@ -104,7 +104,7 @@ def irm(data, learners, seed, resampling=None):
 
 def quick(forest, seed):
     """Trees like the whole ``forest``'s, sooner. For baselines that are not timed."""
-    return with_quick_forest(forest, forest.n_estimators).set_params(random_state=seed)
+    return quick_ensemble(forest).set_params(random_state=seed)
 
 
 def show_comparison(audits, eps, delta, picture):

@@ -1,4 +1,4 @@
-"""Time per tree of the kernel and of scikit-learn's builder, and the time to compile the kernel.
+"""Time per tree of the kernel and of scikit-learn's forest, and the time to compile the kernel.
 
 Each forest is trained on half of the rows and predicts the other half, on one core.
 """
@@ -9,10 +9,10 @@ import sys
 import tempfile
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.ensemble import ExtraTreesRegressor, RandomForestClassifier, RandomForestRegressor
 
 from benchmarks.workloads import command_line, header, row, say, timed
-from crossbag.fast.forests._tree_builder import average_trees, grow_trees
 from crossbag.fast.kernel import Ranks, grow_and_predict
 
 LEAVES_OF_20 = RandomForestRegressor(min_samples_leaf=20)
@@ -42,20 +42,21 @@ def gaussian(n_rows, n_features, n_classes):
 
 
 def race(forest, X, y, n_classes, n_trees, rounds):
-    """Seconds to rank the features, and the median seconds per tree of builder and kernel."""
+    """Seconds to rank the features, and the median seconds per tree of each."""
     ranks, ranking = timed(Ranks, X)
     train = np.arange(0, len(X), 2)
     X_train, y_train, X_test = X[train], y[train], X[1::2].copy()
 
-    def builder(**options):
-        return average_trees(grow_trees(forest, X_train, y_train, has_nan=False, **options), X_test)
+    def own(n_classes, n_trees, seed):
+        model = clone(forest).set_params(n_estimators=n_trees, random_state=seed)
+        return model.fit(X_train, y_train).predict(X_test)
 
     def kernel(**options):
         return grow_and_predict(forest, ranks, train, y_train, X_test, **options)
 
     kernel(n_classes=n_classes, n_trees=1, seed=0)  # loads the compiled code
     seconds = [
-        [timed(f, n_classes=n_classes, n_trees=n_trees, seed=seed)[1] for f in (builder, kernel)]
+        [timed(f, n_classes=n_classes, n_trees=n_trees, seed=seed)[1] for f in (own, kernel)]
         for seed in range(rounds)
     ]
     return ranking, *np.median(seconds, axis=0) / n_trees
@@ -71,7 +72,7 @@ def first_calls():
 
 def main():
     args = command_line(__doc__, rounds=(int, 3))
-    header("forest", "rows", "features", "ranking, ms", "builder, ms", "kernel, ms", "times faster")
+    header("forest", "rows", "features", "ranking, ms", "own, ms", "kernel, ms", "times faster")
     for name, forest, n_rows, n_features, n_classes in WORK[: 2 if args.quick else None]:
         if args.match.search(f"{name} {n_rows}"):
             n_trees = 2 if args.quick else int(np.clip(10**6 // (n_rows * n_features), 1, 24))

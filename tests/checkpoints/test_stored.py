@@ -97,7 +97,7 @@ def test_a_checkpoint_with_a_plan_follows_it_to_a_tighter_tolerance(name, tmp_pa
     plans = {"0.1.0": [4, 4, 9], "0.2.0": [8, 6, 40]}
     report = run(path, eps=0.03)
     assert report.converged
-    assert (bags[0].index, [*bags[0].trees.plan.values()]) == (saved["n_bags"], plans[name[:5]])
+    assert (bags[0].index, [*bags[0].members.plan.values()]) == (saved["n_bags"], plans[name[:5]])
     assert report.estimate == pytest.approx(saved["estimate"], abs=saved["eps"][0])
     assert run(path, eps=0.03) == report
 

@@ -15,9 +15,9 @@ from crossbag.bags._failures import explain_failure
 from crossbag.bags._pool import Layout
 from crossbag.bags._sampler import BagSampler
 from crossbag.bags._top_up import remedies
-from crossbag.fast.forests._tree_counts import TreeCounts
 from crossbag.learners._bag import Bag, LearnerError
 from crossbag.learners._global_state import isolated, seed_global_state
+from crossbag.learners._members import MemberCounts
 from crossbag.learners._steps import Fit, Step, fits_in
 
 Result = TypeVar("Result")
@@ -40,6 +40,7 @@ class BagResult(NamedTuple):
     cells: Floats
     tally: Counter[str]
     warnings: list[Caught]
+    routes: dict[str, set[str]]
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,9 @@ class Job:
     #: scikit-learn keeps its configuration by thread, so workers have to be told.
     config: dict[str, Any] = field(default_factory=get_config)
 
-    def run(self, indices: range, trees: TreeCounts, one_thread: bool = False) -> list[BagResult]:
+    def run(
+        self, indices: range, members: MemberCounts, one_thread: bool = False
+    ) -> list[BagResult]:
         results = []
         with isolated():
             warnings.simplefilter("always")
@@ -60,7 +63,9 @@ class Job:
                 checked = {"skip_parameter_validation": True} if index else {}
                 with config_context(**(self.config | checked)):
                     results.append(
-                        self.topped_up(index, self._fit, trees=trees, one_thread=one_thread)[1]
+                        self.topped_up(
+                            index, self._fit, members=members, quick=True, one_thread=one_thread
+                        )[1]
                     )
         return results
 
@@ -75,7 +80,7 @@ class Job:
         return fits_in(self.steps)
 
     def topped_up(
-        self, index: int, fit: Callable[[Bag], Result], **work: Any
+        self, index: int, fit: Callable[[Bag], Result], explains: bool = True, **work: Any
     ) -> tuple[Bag, Result]:
         """Bag ``index`` and ``fit(bag)``. Where a learner fails, try with more of its rare rows."""
         trials: Iterator[list[int]] = iter([[]])
@@ -90,7 +95,11 @@ class Job:
                     failures[bag.working] = bag, error
                     trials = self._remedies(bag, rows)
         bag, failure = failures.popitem()[1]
-        advice = [explain_failure(each, bag) for each in self.fits if each.name == bag.working]
+        advice = [
+            explain_failure(each, bag)
+            for each in self.fits
+            if explains and each.name == bag.working
+        ]
         raise LearnerError("\n".join([str(failure), *advice])) from failure.__cause__
 
     def _remedies(self, bag: Bag, rows: list[int]) -> Iterator[list[int]]:
@@ -108,7 +117,8 @@ class Job:
 
         warnings.showwarning = record
         cells = self.predictions(bag, self.steps)
-        return BagResult(bag.out_of_bag, cells, bag.tally, list(caught.values()))
+        routes = {name: record.routes for name, record in bag.records.items() if record.routes}
+        return BagResult(bag.out_of_bag, cells, bag.tally, list(caught.values()), routes)
 
     def predictions(self, bag: Bag, steps: Sequence[Step]) -> Floats:
         """The cells that ``steps`` give on this bag. The caller isolates the global generators."""

@@ -16,8 +16,8 @@ from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
 from crossbag.bags._job import BagResult, Job
-from crossbag.fast.forests._tree_counts import TreeCounts
 from crossbag.learners._global_state import is_isolated
+from crossbag.learners._members import MemberCounts
 
 _SECONDS_ALONE, _SECONDS_IN_PARALLEL = 0.25, 4.0
 _BYTES_PER_WORKER = 2**25
@@ -74,7 +74,7 @@ class Workers(ExitStack):
         #: The bags for each worker in a round.
         self._share = 1
 
-    def fit(self, bags: range, trees: TreeCounts, deadline: float) -> Iterator[BagResult]:
+    def fit(self, bags: range, members: MemberCounts, deadline: float) -> Iterator[BagResult]:
         """Stops after the round in which the monotonic clock passes ``deadline``."""
         start, stop = bags.start, bags.stop
         usual = _SECONDS_ALONE if self.count == 1 else _SECONDS_IN_PARALLEL
@@ -83,7 +83,7 @@ class Workers(ExitStack):
             share = math.ceil(self._share * min(1, left / usual))
             size = min(share * self.count, stop - start)
             began = time.perf_counter()
-            results = self._round(start, size, trees)
+            results = self._round(start, size, members)
             pace = size / self.count / max(time.perf_counter() - began, 1e-6)
             self._share = max(1, min(int(pace * usual), 16 * self._share, largest))
             start += size

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from crossbag._settings import CrossBag, thins_forests
+from crossbag._settings import CrossBag
 from crossbag._types import Floats
 from crossbag.bags._job import Job
 from crossbag.bags._pool import Pool
@@ -15,7 +15,7 @@ from crossbag.checkpoints._first_bag import agrees, first_bag
 from crossbag.checkpoints._identity import identity, rule_digest
 from crossbag.checkpoints._state import State
 from crossbag.checkpoints._upgrades import upgraded, with_current_fields
-from crossbag.fast.forests._tree_counts import TreeCounts
+from crossbag.learners._members import MemberCounts
 from crossbag.stability._final_stage import FinalStage
 from crossbag.stability._seed_error import Noise
 
@@ -45,7 +45,7 @@ class Checkpoint:
     ) -> None:
         self.path, self._job, self._settings, self._stage = path, job, settings, stage
         self._chooses_learners = chooses_learners
-        self._refit = partial(first_bag, job, thins_forests(settings))
+        self._refit = partial(first_bag, job)
         names = ("forest_path", "top_up", "fast_paths")
         self._fields: Content = {
             "identity": identity(job.steps, job.sampler),
@@ -88,9 +88,10 @@ class Checkpoint:
         used = len(saved["sums"])
         pool.sums[:used], pool.counts[:used] = saved.pop("sums"), saved.pop("counts")
         pool.n_bags = saved["n_bags"]
-        trees = TreeCounts(saved["trees"], saved["plan"], pilot=saved["pilot"])
-        state = State(pool, saved["seed"], trees, goal=pool.n_bags, warnings=saved["warnings"])
+        members = MemberCounts(saved["trees"], saved["plan"], pilot=saved["pilot"])
+        state = State(pool, saved["seed"], members, goal=pool.n_bags, warnings=saved["warnings"])
         state.tally.update(saved["tally"])
+        state.note_routes(saved["routes"])
         state.corrections, state.notices = saved["corrections"], saved.get("notices", [])
         return state
 
@@ -119,14 +120,15 @@ class Checkpoint:
             return
         found = {
             "seed": state.seed,
-            "trees": state.trees.fewest,
-            "plan": state.trees.plan,
-            "pilot": state.trees.pilot,
+            "trees": state.members.fewest,
+            "plan": state.members.plan,
+            "pilot": state.members.pilot,
             "goal": state.goal,
             "n_bags": pool.n_bags,
             "n_groups": len(pool.sums),
             "n_checks": len(state.checks),
             "tally": state.tally,
+            "routes": {name: sorted(taken) for name, taken in state.routes.items()},
             "corrections": state.corrections,
             "warnings": state.warnings,
         }

@@ -6,11 +6,11 @@ import numpy as np
 
 from crossbag._types import Floats
 from crossbag.bags._job import Job
-from crossbag.fast.forests._tree_counts import TreeCounts
 from crossbag.learners._global_state import isolated
+from crossbag.learners._members import MemberCounts
 
-# Both are part of the format: the predictions kept of each output, and a forest's trees.
-_MOST_VALUES, _TREES = 4096, 2
+# Both are part of the format: the predictions kept of each output, and an ensemble's members.
+_MOST_VALUES, _MEMBERS = 4096, MemberCounts(2)
 # Threads and machines differ in the last digits, and an iterative solver magnifies that.
 _RELATIVE_TOLERANCE = 1e-5
 # A learner that is not reproducible may differ from the file by this many times the largest of
@@ -24,11 +24,10 @@ NOT_REPRODUCIBLE = (
 )
 
 
-def first_bag(job: Job, thins_forests: bool) -> list[Floats]:
+def first_bag(job: Job) -> list[Floats]:
     """A sample of each output of the first bag, from the user's own learners."""
-    trees = TreeCounts(_TREES if thins_forests else None, by_kernel=False)
     with isolated():
-        _, cells = job.topped_up(0, lambda bag: job.predictions(bag, job.steps), trees=trees)
+        _, cells = job.topped_up(0, lambda bag: job.predictions(bag, job.steps), members=_MEMBERS)
     outputs = job.layout.unpack(cells).values()
     return [values.ravel()[:: 1 + values.size // _MOST_VALUES] for values in outputs]
 

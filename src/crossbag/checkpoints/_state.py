@@ -2,6 +2,7 @@
 
 import sys
 from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +10,7 @@ from crossbag._types import Floats
 from crossbag._warnings import Notice, cause_of
 from crossbag.bags._job import BagResult
 from crossbag.bags._pool import Pool
-from crossbag.fast.forests._tree_counts import TreeCounts
+from crossbag.learners._members import MemberCounts
 from crossbag.stability._seed_error import Noise
 
 _MAX_DISTINCT_WARNINGS = 50
@@ -19,12 +20,14 @@ _MAX_DISTINCT_WARNINGS = 50
 class State:
     pool: Pool
     seed: int
-    trees: TreeCounts
+    members: MemberCounts
     #: The bag count of the next check.
     goal: int
     #: The checks that were followed by more bags.
     checks: list[Noise] = field(default_factory=list)
     tally: Counter[str] = field(default_factory=Counter)
+    #: For each nuisance, the routes that its fits have taken.
+    routes: dict[str, set[str]] = field(default_factory=dict)
     #: For each kind of warning: the learner, the category, the first message and a count of bags.
     warnings: dict[str, list[Any]] = field(default_factory=dict)
     #: The pooled predictions at the last of those checks, by which a changed statistic shows.
@@ -41,10 +44,15 @@ class State:
         self.whole = False
         self.pool.add(result.out_of_bag, result.cells)
         self.tally.update(result.tally)
+        self.note_routes(result.routes)
         for item in result.warnings:
             if item.kind in self.warnings or len(self.warnings) < _MAX_DISTINCT_WARNINGS:
                 self.warnings.setdefault(item.kind, [*item, 0])[-1] += 1
         self.whole = True
+
+    def note_routes(self, routes: Mapping[str, Iterable[str]]) -> None:
+        for name, taken in routes.items():
+            self.routes.setdefault(name, set()).update(taken)
 
     def aim_at(self, goal: int, check: Noise) -> None:
         self.whole = False
@@ -53,9 +61,9 @@ class State:
         self.last_checked = self.pool.mean()
         self.whole = True
 
-    def follow(self, trees: TreeCounts, goal: int) -> None:
+    def follow(self, members: MemberCounts, goal: int) -> None:
         self.whole = False
-        self.trees, self.goal = trees, goal
+        self.members, self.goal = members, goal
         self.whole = True
 
     def learner_warnings(self) -> list[Notice]:

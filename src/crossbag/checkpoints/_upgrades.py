@@ -30,6 +30,8 @@ _CANDIDATE, _COVARIANCE_TARGET = ", candidate ", "target of model_tz_xw"
 _MOST_GUESSES = 2000
 # Topping up fewer of the bags than this leaves their limit as it was.
 _SELDOM = 1e-4
+# In 0.2.0, a part of a bag could borrow rows of a class or an arm with fewer rows than this.
+_BORROWED = 60
 
 
 def with_current_fields(saved: Content) -> Content:
@@ -59,10 +61,10 @@ def upgraded(
         f"the checkpoint holds {count:,} bags from crossbag {release}, and a correction since then "
         f"changes their limit on this data ({'; '.join(dict.fromkeys(causes))})"
     )
-    saved |= {"corrections": [correction] * bool(causes), "notices": []}
+    saved |= {"corrections": [correction] * bool(causes), "notices": [], "routes": {}}
     saved["tally"] = {Tally.ONE_CLASS: saved["tally"].get(Tally.ONE_CLASS, 0)}
     # A first bag that cannot be drawn again leaves it to the digests to tell whose file this is.
-    can_be_redrawn = not causes and not any(map(_forest_subclasses, job.fits))
+    can_be_redrawn = not causes and not any(_ran_otherwise(step) for step in job.steps)
     if saved["version"] == 2 and can_be_redrawn:
         return saved | {f"first_bag{k[7:]}": v for k, v in saved.items() if k[:7] == "witness"}
     if can_be_redrawn and not _last_group_agrees(saved, job):
@@ -112,6 +114,15 @@ def _has_fixed_folds(fit: Fit) -> bool:
         and not (settings["cv"] is None and type(part).__name__.startswith("Ridge"))
         for part, settings in parts_of(fit.learner.template)
     )
+
+
+def _ran_otherwise(step: Step) -> bool:
+    """Whether the step has the same limit as then, but may give other digits for a seed."""
+    if isinstance(step, Fit):
+        return bool(_forest_subclasses(step))
+    inner = (part for each in step.learners.values() for part, _ in parts_of(each.template))
+    outcomes = (item for fit in step.parts for item in fit.rare_sets if item.kind != "covariate")
+    return any(map(_forest_class, inner)) or any(len(item.rows) < _BORROWED for item in outcomes)
 
 
 def _forest_subclasses(fit: Fit) -> list[Any]:
@@ -187,7 +198,7 @@ def _last_group_agrees(saved: Content, job: Job) -> bool:
     indices = range(group, saved["n_bags"], saved["n_groups"])
     # Seeds are drawn in turn, so the fits from the first chain or forest on are out of reach.
     fits = list(
-        takewhile(lambda step: isinstance(step, Fit) and not step.learner.n_trees, job.steps)
+        takewhile(lambda step: isinstance(step, Fit) and not step.learner.n_members, job.steps)
     )
     times_out = np.sum([job.sampler.draw(job.seed, index).out_of_bag for index in indices], axis=0)
     if (times_out != saved["counts"][group]).any():

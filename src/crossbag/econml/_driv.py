@@ -1,6 +1,5 @@
 """The two nuisances of the DRIV classes that are built on other fits. Both stay inside the bag."""
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,7 @@ from crossbag._types import Floats, Indices, Predictions
 from crossbag.econml._host import CovarianceStage, Inside
 from crossbag.econml._inputs import Inputs
 from crossbag.econml._selection import preliminary_treatment_and_instrument
-from crossbag.fast.forests._quick import with_quick_forest
-from crossbag.fast.forests._recognition import find_forest
+from crossbag.fast import recording
 from crossbag.learners._bag import Bag
 from crossbag.learners._inner_folds import cross_fit, deal
 from crossbag.learners._learner import Learner
@@ -31,16 +29,18 @@ class PreliminaryEffect(Step):
         plain = Inside(estimator).unfitted()
         public = {k: v for k, v in vars(plain).items() if not k.startswith("_") and k[-1] != "_"}
         self.settings = {k: v for k, v in public.items() if not k.endswith("transformer")}
-        quick = copy.copy(plain)
-        for name, learner in public.items():
-            if name != "model_final" and (forest := find_forest(learner)) is not None:
-                setattr(quick, name, with_quick_forest(learner, forest.n_estimators))
-        self.plain, self.quick = Learner(plain), Learner(quick)
+        first_stage = [
+            name for name in public if name.startswith("model_") and name != "model_final"
+        ]
+        self.learner = Learner(plain, first_stage)
+
+    @property
+    def learners(self) -> dict[str, Learner]:
+        return {PRELIMINARY: self.learner}
 
     def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
-        learner = self.plain if bag.trees.fewest is None else self.quick
-        with bag.blaming(PRELIMINARY, learner.template):
-            model = learner.fresh(bag.seed(), one_thread=bag.one_thread)
+        with bag.blaming(PRELIMINARY, self.learner.template), recording(bag.records[PRELIMINARY]):
+            model = self.learner.fresh(bag.seed(), 0, bag.one_thread, bag.quick)
             model.fit(**{name: values[train] for name, values in self.data.items()}, inference=None)
             X = self.data["X"][test] if "X" in self.data else None
             effects = finite(np.ravel(model.effect(X)))

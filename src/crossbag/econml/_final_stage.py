@@ -11,7 +11,6 @@ from econml.inference import BootstrapInference
 from econml.policy import PolicyForest, PolicyTree
 from econml.sklearn_extensions.linear_model import StatsModels2SLS, StatsModelsLinearRegression
 from econml.utilities import check_input_arrays, filter_none_kwargs
-from sklearn.base import clone
 from sklearn.linear_model import ElasticNetCV, LassoCV
 
 from crossbag._types import Indices
@@ -29,9 +28,9 @@ from crossbag.econml._kept_forests import restyle
 from crossbag.econml._selection import learners_of
 from crossbag.econml._targets import Chosen, Targets
 from crossbag.engine._door import FinalStage, Scores
-from crossbag.fast.forests._quick import with_quick_forest
-from crossbag.fast.forests._recognition import find_forest
+from crossbag.fast import last_step, n_members
 from crossbag.learners._global_state import isolated, seed_global_state
+from crossbag.learners._learner import quick_ensemble, splitter_in_time
 from crossbag.learners._seeds import Seeds, reseeded
 from crossbag.learners._threads import use_one_thread
 
@@ -41,7 +40,9 @@ _FEATURIZER_DRAWS = 24
 
 def final_forest(final: Any) -> Any | None:
     model = innermost(final)
-    return model if isinstance(model, GeneralizedForest | PolicyForest) else find_forest(model)
+    if isinstance(model, GeneralizedForest | PolicyForest):
+        return model
+    return last_step(model) if n_members(model) else None
 
 
 def is_linear(final: Any) -> bool:
@@ -96,7 +97,7 @@ class Draw:
         if self.memory is not None and (lasso := debiased_lasso(final)) is not None:
             lasso.__class__, lasso.memory = RememberingLasso, self.memory  # in place, as above
             self.memory["turn"] = 0
-        if forest is not None or is_linear(final):
+        if forest is not None or is_linear(final) or splitter_in_time(innermost(final)):
             return data
         # To any other model, such as a lasso with unshuffled folds, row order would be a seed.
         order = own_order([data.get(name) for name in ("Y", "T", "X", "W", "sample_weight")])
@@ -174,10 +175,10 @@ class Final:
     def _quick_forest(self, n_trees: int | None) -> dict[str, Any]:
         """A probe's own forest comes from the kernel, unless a callable may look into it."""
         given = vars(self.staged.est).get("model_final")
-        is_quick = self.forest_path and self.targets.is_average and find_forest(given) is not None
+        is_quick = self.forest_path and self.targets.is_average and n_members(given)
         if not (is_quick and n_trees):
             return {}
-        return {"model_final": with_quick_forest(clone(given), n_trees)}
+        return {"model_final": quick_ensemble(given, n_trees)}
 
     @cached_property
     def has_random_features(self) -> bool:

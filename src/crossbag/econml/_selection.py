@@ -19,12 +19,12 @@ from crossbag._types import Indices
 from crossbag.bags._rare_sets import in_covariates, reads_levels
 from crossbag.econml._host import Inside, as_list, fit_fold, leaves, preliminary_estimator
 from crossbag.econml._inputs import Inputs
-from crossbag.fast.forests._quick import with_quick_forest
-from crossbag.fast.forests._recognition import find_forest
+from crossbag.fast import n_members
 from crossbag.learners._bag import LearnerError
 from crossbag.learners._encoders import check_levels
 from crossbag.learners._global_state import isolated
 from crossbag.learners._inner_folds import deal
+from crossbag.learners._learner import quick_ensemble
 from crossbag.learners._seeds import Seeds
 
 Folds = list[tuple[Indices, Indices]]
@@ -171,8 +171,7 @@ def _cross_fit(
 
 def _quick_forests(stage: Any) -> dict[int, Any]:
     chosen = (leaf.best_model for _, leaf in leaves(stage))
-    found = ((learner, find_forest(learner)) for learner in chosen)
-    return {id(k): with_quick_forest(k, v.n_estimators) for k, v in found if v is not None}
+    return {id(learner): quick_ensemble(learner) for learner in chosen if n_members(learner)}
 
 
 def _rivals(leaf: Any, n_rows: int) -> list[Any]:

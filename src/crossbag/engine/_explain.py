@@ -80,8 +80,11 @@ def build_report(
         upper_seed_se=seed_se[UPPER],
         flip_probability=_flip_probability(noise.values, seed_se),
         rho=problem.sampler.rho,
-        trees_per_bag=state.trees.fewest or None,
-        forest_route=", ".join(_tallied(state, Tally.ROUTE)) or None,
+        trees_per_bag=state.members.fewest or None,
+        forest_route=_forest_route(problem, state),
+        fast_paths={
+            name: ", ".join(sorted(taken)) for name, taken in state.routes.items() if taken
+        },
         final_stage_trees=verdict.size if stage.can_grow else None,
         one_class_bags=state.tally[Tally.ONE_CLASS],
         notes=tuple(notes),
@@ -121,9 +124,9 @@ def _flip_probability(values: Floats, seed_se: Floats) -> Floats:
         return np.asarray(ndtr(-np.abs(limit) / (math.sqrt(2) * spread)))
 
 
-def _tallied(state: State, prefix: str) -> dict[str, int]:
-    found = sorted(key for key in state.tally if key.startswith(prefix))
-    return {key.removeprefix(prefix): state.tally[key] for key in found}
+def _forest_route(problem: Problem, state: State) -> str | None:
+    thinned = (fit.name for fit in problem.fits if fit.learner.n_members)
+    return ", ".join(sorted({route for name in thinned for route in state.routes[name]})) or None
 
 
 def _what_was_done(problem: Problem, rule: Rule, state: State, verdict: Verdict) -> Iterator[str]:
@@ -157,7 +160,8 @@ def _cramped_learner(problem: Problem, state: State) -> str:
             cure = "give it a stronger penalty" if is_penalised else "use a learner with a penalty"
             return (
                 f"A bag is too small for learner {fit.name!r}: it gets {in_bag} {rows} for "
-                f"{width} features, and its predictions swing from bag to bag. Raise rho, or {cure}."
+                f"{width} features, and its predictions swing from bag to bag. Raise rho, or "
+                f"{cure}."
             )
     return ""
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crossbag._checks import draw_seed
-from crossbag._settings import CrossBag, thins_forests
+from crossbag._settings import CrossBag
 from crossbag._types import Predictions
 from crossbag._warnings import Notice, warn
 from crossbag.bags._job import Job
@@ -21,9 +21,11 @@ from crossbag.checkpoints._file import check_path
 from crossbag.checkpoints._state import State
 from crossbag.engine._diagnosis import diagnose
 from crossbag.engine._explain import build_report
-from crossbag.engine._plan import pilot_size, plan_trees
+from crossbag.engine._plan import pilot_size, plan_members
 from crossbag.engine._problem import Problem
+from crossbag.engine._routes import choose_routes
 from crossbag.engine._start import NEVER_OUT, first_check, planner_for, rule_for, suit_the_learners
+from crossbag.fast import announcing_compilation
 from crossbag.learners._global_state import isolated
 from crossbag.reporting._progress import RunProgress
 from crossbag.reporting._report import StabilityReport
@@ -42,6 +44,7 @@ class Start(NamedTuple):
     seeds_featurizer: bool
     #: When the budget ends, on the monotonic clock.
     deadline: float
+    progress: RunProgress
 
     @property
     def final_seed(self) -> int:
@@ -79,7 +82,8 @@ def start(settings: CrossBag) -> Start:
     saved = saved_seeding(settings)
     # Drawn even on resuming, so that the user's generator ends up where it would have.
     seed = draw_seed(settings.random_state)
-    return Start(*(saved or Seeding(seed)), time.monotonic() + (settings.max_seconds or math.inf))
+    deadline = time.monotonic() + (settings.max_seconds or math.inf)
+    return Start(*(saved or Seeding(seed)), deadline, RunProgress(settings.progress))
 
 
 def check_targets(settings: CrossBag, names: Sequence[str] | None) -> None:
@@ -88,14 +92,16 @@ def check_targets(settings: CrossBag, names: Sequence[str] | None) -> None:
 
 
 def run(problem: Problem, settings: CrossBag, begun: Start | None = None) -> Run:
-    loop = _Loop(problem, settings, begun or start(settings))
-    state = loop.state
-    try:
-        with loop.workers, loop.progress:
-            verdict = loop.until_stable() or loop.at_the_deadline()
-    finally:
-        if loop.checkpoint and state.whole and state.pool.n_bags:
-            loop.checkpoint.save(state)
+    begun = begun or start(settings)
+    with begun.progress:
+        loop = _Loop(problem, settings, begun)
+        state = loop.state
+        try:
+            with loop.workers:
+                verdict = loop.until_stable() or loop.at_the_deadline()
+        finally:
+            if loop.checkpoint and state.whole and state.pool.n_bags:
+                loop.checkpoint.save(state)
     with loop.probing() as probe:
         diagnosis = diagnose(probe, problem, verdict)
     report, warnings = build_report(problem, loop.rule, state, verdict, diagnosis)
@@ -109,24 +115,26 @@ class _Loop:
         suit_the_learners(problem, settings)
         self.problem, self.deadline = problem, begun.deadline
         self.rule = rule_for(problem, settings)
-        self.planner = planner = planner_for(problem, settings, begun.seed)
         self.job = job = Job(problem.steps, problem.sampler, layout, begun.seed)
+        self.workers = Workers(job, settings.n_jobs)
+        self.progress = begun.progress
+        with announcing_compilation(self.progress.compiling):
+            routes = choose_routes(job, settings)
+        self.planner = planner = planner_for(problem, settings, begun.seed)
         path = check_path(settings.checkpoint)
         self.checkpoint = path and Checkpoint(
             path, job, settings, problem.final_stage, problem.chooses_learners
         )
         state = self.checkpoint.load(planner.limit) if self.checkpoint else None
         if state is None:
-            trees = planner.at_first(thins_forests(settings))
-            state = State(Pool(problem.steps, layout), begun.seed, trees, 0)
-        self.state, self.workers = state, Workers(job, settings.n_jobs)
+            state = State(Pool(problem.steps, layout), begun.seed, planner.at_first(), 0)
+        state.note_routes(routes)
+        self.state = state
         self._probe: Probe | None = None
         if state.checks and not self._has_the_same_statistic():
             state.checks, state.goal = [], state.pool.n_bags
-        state.goal = max(state.goal, first_check(problem, settings, planner, state.trees))
-        self.progress = RunProgress(
-            settings.progress, state.goal, state.pool.n_bags, self.workers.count
-        )
+        state.goal = max(state.goal, first_check(problem, settings, planner, state.members))
+        self.progress.begin(state.goal, state.pool.n_bags, self.workers.count)
 
     def _has_the_same_statistic(self) -> bool:
         """Whether a checkpoint's checks were made on the statistic of this run."""
@@ -165,9 +173,9 @@ class _Loop:
                 return False
             try:
                 with self.probing() as probe:
-                    plan_trees(probe, self.problem, self.rule, self.planner, self.state)
+                    plan_members(probe, self.problem, self.rule, self.planner, self.state)
             except Exception:  # so thin a pool can break a statistic; a real fault recurs later
-                plan_trees(None, self.problem, self.rule, self.planner, self.state)
+                plan_members(None, self.problem, self.rule, self.planner, self.state)
             self.progress.bar.total = self.state.goal
         return True
 
@@ -177,7 +185,7 @@ class _Loop:
         at_least = min(goal, max(2, self.planner.bags_until(1, goal)[0]))
         for stop, deadline in ((at_least, math.inf), (goal, self.deadline)):
             bags = range(state.pool.n_bags, stop)
-            for result in self.workers.fit(bags, state.trees, deadline):
+            for result in self.workers.fit(bags, state.members, deadline):
                 state.add(result)
                 self.progress.bar.update()
                 if self.checkpoint:
@@ -186,7 +194,7 @@ class _Loop:
             if state.pool.n_bags >= goal + _MOST_FURTHER_BAGS:
                 raise ValueError(NEVER_OUT.format(n_bags=state.pool.n_bags))
             bags = range(state.pool.n_bags, state.pool.n_bags + 1)
-            state.add(*self.workers.fit(bags, state.trees, math.inf))
+            state.add(*self.workers.fit(bags, state.members, math.inf))
         if self.checkpoint:
             self.checkpoint.save(state)  # a check can take longer than the time between saves
         return state.pool.n_bags >= goal

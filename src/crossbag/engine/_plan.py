@@ -1,4 +1,4 @@
-"""Spend the work where the noise is: plan the trees that each forest grows in a bag."""
+"""Spend the work where the noise is: the pilot behind the counts of members."""
 
 from dataclasses import replace
 
@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from crossbag.checkpoints._state import State
+from crossbag.engine._member_counts import PILOT_BAGS, REVISION, Planner
 from crossbag.engine._problem import Problem
 from crossbag.engine._start import first_check
-from crossbag.fast.forests._tree_counts import PILOT_BAGS, REVISION, Planner
 from crossbag.stability._seed_error import Probe
 from crossbag.stability._stopping import MIN_TIMES_OUT, Rule
 
@@ -18,16 +18,16 @@ _CAUTION = 1.2
 
 
 def pilot_size(rule: Rule, planner: Planner, state: State) -> int | None:
-    """The bag count at which to plan the trees; None if this run is not to."""
+    """The bag count at which to plan the counts; None if this run is not to."""
     if rule.settings.n_bags is not None or rule.stage.can_grow:
         return None
-    size = REVISION * state.trees.pilot
-    if not state.checks and planner.wants_a_pilot(state.trees):
+    size = REVISION * state.members.pilot
+    if not state.checks and planner.wants_a_pilot(state.members):
         size = max(PILOT_BAGS, planner.bags_until(MIN_TIMES_OUT, state.goal)[0])
     return size if size and state.pool.n_bags <= size < state.goal else None
 
 
-def plan_trees(
+def plan_members(
     probe: Probe | None, problem: Problem, rule: Rule, planner: Planner, state: State
 ) -> None:
     """Without a probe, the counts stay."""
@@ -35,13 +35,13 @@ def plan_trees(
     if probe is not None:
         eps = rule.tolerance(probe.scale)
         spans = [pool.layout.blocks[fit.name][0] for fit in problem.fits]
-        n_splits = _SPLITS_TO_REVISE if state.trees.pilot else _SPLITS
+        n_splits = _SPLITS_TO_REVISE if state.members.pilot else _SPLITS
         variances = probe.variances(spans, min(n_splits, problem.n_splits))
         quantile = ndtri(settings.delta / (2 * len(eps)))
         needs = _CAUTION * 2 * quantile**2 * pool.n_bags * variances / eps**2
         needs = needs if np.isfinite(needs).all() and needs.any() else None
     share_out = float(pool.counts.sum()) / (pool.n_bags * pool.layout.n_rows)
     floor, n_units = settings.min_bags, problem.sampler.n_units
-    trees = planner.after_the_pilot(state.trees, needs, share_out, n_units, floor)
-    goal = max(first_check(problem, settings, planner, trees), state.goal if state.checks else 0)
-    state.follow(replace(trees, pilot=0 if state.trees.pilot else pool.n_bags), goal)
+    counts = planner.after_the_pilot(state.members, needs, share_out, n_units, floor)
+    goal = max(first_check(problem, settings, planner, counts), state.goal if state.checks else 0)
+    state.follow(replace(counts, pilot=0 if state.members.pilot else pool.n_bags), goal)

@@ -5,13 +5,16 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from crossbag._settings import CrossBag, thins_forests
+from crossbag._settings import CrossBag
 from crossbag.bags._rare_sets import rare_sets
+from crossbag.engine._member_counts import Planner, Use
 from crossbag.engine._problem import Problem
-from crossbag.fast.forests._recognition import is_lightweight
-from crossbag.fast.forests._tree_counts import Member, Planner, TreeCounts
+from crossbag.fast import work_per_member
 from crossbag.learners._encoders import check_levels
+from crossbag.learners._members import MemberCounts
+from crossbag.learners._steps import Fit, Step
 from crossbag.learners._tables import n_features
 from crossbag.stability._stopping import MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT, Rule
 
@@ -44,8 +47,6 @@ def suit_the_learners(problem: Problem, settings: CrossBag) -> None:
         if settings.top_up:
             fit.rare_sets = rare_sets(fit, sampler.largest_rare_set, known)
             sets += fit.in_pooled_rows(fit.rare_sets)
-        if thins_forests(settings):
-            fit.rank_features(known)
     sampler.always_hold([item for item in sets if item.kind == "covariate"])
 
 
@@ -71,27 +72,24 @@ def most_bags(problem: Problem, settings: CrossBag, seed: int) -> int:
 
 def planner_for(problem: Problem, settings: CrossBag, seed: int) -> Planner:
     """Each use of a fit counts: one may be pooled in one step, and feed another."""
-    members = [
-        Member(
-            name=fit.name,
-            learner=fit.learner.template,
-            size=fit.learner.n_trees,
-            is_pooled=fit in step.pooled,
-            is_plannable=all(each in problem.fits for each in problem.steps)
-            and fit.weights is None
-            and is_lightweight(fit.learner.template, fit.X, fit.y),
-            n_rows=len(fit.y),
-            n_train=problem.sampler.rho * len(fit.training_rows),
-            n_features=n_features(fit.X),
-        )
-        for step in problem.steps
-        for fit in step.parts
-    ]
+    rho, has_chains = problem.sampler.rho, list(problem.steps) != problem.fits
+
+    def use(step: Step, fit: Fit) -> Use:
+        n_rows, width, work = len(fit.y), n_features(fit.X), math.inf
+        is_plain = fit.y.ndim == 1 or fit.y.size == n_rows
+        if fit.learner.n_members and is_plain and not has_chains and not sparse.issparse(fit.X):
+            n_train = rho * len(fit.training_rows)
+            work = work_per_member(fit.learner.template, n_train, (1 - rho) * n_rows, width)
+        return Use(fit.name, fit.learner.n_members, fit in step.pooled, n_rows * width, work)
+
+    uses = [use(step, fit) for step in problem.steps for fit in step.parts]
     bags_until = partial(problem.sampler.bags_until, seed)
-    return Planner(members, bags_until, most_bags(problem, settings, seed))
+    return Planner(uses, bags_until, most_bags(problem, settings, seed))
 
 
-def first_check(problem: Problem, settings: CrossBag, planner: Planner, trees: TreeCounts) -> int:
+def first_check(
+    problem: Problem, settings: CrossBag, planner: Planner, counts: MemberCounts
+) -> int:
     """Enough bags for every row to be left out 5 times, and as often as the planner asks."""
     name, limit = "max_bags" if settings.n_bags is None else "n_bags", planner.limit
     if settings.n_bags is None and (1 - problem.sampler.rho) * limit < MIN_TIMES_OUT:
@@ -99,17 +97,16 @@ def first_check(problem: Problem, settings: CrossBag, planner: Planner, trees: T
             f"With max_bags={limit} and rho={settings.rho}, a row is out of bag fewer than "
             f"{MIN_TIMES_OUT} times, which is too few. Raise max_bags or lower rho."
         )
-    asked = planner.times_out(trees)
+    asked = planner.times_out(counts)
     n_bags, times_out = planner.bags_until(max(MIN_TIMES_OUT, asked), limit)
     if times_out < asked:
         raise ValueError(
-            f"The checkpoint has other bag settings: at its {trees.fewest} trees per bag, "
+            f"The checkpoint has other bag settings: at its {counts.fewest} trees per bag, "
             f"{name}={limit} is too few for every row to average a whole forest. Raise {name}."
         )
     if settings.n_bags is not None:
         return limit
     floor = MIN_BAGS_TO_CLAIM
     if problem.final_stage.can_grow:
-        is_cheap = trees.fewest and all(each.is_plannable for each in planner.members)
-        floor = _BAGS_IF_CHEAP if is_cheap else _BAGS_FOR_A_GROWABLE_STAGE
+        floor = _BAGS_IF_CHEAP if planner.knows_all_costs else _BAGS_FOR_A_GROWABLE_STAGE
     return min(max(n_bags, settings.min_bags, floor), limit)

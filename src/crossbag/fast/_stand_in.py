@@ -13,6 +13,7 @@ answers three questions:
 
 import importlib.util
 import os
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -35,8 +36,9 @@ class Record:
     compares: bool = False
     #: Each route that ran, with its reason if that is scikit-learn's.
     routes: set[str] = field(default_factory=set)
-    #: For each set of parameters that was compared: the difference found, or "".
-    mismatches: dict[str, str] = field(default_factory=dict)
+    #: How often each set of parameters has been compared, and the first difference found.
+    compared: Counter[str] = field(default_factory=Counter)
+    mismatch: str = ""
 
 
 _record: ContextVar[Record | None] = ContextVar("record", default=None)
@@ -71,6 +73,18 @@ class StandIn:
     members: ClassVar[str] = ""
     #: Whether the features may hold NaN.
     takes_nan: ClassVar[bool] = False
+    #: How many of a run's fits are compared with scikit-learn's, for each set of parameters.
+    comparisons: ClassVar[int] = 2
+
+    @staticmethod
+    def with_members(learner: Any, count: int) -> dict[str, Any]:
+        """For a mean of members: the parameters that make ``learner`` a mean of ``count``."""
+        raise NotImplementedError
+
+    @staticmethod
+    def work_per_member(learner: Any, n_train: float, n_test: float, n_features: int) -> float:
+        """For a mean of members: the cost of one, in values looked at. Infinite if unknown."""
+        raise NotImplementedError
 
     def refusal(self, X: Rows, y: Array, weights: Floats | None) -> str:
         """Why this fit is left to scikit-learn, or "". What is not recognised must be refused.
@@ -172,13 +186,16 @@ class StandIn:
         return y
 
     def _compare(self, record: Record, rows: Rows, y: Array, weights: Floats | None) -> None:
-        """Once for each set of parameters, of which a search has several."""
-        key = repr(self.original(random_state=None).get_params())
-        if key not in record.mismatches:
+        parameters = self.get_params(deep=False)  # type: ignore[attr-defined]
+        seedless = {k: v for k, v in parameters.items() if k not in ("random_state", "cv")}
+        key = f"{type(self).__name__} {seedless}"
+        if record.compared[key] < self.comparisons and not record.mismatch:
+            record.compared[key] += 1
             try:
-                record.mismatches[key] = self.mismatch(rows, y, weights)
+                self._validate_params()  # type: ignore[attr-defined]
+                record.mismatch = self.mismatch(rows, y, weights)
             except Exception as error:
-                record.mismatches[key] = f"it raised {type(error).__name__}"
+                record.mismatch = f"it raised {type(error).__name__}"
 
 
 def _has_no_infinity(values: Array) -> bool:

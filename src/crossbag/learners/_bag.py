@@ -1,6 +1,6 @@
 """One bag: its rows, the source of its seeds, and what its fits have to tell."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -10,7 +10,8 @@ import numpy as np
 
 from crossbag._checks import MAX_SEED
 from crossbag._types import Indices, Mask
-from crossbag.fast.forests._tree_counts import WHOLE_FORESTS, TreeCounts
+from crossbag.fast import Record
+from crossbag.learners._members import WHOLE, MemberCounts
 
 
 class LearnerError(RuntimeError):
@@ -38,7 +39,10 @@ class Bag:
     rng: np.random.Generator
     #: Each row's unit, if rows are drawn in groups.
     unit: Indices | None = None
-    trees: TreeCounts = WHOLE_FORESTS
+    members: MemberCounts = WHOLE
+    #: Whether stand-ins take the learners' places, and what they report, by the name of each fit.
+    quick: bool = False
+    records: dict[str, Record] = field(default_factory=lambda: defaultdict(Record))
     one_thread: bool = False
     #: What happened in this bag, by the keys in ``Tally``.
     tally: Counter[str] = field(default_factory=Counter)
@@ -89,8 +93,6 @@ class Tally:
 
     ONE_CLASS = "one class"
     ROWS_ADDED = "rows added"
-    #: Followed by the way in which a forest's trees were grown.
-    ROUTE = "route: "
 
 
 def borrowed(rows: Indices, within: Indices, sets: Sequence[RareSet], count: int) -> Indices:

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,51 +11,88 @@ from sklearn.base import clone
 from sklearn.model_selection import TimeSeriesSplit
 from sklearn.pipeline import Pipeline
 
-from crossbag.fast.forests._quick import QuickForest, with_quick_forest
-from crossbag.fast.forests._recognition import find_forest
+from crossbag import fast
 from crossbag.learners._global_state import isolated
 from crossbag.learners._seeds import Seeds, parts_of
 from crossbag.learners._threads import use_one_thread
 
 
 class Learner:
-    """A source of unfitted copies of one learner."""
+    """A source of unfitted copies of one learner.
 
-    def __init__(self, learner: Any) -> None:
+    ``parts`` names the attributes that hold its learners, if it is an estimator of a host's.
+    """
+
+    def __init__(self, learner: Any, parts: Sequence[str] = ()) -> None:
         # A constructor may draw, which must neither move nor depend on the user's generator.
         with isolated():
             self.template = clone(learner, safe=False)
             self.seeds = Seeds(clone(learner, safe=False))
+        self._parts = parts
         #: The splitter for which the order of the rows is data, if the learner has one.
         self.ordered_by = splitter_in_time(self.template)
-        forest = find_forest(self.template)
-        #: The size of the user's forest; 0 if the forest path does not apply.
-        self.n_trees = 0 if forest is None else int(forest.n_estimators)
-        self._variants = {(0, False, True): self.seeds}
+        #: The size of an ensemble that may be fitted a few members at a time; otherwise 0.
+        self.n_members = 0
+        #: Why the user's own learner is fitted; "" if it has stand-ins.
+        self.why_own = "fast_paths=False"
+        self._with_ensembles = False
+        self._variants = {(0, False, False): self.seeds}
+
+    def take_fast_paths(self, with_ensembles: bool) -> None:
+        self._with_ensembles = with_ensembles
+        self.n_members = fast.n_members(self.template) if with_ensembles else 0
+        found = [fast.stand_in_for(p) for p in fast.predicting_parts(self._inside(self.template))]
+        if any(cls and (with_ensembles or not cls.members) for cls in found):
+            self.why_own = ""
+        else:
+            name = type(fast.last_step(self.template)).__name__
+            self.why_own = "forest_path=False" if any(found) else f"no fast path for this {name}"
+
+    def leave_fast_paths(self, reason: str) -> None:
+        self.why_own, self.n_members = reason, 0
+
+    def _inside(self, model: Any) -> Any:
+        return [getattr(model, name) for name in self._parts] if self._parts else model
 
     def fresh(
-        self, seed: int, n_trees: int = 0, one_thread: bool = False, by_kernel: bool = True
+        self, seed: int, n_members: int = 0, one_thread: bool = False, quick: bool = False
     ) -> Any:
-        """A copy with every seed replaced; with ``n_trees``, its forest is a quick one.
+        """A copy with every seed replaced, and with its stand-ins if ``quick``.
 
         The caller seeds the global generators, and keeps other threads out.
         """
-        key = (n_trees, one_thread, by_kernel)
+        key = (n_members, one_thread, quick and not self.why_own)
         if key not in self._variants:
-            with isolated():
-                variant = clone(self.template, safe=False)
-                if one_thread:
-                    use_one_thread(variant)
-                variant = with_quick_forest(variant, n_trees, by_kernel) if n_trees else variant
-                self._variants[key] = Seeds(variant)
+            self._variants[key] = self._variant(*key)
         seeds = self._variants[key]
-        if isinstance(seeds.model, QuickForest):
-            return type(seeds.model)(seeds.model.blueprint, n_trees, seed)
+        if isinstance(seeds.model, fast.StandIn) and len(seeds.slots) == 1:
+            model: Any = copy.copy(seeds.model)  # its one seed is its own, and this is far quicker
+            model.random_state = seed
+            return model
         seeds.set(seed)
         # A constructor may pass its seed on, or draw. Where none does, a copy is much quicker.
         if seeds.has_own_constructor:
             return clone(seeds.model, safe=False)
         return copy.deepcopy(seeds.model)
+
+    def _variant(self, n_members: int, one_thread: bool, quick: bool) -> Seeds:
+        with isolated():
+            model = clone(self.template, safe=False)
+            if one_thread:
+                use_one_thread(model)
+            if n_members:
+                fast.set_members(model, n_members)
+            if quick:
+                fast.put_stand_ins(self._inside(model), self._with_ensembles)
+            return Seeds(model)
+
+
+def quick_ensemble(learner: Any, n_members: int = 0) -> Any:
+    """A copy of a mean of members with its stand-in, for work that no estimate rests on."""
+    model = clone(learner)
+    fast.set_members(model, n_members or fast.n_members(model))
+    fast.put_stand_ins(model)
+    return model
 
 
 def splitter_in_time(learner: Any) -> str:

@@ -10,10 +10,7 @@ import pandas as pd
 from sklearn.base import is_classifier
 
 from crossbag._types import Array, Floats, Indices, Mask, Predictions
-from crossbag.fast._features import take_rows
-from crossbag.fast.forests._quick import QuickForest, RankedRows, ranks_of, route_of
-from crossbag.fast.forests._recognition import find_forest
-from crossbag.fast.kernel import Ranks
+from crossbag.fast import Rows, StandIn, Table, last_step, n_members, recording, take_rows
 from crossbag.learners._bag import Bag, LearnerError, RareSet, Tally, borrowed
 from crossbag.learners._learner import Learner, weight_argument
 from crossbag.learners._nuisance import Nuisance
@@ -36,6 +33,10 @@ class Step(ABC):
     settings: Any = None
     #: Whether the order of its training rows could matter.
     minds_order = True
+
+    @property
+    def learners(self) -> dict[str, Learner]:
+        return {fit.name: fit.learner for fit in self.parts}
 
     @abstractmethod
     def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
@@ -67,15 +68,18 @@ class Fit(Step):
         if nuisance.method == "predict_proba":
             self.y, self.classes = _labels(name, self.y, self.mask)
             self.width = () if len(self.classes) == 2 else (len(self.classes),)
-        elif self.learner.n_trees and is_classifier(nuisance.learner):
-            self.learner.n_trees = 0  # a majority vote is not a mean of trees
+        #: A classifier's majority vote is no mean of its members.
+        self.votes = (
+            self.classes is None and n_members(nuisance.learner) and is_classifier(nuisance.learner)
+        )
         several = (len(self.predict_on),) if isinstance(self.predict_on, list) else ()
         self.shapes = {name: self.width + several}
-        self.minds_order = find_forest(self.learner.template) is not self.learner.template
+        template = self.learner.template
+        self.minds_order = not (n_members(template) and last_step(template) is template)
         #: The rare sets among this fit's rows, if bags are topped up.
         self.rare_sets: list[RareSet] = []
-        #: ``X`` as the kernel wants it, once it has been asked for.
-        self.ranks: Ranks | None = None
+        #: ``features`` as a stand-in takes them, checked once for all bags.
+        self.tables: list[Table] = []
 
     @property
     def parts(self) -> list["Fit"]:  # type: ignore[override]
@@ -102,16 +106,16 @@ class Fit(Step):
             item if self.rows is None else item._replace(rows=self.rows[item.rows]) for item in sets
         ]
 
-    def rank_features(self, known: dict[Any, Any]) -> None:
-        """Code a forest's features once for all bags. ``known`` is shared among the fits."""
-        if self.learner.n_trees and find_forest(self.learner.template) is self.learner.template:
-            if ("ranks", id(self.X)) not in known:
-                known["ranks", id(self.X)] = ranks_of(self.X)
-            self.ranks = known["ranks", id(self.X)]
+    @property
+    def features(self) -> list[Any]:
+        """``X``, and then whatever is predicted on instead."""
+        given = self.predict_on
+        return [self.X, *(given if isinstance(given, list) else [] if given is None else [given])]
 
     def _rows_of(self, X: Any, rows: Indices, model: Any) -> Any:
-        if self.ranks is not None and X is self.X and isinstance(model, QuickForest):
-            return RankedRows(self.ranks, rows)
+        for table in self.tables if isinstance(model, StandIn) else ():
+            if table.given is X:
+                return Rows(table, rows)
         return take_rows(X, rows)
 
     def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
@@ -131,7 +135,7 @@ class Fit(Step):
         """The learner, fitted on ``rows``.
 
         ``X``, ``y`` and ``weights``, for all rows, replace the nuisance's own. Pass ``feeds=True``
-        if the predictions feed another fit: a forest then keeps its size. If ``rows`` are a part
+        if the predictions feed another fit: an ensemble then keeps its size. If ``rows`` are a part
         of the rows ``within``, they are topped up from those as a bag is from the data.
         """
         if within is None or not self.rare_sets:
@@ -151,19 +155,20 @@ class Fit(Step):
         target = (self.y if y is None else y)[rows]
         weights = self.weights if weights is None else weights
         seed = bag.seed()
-        with bag.blaming(self.name, self.learner.template):
+        with bag.blaming(self.name, self.learner.template), recording(bag.records[self.name]):
             if not len(rows):
                 raise ValueError("none of its training rows is in the bag")
             if self.classes is not None and (target == target[0]).all():
                 bag.tally[Tally.ONE_CLASS] = 1
                 model = _one_class_model(target)
             else:
-                n_trees = bag.trees.in_a_bag(self.name, self.learner.n_trees, feeds)
-                model = self.learner.fresh(seed, n_trees, bag.one_thread, bag.trees.by_kernel)
+                size = self.learner.n_members
+                count = bag.members.in_a_bag(self.name, size)
+                # The next fit would learn the noise of a few members.
+                count = size if count and feeds else count
+                model = self.learner.fresh(seed, count, bag.one_thread, bag.quick)
                 features = self._rows_of(self.X if X is None else X, rows, model)
                 self._fit(model, features, target, None if weights is None else weights[rows], rows)
-                if n_trees:
-                    bag.tally[Tally.ROUTE + route_of(model)] = 1
         if bag.keeps_models:
             # A nuisance's own fit comes before any preliminary fit of the same learner.
             bag.models.setdefault(self.name, model)
@@ -178,8 +183,8 @@ class Fit(Step):
             X = next(each for each in (X, self.predict_on, self.X) if each is not None)
             return self._predict(bag, model, self._rows_of(X, rows, model), rows)
         tables = self.predict_on
-        if self.learner.n_trees and tables[1:] and all(isinstance(X, np.ndarray) for X in tables):
-            # The kernel grows its trees anew for each call.
+        if self.learner.n_members and tables[1:] and all(isinstance(X, np.ndarray) for X in tables):
+            # A stand-in may fit its members anew for each call.
             stacked = np.vstack([table[rows] for table in tables])
             values = self._predict(bag, model, stacked, np.tile(rows, len(tables)))
             return np.stack(np.split(values, len(tables)), axis=-1)

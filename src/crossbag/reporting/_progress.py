@@ -3,6 +3,7 @@
 import sys
 import time
 from contextlib import ExitStack
+from functools import cached_property
 from typing import Any
 
 from joblib import cpu_count
@@ -17,7 +18,7 @@ def _in_notebook() -> bool:
     return hasattr(ipython and ipython.get_ipython(), "kernel")
 
 
-def progress_bar(progress: bool | str, label: str, unit: str, total: int, done: int = 0) -> Any:
+def progress_bar(progress: bool | str, label: str, unit: str, total: int) -> Any:
     """A bar that under "auto" appears after 2 seconds, and only where a person is watching."""
     automatic = progress == "auto"
     watched = _in_notebook() or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
@@ -25,7 +26,6 @@ def progress_bar(progress: bool | str, label: str, unit: str, total: int, done: 
         desc=label,
         unit=unit,
         total=total,
-        initial=done,
         disable=not (watched if automatic else progress),
         delay=2 if automatic else 0,
         smoothing=0,
@@ -36,11 +36,26 @@ def progress_bar(progress: bool | str, label: str, unit: str, total: int, done: 
 class RunProgress(ExitStack):
     """The bar of one run. It projects the run's time, and says once how to shorten a long one."""
 
-    def __init__(self, progress: bool | str, total: int, done: int, n_workers: int) -> None:
+    def __init__(self, progress: bool | str) -> None:
         super().__init__()
-        self.bar = self.enter_context(progress_bar(progress, "cross-bagging", "bag", total, done))
-        self._began, self._done_before = time.monotonic(), done
-        self._n_workers, self._has_advised = n_workers, False
+        self._progress, self._has_advised = progress, False
+
+    @cached_property
+    def bar(self) -> Any:
+        return self.enter_context(progress_bar(self._progress, "cross-bagging", "bag", 0))
+
+    def say(self, doing: str, at_once: bool = False) -> None:
+        """Name some work that comes before the bags."""
+        self.bar.set_postfix_str(doing, refresh=at_once or not getattr(self.bar, "delay", 0))
+        self.bar.update(0)
+
+    def compiling(self, name: str) -> None:
+        self.say(f"compiling {name}, once for this installation", at_once=True)
+
+    def begin(self, total: int, done: int, n_workers: int) -> None:
+        self.bar.total, self.bar.n, self.bar.initial = total, done, done
+        self.bar.set_postfix_str("", refresh=False)
+        self._began, self._done_before, self._n_workers = time.monotonic(), done, n_workers
 
     def project(self, total: int, reached: float, wanted: float) -> None:
         bar = self.bar

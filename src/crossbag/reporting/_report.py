@@ -55,6 +55,8 @@ class StabilityReport:
         The fewest that any forest grew; None if the forest path was not used.
     forest_route : str or None
         What grew the trees: "kernel", or "scikit-learn" with the reason.
+    fast_paths : mapping
+        For each nuisance, the route that fitted it. Where that is your own learner, it says why.
     final_stage_trees : int or None
         The size of a final-stage forest.
     one_class_bags : int
@@ -102,6 +104,7 @@ class StabilityReport:
     noise_shares: Mapping[str, float] = field(default_factory=dict)
     noisy_rows: tuple[int, ...] = ()
     versions: Mapping[str, str] = field(default_factory=dict)
+    fast_paths: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         vars(self).update({name: _frozen(value) for name, value in vars(self).items()})
@@ -159,8 +162,7 @@ class StabilityReport:
         facts = [f"seed {self.seed}", f"rho {self.rho:g}"]
         if self.trees_per_bag:
             facts.append(f"{self.trees_per_bag} or more trees per bag")
-        if self.forest_route:
-            facts.append(f"trees by {self.forest_route}")
+        facts += self._routes()
         if self.one_class_bags:
             facts.append(f"a classifier saw one class in {self.one_class_bags:,} bags")
         if self.policy_change_share is not None:
@@ -168,6 +170,18 @@ class StabilityReport:
             facts.append(f"another seed would change the recommendation for {share:.1%} of rows")
         versions = ", ".join(f"{name} {version}" for name, version in self.versions.items())
         return [", ".join(facts), *self.notes, *[versions] * bool(versions)]
+
+    def _routes(self) -> list[str]:
+        """Each route with its nuisances, except where no fast path was on offer."""
+        found: dict[str, list[str]] = {}
+        for name, route in self.fast_paths.items():
+            if "fast path for" not in route and "=False" not in route:
+                found.setdefault(route, []).append(name)
+        shown = [
+            f"{' and '.join(names) if len(names) < 4 else f'{len(names)} nuisances'} by {route}"
+            for route, names in found.items()
+        ]
+        return shown or [f"trees by {self.forest_route}"] * bool(self.forest_route)
 
     def _sources(self) -> list[tuple[str, float]]:
         """The shares of the noise, largest first, if there are several."""

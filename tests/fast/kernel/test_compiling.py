@@ -38,9 +38,9 @@ def test_a_new_process_imports_numba_late_and_compiles_nothing():
     script = """
 import sys
 from sklearn.ensemble import RandomForestRegressor
-from crossbag.fast.kernel import Ranks, _compiling, grow_and_predict, unsupported
+from crossbag.fast.kernel import Ranks, _compiling, grow_and_predict, beyond_kernel
 forest, ranks = RandomForestRegressor(), Ranks([[0], [1]])
-unsupported(forest)
+beyond_kernel(forest)
 print("numba" in sys.modules)
 grow_and_predict(forest, ranks, [0, 1], [0, 1], [[0]], n_classes=0, n_trees=1, seed=0)
 stats = _compiling.kernel().stats

@@ -14,7 +14,7 @@ from sklearn.ensemble import (
     RandomForestRegressor,
 )
 
-from crossbag.fast.kernel import Ranks, grow_and_predict, unsupported
+from crossbag.fast.kernel import Ranks, beyond_kernel, grow_and_predict
 from crossbag.fast.kernel._compiling import kernel
 
 X = np.random.default_rng(0).normal(size=(300, 6)).round(2)
@@ -145,7 +145,6 @@ def test_bad_input(changes, message):
         (RandomForestClassifier(ccp_alpha=0.1), "ccp_alpha=0.1"),
         (RandomForestRegressor(monotonic_cst=[1, 0]), "monotonic_cst"),
         (RandomForestRegressor(min_samples_leaf=0), "an invalid parameter"),
-        (RandomForestRegressor(criterion="gini"), "an invalid parameter"),
         (ExtraTreesRegressor(max_samples=5), "max_samples or oob_score without bootstrap"),
         (
             GradientBoostingRegressor(),
@@ -154,13 +153,4 @@ def test_bad_input(changes, message):
     ],
 )
 def test_unsupported(forest, reason):
-    assert unsupported(forest) == reason
-
-
-def test_several_outputs_are_unsupported():
-    assert unsupported(RandomForestRegressor(), n_outputs=2) == "2 outputs"
-
-
-def test_numba_switched_off_is_unsupported(monkeypatch):
-    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
-    assert unsupported(RandomForestRegressor()) == "NUMBA_DISABLE_JIT is set"
+    assert beyond_kernel(forest) == reason

@@ -10,7 +10,7 @@ from sklearn.ensemble import (
     RandomForestRegressor,
 )
 
-from crossbag.fast.kernel import Ranks, grow_and_predict, unsupported
+from crossbag.fast.kernel import Ranks, beyond_kernel, grow_and_predict
 
 N_ROWS, N_THEIRS, N_OURS = 40, 1000, 2000
 # In standard errors. A normal mean strays this far once in 1.7 million times, and the tests below
@@ -74,7 +74,7 @@ def largest_gap(theirs, ours):
 @pytest.mark.parametrize("name", CASES)
 def test_the_mean_of_many_trees(name):
     forest, n_classes, special = CASES[name]
-    if reason := unsupported(forest, has_nan=special == "nan"):
+    if reason := beyond_kernel(forest, has_nan=special == "nan"):
         pytest.skip(reason)
     X, y, weights = data(n_classes, special)
     theirs = their_trees(clone(forest).set_params(min_samples_leaf=3), X, y, weights)

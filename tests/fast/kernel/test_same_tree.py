@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from sklearn.base import is_classifier
 from sklearn.ensemble import ExtraTreesRegressor, RandomForestClassifier, RandomForestRegressor
 
-from crossbag.fast.kernel import Ranks, grow_and_predict, unsupported
+from crossbag.fast.kernel import Ranks, beyond_kernel, grow_and_predict
 
-NAN_IS_SUPPORTED = not unsupported(RandomForestRegressor(), has_nan=True)
+NAN_IS_SUPPORTED = not beyond_kernel(RandomForestRegressor(), has_nan=True)
 SEEDS = st.integers(0, 2**32 - 1)
 # The criterion, and the number of classes.
 TASKS = st.sampled_from(
@@ -106,7 +106,7 @@ def test_class_weights(class_weight):
 def test_friedman_mse():
     forest, X, train, y, weights = problem(0, ("squared_error", 0), KINDS, 200, max_depth=4)
     forest = RandomForestRegressor(**forest.get_params() | {"criterion": "friedman_mse"})
-    assert not unsupported(forest)
+    assert not beyond_kernel(forest)
     assert_same(forest, X, train, y, weights, X[train[weights > 0]])
 
 

@@ -2,6 +2,6 @@
 
 from crossbag.fast.kernel._forest import grow_and_predict
 from crossbag.fast.kernel._ranks import Ranks
-from crossbag.fast.kernel._settings import unsupported
+from crossbag.fast.kernel._settings import beyond_kernel
 
-__all__ = ["Ranks", "grow_and_predict", "unsupported"]
+__all__ = ["Ranks", "beyond_kernel", "grow_and_predict"]

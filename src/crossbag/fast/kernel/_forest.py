@@ -1,4 +1,4 @@
-"""The door to the kernel."""
+"""The kernel's interface."""
 
 import math
 from typing import Any
@@ -41,7 +41,7 @@ def grow_and_predict(
     Parameters
     ----------
     forest : scikit-learn forest
-        One for which ``unsupported`` gives no reason. Only its parameters are read.
+        One for which ``beyond_kernel`` gives no reason. Only its parameters are read.
     ranks : Ranks
         The features of all rows.
     train : array of int

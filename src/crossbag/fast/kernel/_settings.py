@@ -1,7 +1,5 @@
 """Which forests the kernel grows, and their parameters as it wants them."""
 
-import importlib.util
-import os
 from typing import Any
 
 from sklearn.ensemble import (
@@ -27,30 +25,13 @@ _CRITERIA = {
 }
 
 
-def unsupported(forest: Any, *, n_outputs: int = 1, has_nan: bool = False) -> str:
+def beyond_kernel(forest: Any, has_nan: bool = False) -> str:
     """Why the kernel cannot grow ``forest``'s trees, or "" if it can.
 
-    ``has_nan`` says whether the training rows have missing values. Invalid parameters are a
-    reason too, so that the forest itself gets to refuse them.
+    ``has_nan`` says whether the training rows have missing values.
     """
-    if reason := _beyond_kernel(forest):
-        return reason
-    try:
-        forest._validate_params()
-    except (TypeError, ValueError):
-        return "an invalid parameter"
-    if n_outputs != 1:
-        return f"{n_outputs} outputs"
     if has_nan and not _release.EXACT_WITH_NAN:
         return "missing values before scikit-learn 1.8"
-    if importlib.util.find_spec("numba") is None:
-        return "Numba is not installed"
-    if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
-        return "NUMBA_DISABLE_JIT is set"
-    return ""
-
-
-def _beyond_kernel(forest: Any) -> str:
     if not isinstance(forest, _REGRESSORS + _CLASSIFIERS):
         return f"{type(forest).__name__} is not a random forest or extra trees"
     if not isinstance(forest.criterion, str) or forest.criterion not in _CRITERIA:
@@ -73,8 +54,7 @@ def _beyond_kernel(forest: Any) -> str:
 
 
 def check_forest(forest: Any, n_classes: int) -> None:
-    """The part of ``unsupported`` that is quick enough for every call."""
-    if reason := _beyond_kernel(forest):
+    if reason := beyond_kernel(forest):
         raise ValueError(f"The kernel cannot grow this forest: {reason}.")
     if n_classes < 0 or (n_classes > 0) != isinstance(forest, _CLASSIFIERS):
         raise ValueError(

@@ -9,8 +9,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from crossbag import CrossBag, Nuisance, cross_bag
+from crossbag.bags._job import Job
 from crossbag.bags._sampler import BagSampler
-from crossbag.fast.forests import _quick, _tree_counts
+from crossbag.engine import _member_counts
+from crossbag.fast import last_step
+from crossbag.learners._learner import Learner
 from tests import toys
 from tests.checkpoints.test_checkpoint import interrupt_at
 from tests.toys import X, Y
@@ -38,14 +41,24 @@ def run(statistic=lopsided, quiet=None, eps=EPS, **settings):
 
 @pytest.fixture
 def grown(monkeypatch):
-    """The size of each forest that is really fitted, in order, by its depth."""
-    sizes, fit = {4: [], 5: []}, _quick.QuickForest.fit
+    """The size of each forest that is fitted for the pool, in order, by its depth."""
+    sizes, fresh, fit, is_pooling = {4: [], 5: []}, Learner.fresh, Job._fit, []
 
-    def recording(model, *args):
-        sizes[model.blueprint.forest.max_depth].append(fit(model, *args).n_trees)
+    def recording(*args):
+        model = fresh(*args)
+        if is_pooling and hasattr(forest := last_step(model), "max_depth"):
+            sizes[forest.max_depth].append(forest.n_estimators)
         return model
 
-    monkeypatch.setattr(_quick.QuickForest, "fit", recording)
+    def pooling(job, bag):
+        is_pooling.append(True)
+        try:
+            return fit(job, bag)
+        finally:
+            is_pooling.clear()
+
+    monkeypatch.setattr(Learner, "fresh", recording)
+    monkeypatch.setattr(Job, "_fit", pooling)
     return sizes
 
 
@@ -63,7 +76,7 @@ def test_a_plan_saves_trees_and_keeps_the_limit(grown, monkeypatch):
         return report, sum(map(sum, grown.values()))
 
     planned, few = count()
-    monkeypatch.setattr(_tree_counts, "_SMALLEST_FOREST", 10**6)
+    monkeypatch.setattr(_member_counts, "_SMALLEST_ENSEMBLE", 10**6)
     even, both = count(random_state=1)
     assert few < 0.9 * (both - few)
     assert abs(planned.estimate - even.estimate) < 4 * np.hypot(planned.seed_se, even.seed_se)
@@ -125,7 +138,7 @@ def test_a_tighter_tolerance_keeps_the_saved_plan_until_its_revision(tmp_path, g
     first = run(checkpoint=path)
     second = run(eps=EPS / 2, checkpoint=path)
     assert second.converged
-    sizes = grown[4][1 : first.n_bags + 1] + grown[4][first.n_bags + 2 :]  # less two witnesses
+    sizes = grown[4]
     assert len(sizes) == second.n_bags > 128 > first.n_bags
     assert set(sizes[32:128]) == {first.trees_per_bag} != {8}
     assert set(sizes[128:]) == {second.trees_per_bag}

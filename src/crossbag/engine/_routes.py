@@ -1,0 +1,55 @@
+"""Decide for each nuisance whether a fast path or the user's own learner is to be fitted."""
+
+from functools import partial
+from typing import Any
+
+from crossbag._settings import CrossBag
+from crossbag.bags._job import Job
+from crossbag.fast import Record, Table, stand_in_for
+from crossbag.learners._bag import LearnerError
+from crossbag.learners._global_state import isolated
+from crossbag.learners._members import MemberCounts
+
+# The comparisons choose their own sizes, so the bags around them can be small.
+_BAGS, _MEMBERS = 2, MemberCounts(2)
+
+
+def choose_routes(job: Job, settings: CrossBag) -> dict[str, set[str]]:
+    """Try the stand-ins on the first bags, and keep those that agree with the user's learners.
+
+    The outcome depends on the run's seed alone. Returns each nuisance's routes so far.
+    """
+    learners = {name: each for step in job.steps for name, each in step.learners.items()}
+    for learner in learners.values() if settings.fast_paths else ():
+        learner.take_fast_paths(settings.forest_path)
+    _share_tables(job)
+    records = {name: Record(compares=True) for name in learners}
+    work: dict[str, Any] = {"members": _MEMBERS, "quick": True, "one_thread": True}
+    with isolated():
+        for step in job.steps:
+            quick = [name for name, each in step.learners.items() if not each.why_own]
+            try:
+                for index in range(_BAGS if quick else 0):
+                    fit = partial(job.predictions, steps=[step])
+                    job.topped_up(index, fit, explains=False, records=records, **work)
+            except LearnerError:  # the user's learner will give its own error, if it has one
+                for name in quick:
+                    records[name].mismatch = "it failed on the first bags"
+    for name, record in records.items():
+        if record.mismatch:
+            learners[name].leave_fast_paths(f"the fast path does not agree: {record.mismatch}")
+    return {
+        name: {f"own learner ({each.why_own})"} if each.why_own else records[name].routes
+        for name, each in learners.items()
+    }
+
+
+def _share_tables(job: Job) -> None:
+    tables: dict[int, Table] = {}
+    for fit in job.fits:
+        if fit.votes:
+            fit.learner.n_members = 0
+        if not fit.learner.why_own and stand_in_for(fit.learner.template):
+            for X in fit.features:
+                tables[id(X)] = tables.get(id(X)) or Table(X)
+            fit.tables = [tables[id(X)] for X in fit.features]
