@@ -4,14 +4,13 @@ r is the share of pairs of runs that differ by eps or more, over delta. "bags / 
 the mean bag count with that of someone who knows the variance.
 """
 
-import argparse
-
 import numpy as np
 from scipy.stats import norm
+from workloads import command_line, header, row
 
 from crossbag import CrossBag
+from crossbag.stability._rule import Rule
 from crossbag.stability._seed_error import Noise
-from crossbag.stability._stopping import Rule
 
 
 def one_run(rule, rng, n_splits, n_groups=128):
@@ -29,28 +28,32 @@ def one_run(rule, rng, n_splits, n_groups=128):
             bag_se = np.sqrt(squares[df - 1] / df / n_bags)
             noise = Noise(n_bags, df, ones, ones[0], bag_se * ones, 0 * ones, zero, zero)
             verdict = rule.judge(noise)
-            if not rule.is_near(verdict):
+            if not rule.is_near_a_decision(verdict):
                 break
         if rule.is_last(verdict):
-            return n_bags
+            return n_bags, verdict.converged
         goal = rule.next_count(verdict)
 
 
+def refuted_share(rule, rng, runs):
+    """The chance that another run refutes a claim, the share of claims, and the mean bag count."""
+    bags, claims = np.transpose([one_run(rule, rng, rule.n_splits) for _ in range(runs)])
+    # Given two bag counts, the difference of the estimates is exactly normal.
+    chances = 2 * norm.sf(rule.settings.eps / np.sqrt(1 / bags + 1 / bags[claims > 0, None]))
+    return chances.mean() if claims.any() else 0.0, claims.mean(), bags.mean()
+
+
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
-    runs = 20 if parser.parse_args().quick else 1000
+    runs = 20 if command_line(__doc__).quick else 1000
     rng = np.random.default_rng(0)
-    print("| splits | delta | oracle bags | r | bags / oracle |\n|---|---|---|---|---|")
+    header("splits", "delta", "oracle bags", "r", "bags / oracle")
     for n_splits in (127, 31):
         for delta in (0.05, 0.01):
             for oracle in (40, 100, 400, 2000):
                 eps = norm.isf(delta / 2) * np.sqrt(2 / oracle)
                 rule = Rule(CrossBag(eps, delta), n_splits=n_splits)
-                bags = np.array([one_run(rule, rng, n_splits) for _ in range(runs)])
-                # Given two bag counts, the difference of the estimates is exactly normal.
-                r = np.mean(2 * norm.sf(eps / np.sqrt(1 / bags + 1 / bags[:, None]))) / delta
-                print(f"| {n_splits} | {delta} | {oracle} | {r:.2f} | {bags.mean() / oracle:.2f} |")
+                rate, _, bags = refuted_share(rule, rng, runs)
+                row(n_splits, delta, oracle, f"{rate / delta:.2f}", f"{bags / oracle:.2f}")
 
 
 if __name__ == "__main__":

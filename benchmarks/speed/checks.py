@@ -18,11 +18,14 @@ from benchmarks.workloads import command_line, header, row, timed
 from crossbag import CrossBag
 from crossbag.econml._policy import Policy
 from crossbag.engine import _loop
+from crossbag.stability._growth import GrowingRule
+from crossbag.stability._rule import Rule
 
 sys.path.append(str(Path(__file__).parents[1]))
 from calibration import models
 
-MEASURING = ("check", "diagnose", "plan_trees", "plan_thinning", "Probe")
+MEASURING = [(_loop, name) for name in ("diagnose", "plan_members", "Probe")]
+MEASURING += [(Rule, "check"), (GrowingRule, "check"), (Policy, "_change_share")]
 
 
 def share_of_checks(fit):
@@ -37,9 +40,8 @@ def share_of_checks(fit):
         return call
 
     with ExitStack() as stack:
-        for name in MEASURING:
-            stack.enter_context(patch.object(_loop, name, clocked(getattr(_loop, name))))
-        stack.enter_context(patch.object(Policy, "_change_share", clocked(Policy._change_share)))
+        for owner, name in MEASURING:
+            stack.enter_context(patch.object(owner, name, clocked(getattr(owner, name))))
         report, seconds = timed(fit)
     return report, seconds, sum(spent) / seconds
 

@@ -87,6 +87,10 @@ class Pool:
         sizes = whole + (np.arange(len(self.sums)) < extra)
         return sizes[sizes > 0].astype(np.float64)
 
+    @property
+    def fewest_times_out(self) -> int:
+        return int(self.counts[: self.n_bags].sum(axis=0).min())
+
     def mean(self) -> Floats:
         """Each row's predictions, averaged over the bags that left it out."""
         used = len(self.group_sizes)

@@ -76,8 +76,8 @@ class Checkpoint:
             cause = "it was made with other learners: the same rows now give other predictions"
             raise refusal(self.path, cause)
         # A callable's code may be the same while its meaning has changed, and the check of a
-        # stage that can grow is trusted for the rest of the run.
-        is_stale = callable(self._settings.targets) and self._stage.can_grow
+        # chaotic stage is trusted for the rest of the run.
+        is_stale = callable(self._settings.targets) and self._stage.is_chaotic
         if saved["rule"] == self._fields["rule"] and not is_stale:
             state.goal, state.last_checked = saved["goal"], saved.get("last_checked")
             state.checks = [_noise(saved, f"check{i}_") for i in range(saved["n_checks"])]

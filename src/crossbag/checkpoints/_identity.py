@@ -146,5 +146,5 @@ def rule_digest(settings: CrossBag, stage: FinalStage) -> str:
     named = getattr(targets, "__code__", type(targets).__name__) if callable(targets) else targets
     tolerance = [settings.eps, settings.eps_se, settings.delta, named]
     limits = [settings.min_bags, settings.max_bags, settings.n_bags]
-    is_carried = stage.can_grow or stage.is_random
+    is_carried = stage.is_chaotic or stage.is_random
     return digest([*tolerance, *limits, *([stage.settings] if is_carried else [])])

@@ -109,7 +109,7 @@ def fit_on_bags(
     finished = replace(
         finished, report=report, warnings=_once(finished.warnings, notices + whole.notices)
     )
-    return Result(twin, finished, first, final, (begun.final_seed, stage.size * has_forest, size))
+    return Result(twin, finished, first, final, (begun.final_seed, getattr(stage, "size", 0), size))
 
 
 def _readied(est: Any, begun: Start) -> Inside:

@@ -9,14 +9,17 @@ from crossbag._types import Floats, Indices
 from crossbag.bags._pool import Pool
 from crossbag.bags._rare_sets import has_outlying_value
 from crossbag.engine._problem import Problem
-from crossbag.stability._seed_error import ESTIMATE, Probe
-from crossbag.stability._stopping import Verdict
+from crossbag.stability._final_stage import ESTIMATE
+from crossbag.stability._rule import Verdict
+from crossbag.stability._seed_error import Probe
 
 FINAL_STAGE, ALL_LEARNERS = "final stage", "learners"
+# Each learner's share costs evaluations of the statistic, so more than this many count as one.
 _MOST_LEARNERS = 12
 #: Few rows are at most this many, and this share of all.
 _FEW, _FEW_SHARE = 20, 0.03
-_POOR_OVERLAP = 0.2
+# Suspects: a chance of the row's own class below this, or this many times the median variance.
+_POOR_OVERLAP, _UNSTEADY = 0.2, 5
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Diagnosis:
     #: What those rows carry and why, and what to do about it.
     finding: str = ""
     remedy: str = ""
+    has_outliers: bool = False
 
     def advice(self) -> str:
         if self.remedy:
@@ -48,10 +52,10 @@ def diagnose(probe: Probe, problem: Problem, verdict: Verdict) -> Diagnosis:
         return Diagnosis()
     of_bags = float(bags / (bags + final))
     rest = {FINAL_STAGE: 1 - of_bags} if final else {}
-    # A final forest answers any nudge as it would a new seed, which hides what was nudged.
-    if problem.final_stage.can_grow or not bags:
+    # A chaotic stage does not show which predictions were moved.
+    if problem.final_stage.is_chaotic or not bags:
         return Diagnosis({ALL_LEARNERS: of_bags} | rest)
-    n_splits = 15 if problem.n_splits > 63 else 7 if problem.n_splits > 15 else 3
+    n_splits = 15 if problem.n_splits > 63 else 7 if problem.n_splits > 15 else 3  # by their cost
 
     def variances(spans: list[Indices]) -> Floats:
         return probe.variances(spans, n_splits)[:, target]
@@ -67,16 +71,18 @@ def diagnose(probe: Probe, problem: Problem, verdict: Verdict) -> Diagnosis:
             found, ranked = (ranked, min(1.0, part / whole)), ranked[: (len(ranked) + 1) // 3]
         if found:
             rows = tuple(sorted(found[0].tolist()))
+            has_outliers = any(has_outlying_value(fit, found[0][0]) for fit in problem.fits)
+            cause = f"they have outlying features, and {cause}" if has_outliers else cause
             finding = (
                 f"{len(rows)} of {pool.layout.n_rows:,} rows (at {', '.join(map(str, rows))}) "
                 f"carry about {of_bags * found[1]:.0%} of the seed noise: {cause}."
             )
-            return Diagnosis(shares, rows, finding, remedy)
+            return Diagnosis(shares, rows, finding, remedy, has_outliers)
     return Diagnosis(shares)
 
 
 def _cells_by_learner(pool: Pool) -> dict[str, Indices]:
-    """The parts of a composite count together, and so do the rivals for one place."""
+    """The parts of a composite count together, and so do the candidates for one nuisance."""
     found: dict[str, list[Indices]] = {}
     for name, (span, _) in pool.layout.blocks.items():
         learner = name.rpartition(": ")[2].partition(", ")[0]
@@ -101,17 +107,15 @@ def _suspects(probe: Probe, problem: Problem) -> Iterator[tuple[Indices, str, st
     if len(unlikely := np.argsort(chance)[: min(count, (chance < _POOR_OVERLAP).sum())]):
         yield (
             unlikely,
-            f"poor overlap, with a chance of their own group as low as {chance.min():.2g}",
+            f"there is poor overlap, with a chance of their own group down to {chance.min():.2g}",
             "Clip the propensities more, trim those rows, or use a smoother classifier.",
         )
     spread = probe.pool.spread_by_row(probe.mean)
     unsteady = np.argsort(-spread)[:count]
-    if len(unsteady := unsteady[spread[unsteady] > 5 * np.median(spread)]):
-        is_outlying = any(has_outlying_value(fit, unsteady[0]) for fit in problem.fits)
-        why = "they have outlying features, and " if is_outlying else ""
+    if len(unsteady := unsteady[spread[unsteady] > _UNSTEADY * np.median(spread)]):
         yield (
             unsteady,
-            f"{why}their predictions swing from bag to bag",
+            "their predictions swing from bag to bag",
             "Look at them for outliers and missing-value codes, or use a learner that cannot "
             "extrapolate.",
         )

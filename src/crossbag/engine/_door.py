@@ -4,8 +4,8 @@ from crossbag.bags._sampler import BagSampler, TwoWaySampler, labelled_strata
 from crossbag.engine._loop import Run, Start, check_targets, run, start
 from crossbag.engine._problem import Problem
 from crossbag.reporting._report import StabilityReport
-from crossbag.stability._final_stage import FinalStage, Growable, Scores
-from crossbag.stability._seed_error import ESTIMATE, tabulate
+from crossbag.stability._final_stage import ESTIMATE, FinalStage, Scores, tabulate
+from crossbag.stability._growth import Growable
 
 __all__ = [
     "ESTIMATE",

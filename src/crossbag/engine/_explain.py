@@ -17,23 +17,33 @@ from crossbag.engine._problem import Problem
 from crossbag.learners._bag import Tally
 from crossbag.learners._seeds import parts_of
 from crossbag.learners._tables import n_features
+from crossbag.reporting._progress import duration
 from crossbag.reporting._report import StabilityReport
-from crossbag.stability._final_stage import Growable
-from crossbag.stability._seed_error import ESTIMATE, LOWER, SE, UPPER
-from crossbag.stability._stopping import MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT, Rule, Verdict
+from crossbag.stability._final_stage import ESTIMATE, LOWER, SE, UPPER
+from crossbag.stability._rule import Rule, Verdict
+from crossbag.stability._stopping import MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT
 
 # Topping up is mentioned if it adds more than this many rows to the average bag.
 _ROWS_WORTH_A_NOTE = 1
+# A tolerance that is offered is this much above the projection, which has an error of its own.
+_OFFER = 1.25
+# The final stage is blamed if its part is above these shares of eps and of the bags' part.
+_OF_EPS, _OF_THE_BAGS = 0.7, 0.5
 
 
 def build_report(
-    problem: Problem, rule: Rule, state: State, verdict: Verdict, diagnosis: Diagnosis
+    problem: Problem,
+    rule: Rule,
+    state: State,
+    verdict: Verdict,
+    diagnosis: Diagnosis,
+    seconds_per_bag: float,
 ) -> tuple[StabilityReport, list[Notice]]:
     """The report, and the warnings that go with it."""
-    settings, noise, stage = rule.settings, verdict.noise, rule.stage
+    settings, noise = rule.settings, verdict.noise
     names = _names(problem.names, len(verdict.eps), settings.targets == "interval")
     seed_se = np.hypot(noise.bag_se, verdict.final_se)
-    times_out = int(state.pool.counts.sum(axis=0).min())
+    times_out = state.pool.fewest_times_out
     is_met = verdict.converged and times_out >= MIN_TIMES_OUT and not state.ran_out_of_time
     blockers = list(_blockers(problem, state))
     cramped = _cramped_learner(problem, state)
@@ -43,7 +53,7 @@ def build_report(
     notices += [(text, StabilityWarning) for text in blockers]
     miss = ""
     if state.ran_out_of_time:
-        miss = _out_of_time(rule, verdict, names, times_out)
+        miss = _out_of_time(rule, verdict, names, times_out, seconds_per_bag)
     elif not has_tolerance(settings):
         notes.append(_tolerance_reached(verdict, names, times_out))
     elif not is_met and not np.isnan(verdict.eps).all():
@@ -56,8 +66,9 @@ def build_report(
         miss = f"{miss} {cramped or diagnosis.advice()}".rstrip()
     if miss or cramped:
         notices.append((miss, StabilityWarning) if miss else (cramped, UserWarning))
-    notes += filter(None, [miss or cramped or diagnosis.finding])
-    earlier = [check for check in state.checks if check.values.shape == noise.values.shape]
+    # In a run that met its tolerance, a few noisy rows are news only if they may be data errors.
+    finding = diagnosis.finding if diagnosis.has_outliers or not is_met else ""
+    notes += filter(None, [miss or cramped or finding])
     report = StabilityReport(
         converged=is_met and not blockers,
         has_tolerance=has_tolerance(settings) or state.ran_out_of_time,
@@ -85,7 +96,7 @@ def build_report(
         fast_paths={
             name: ", ".join(sorted(taken)) for name, taken in state.routes.items() if taken
         },
-        final_stage_trees=verdict.size if stage.can_grow else None,
+        final_stage_trees=verdict.size,
         one_class_bags=state.tally[Tally.ONE_CLASS],
         notes=tuple(notes),
         history=tuple(
@@ -95,7 +106,7 @@ def build_report(
                 "eps": check.eps,
                 "achieved_eps": check.achieved_eps,
             }
-            for check in [*map(rule.judge, earlier), verdict]
+            for check in [*map(rule.judge, state.checks), verdict]
         ),
     )
     return report, state.learner_warnings() + notices
@@ -130,10 +141,9 @@ def _forest_route(problem: Problem, state: State) -> str | None:
 
 
 def _what_was_done(problem: Problem, rule: Rule, state: State, verdict: Verdict) -> Iterator[str]:
-    """The guards that acted, and whatever else the user did not ask for."""
-    stage, n_bags, fixed = rule.stage, state.pool.n_bags, rule.settings.n_bags
-    if isinstance(stage, Growable) and verdict.size > stage.size:
-        yield stage.describe(verdict.size)
+    """Whatever the run did that the user did not ask for."""
+    n_bags, fixed = state.pool.n_bags, rule.settings.n_bags
+    yield from rule.notes(verdict)
     if fixed and n_bags > fixed:
         yield f"{n_bags - fixed} bags were added to n_bags={fixed}, to leave every row out once."
     if (added := state.tally[Tally.ROWS_ADDED] / n_bags) > _ROWS_WORTH_A_NOTE:
@@ -194,15 +204,25 @@ def _too_few(n_bags: int, times_out: int) -> str:
 
 
 def _tolerance_reached(verdict: Verdict, names: tuple[str, ...], times_out: int) -> str:
+    if np.isinf(verdict.noise.bag_se).all():
+        return "The seed error could not be measured."
     i, few = verdict.worst, _too_few(verdict.noise.n_bags, times_out)
     reached = f"The tolerance reached is {verdict.achieved_eps[i]:.3g} for {names[i]!r}"
     return f"{reached}, but {few}." if few else f"{reached}."
 
 
-def _out_of_time(rule: Rule, verdict: Verdict, names: tuple[str, ...], times_out: int) -> str:
-    settings, n_bags = rule.settings, verdict.noise.n_bags
-    goal = settings.n_bags or verdict.projected
-    rest = f" It needs about {goal:,.0f} bags." if n_bags < goal < math.inf else ""
+def _out_of_time(
+    rule: Rule, verdict: Verdict, names: tuple[str, ...], times_out: int, seconds_per_bag: float
+) -> str:
+    settings, n_bags, rest = rule.settings, verdict.noise.n_bags, ""
+    low, high = (settings.n_bags,) * 2 if settings.n_bags else rule.bags_needed(verdict)
+    if n_bags < high < math.inf:
+        counts = dict.fromkeys(
+            f"{float(f'{end:.2g}') if low < high else end:,.0f}" for end in (low, high)
+        )
+        times = dict.fromkeys(duration(end * seconds_per_bag) for end in (low, high))
+        pace = f", or {' to '.join(times)} in all" if seconds_per_bag else ""
+        rest = f" It needs {' to '.join(counts)} bags{pace}."
     keep = "the same call goes on" if settings.checkpoint else "a checkpoint would keep the bags"
     return (
         f"The estimate is not known to be seed-stable: max_seconds={settings.max_seconds:g} ended "
@@ -223,24 +243,22 @@ def _how_far(rule: Rule, verdict: Verdict, names: tuple[str, ...]) -> str:
 def _explain_miss(
     problem: Problem, rule: Rule, verdict: Verdict, names: tuple[str, ...], times_out: int
 ) -> str:
-    settings, noise, stage, i = rule.settings, verdict.noise, rule.stage, verdict.worst
+    settings, noise, i = rule.settings, verdict.noise, verdict.worst
     if few := _too_few(noise.n_bags, times_out):
         return f"The estimate is not known to be seed-stable: {few}. Use more bags."
     eps, achieved, jump = verdict.eps[i], verdict.achieved_eps[i], noise.jump[i]
-    bags, growth, fixed = verdict.from_bags[i], verdict.from_growth[i], verdict.from_final_stage[i]
     text = _how_far(rule, verdict, names)
     if not math.isfinite(achieved):
         return f"{text} It is not finite for some subsets of the bags: clip what it divides by."
 
     def reachable(value: float) -> str:
-        value *= 1.25  # the projection has an error of its own
+        value *= _OFFER
         if settings.eps_se is None:
             return f"eps={value:.2g}"
         return f"eps={value:.2g} (eps_se={settings.eps_se * value / max(eps, 1e-300):.2g})"
 
-    at_cap = stage.can_grow and verdict.size == stage.cap
-    final, advice = max((fixed, stage.advice), (growth * at_cap, stage.advice_at_cap))
-    if final > 0.7 * eps and final > 0.5 * bags:
+    final, advice = rule.final_stage_advice(verdict)
+    if final > _OF_EPS * eps and final > _OF_THE_BAGS * math.sqrt(verdict.squares.bags[i]):
         return (
             f"{text} The final stage is random, and its own seed accounts for {final:.3g}, which "
             f"more bags cannot reduce. {advice}, or use {reachable(achieved)}."

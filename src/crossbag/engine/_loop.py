@@ -1,10 +1,9 @@
 """Adaptive cross-bagging: add bags, measure the seed error, stop or go on."""
 
 import math
-import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,22 +18,25 @@ from crossbag.bags._workers import Workers
 from crossbag.checkpoints._checkpoint import Checkpoint, Seeding, saved_seeding
 from crossbag.checkpoints._file import check_path
 from crossbag.checkpoints._state import State
-from crossbag.engine._diagnosis import diagnose
+from crossbag.engine._deadline import Deadline, OutOfTime, grace
+from crossbag.engine._diagnosis import Diagnosis, diagnose
 from crossbag.engine._explain import build_report
-from crossbag.engine._plan import pilot_size, plan_members
+from crossbag.engine._pilot import pilot_size, plan_members
 from crossbag.engine._problem import Problem
 from crossbag.engine._routes import choose_routes
-from crossbag.engine._start import NEVER_OUT, first_check, planner_for, rule_for, suit_the_learners
+from crossbag.engine._start import NEVER_OUT, first_check, planner_for, rule_of, suit_the_learners
 from crossbag.fast import announcing_compilation
 from crossbag.learners._global_state import isolated
 from crossbag.reporting._progress import RunProgress
 from crossbag.reporting._report import StabilityReport
-from crossbag.stability._check import check, check_in_a_hurry
-from crossbag.stability._seed_error import Probe, statistic_seed
-from crossbag.stability._stopping import Verdict, check_eps_count
+from crossbag.stability._final_stage import statistic_seed
+from crossbag.stability._rule import Verdict, check_eps_count
+from crossbag.stability._seed_error import Probe
+from crossbag.stability._stopping import MIN_TIMES_OUT
 
 # Fewer bags than this would give predictions so far off that no statistic is linear in them.
 _FEW_BAGS = 8
+# A row that failed learners have taken into this many further bags will never be out.
 _MOST_FURTHER_BAGS = 1000
 
 
@@ -42,8 +44,7 @@ class Start(NamedTuple):
     seed: int
     #: Whether that seed also replaces the user's in a featurizer of the treatment.
     seeds_featurizer: bool
-    #: When the budget ends, on the monotonic clock.
-    deadline: float
+    deadline: Deadline
     progress: RunProgress
 
     @property
@@ -81,9 +82,9 @@ def start(settings: CrossBag) -> Start:
     """Check the checkpoint's path, settle the run's seed, and start its clock."""
     saved = saved_seeding(settings)
     # Drawn even on resuming, so that the user's generator ends up where it would have.
-    seed = draw_seed(settings.random_state)
-    deadline = time.monotonic() + (settings.max_seconds or math.inf)
-    return Start(*(saved or Seeding(seed)), deadline, RunProgress(settings.progress))
+    drawn = Seeding(draw_seed(settings.random_state))
+    deadline = Deadline.after(settings.max_seconds)
+    return Start(*(saved or drawn), deadline, RunProgress(settings.progress))
 
 
 def check_targets(settings: CrossBag, names: Sequence[str] | None) -> None:
@@ -93,18 +94,19 @@ def check_targets(settings: CrossBag, names: Sequence[str] | None) -> None:
 
 def run(problem: Problem, settings: CrossBag, begun: Start | None = None) -> Run:
     begun = begun or start(settings)
-    with begun.progress:
+    with begun.progress, announcing_compilation(begun.progress.compiling):
         loop = _Loop(problem, settings, begun)
-        state = loop.state
+        state, diagnosis = loop.state, Diagnosis()
         try:
             with loop.workers:
                 verdict = loop.until_stable() or loop.at_the_deadline()
         finally:
             if loop.checkpoint and state.whole and state.pool.n_bags:
                 loop.checkpoint.save(state)
-    with loop.probing() as probe:
+    with suppress(OutOfTime), loop.probing(loop.last_call) as probe:
         diagnosis = diagnose(probe, problem, verdict)
-    report, warnings = build_report(problem, loop.rule, state, verdict, diagnosis)
+    pace = begun.progress.seconds_per_bag
+    report, warnings = build_report(problem, loop.rule, state, verdict, diagnosis, pace)
     return Run(state.pool.layout.unpack(state.pool.mean()), report, loop.job, state.pool, warnings)
 
 
@@ -113,102 +115,109 @@ class _Loop:
         check_targets(settings, problem.names)
         layout = Layout(problem.steps, problem.sampler.n_rows)
         suit_the_learners(problem, settings)
-        self.problem, self.deadline = problem, begun.deadline
-        self.rule = rule_for(problem, settings)
+        self.problem, self.deadline, self.progress = problem, begun.deadline, begun.progress
+        self.rule = rule_of(problem, settings)
         self.job = job = Job(problem.steps, problem.sampler, layout, begun.seed)
-        self.workers = Workers(job, settings.n_jobs)
-        self.progress = begun.progress
-        with announcing_compilation(self.progress.compiling):
-            routes = choose_routes(job, settings)
+        routes = choose_routes(job, settings)
         self.planner = planner = planner_for(problem, settings, begun.seed)
-        path = check_path(settings.checkpoint)
-        self.checkpoint = path and Checkpoint(
-            path, job, settings, problem.final_stage, problem.chooses_learners
+        path, stage = check_path(settings.checkpoint), problem.final_stage
+        self.checkpoint = path and Checkpoint(path, job, settings, stage, problem.chooses_learners)
+        saved = self.checkpoint.load(planner.limit) if self.checkpoint else None
+        self.state = state = saved or State(
+            Pool(problem.steps, layout), begun.seed, planner.at_first(), goal=0
         )
-        state = self.checkpoint.load(planner.limit) if self.checkpoint else None
-        if state is None:
-            state = State(Pool(problem.steps, layout), begun.seed, planner.at_first(), 0)
         state.note_routes(routes)
-        self.state = state
+        self.workers, self._bags_before = Workers(job, settings.n_jobs), state.pool.n_bags
         self._probe: Probe | None = None
-        if state.checks and not self._has_the_same_statistic():
-            state.checks, state.goal = [], state.pool.n_bags
-        state.goal = max(state.goal, first_check(problem, settings, planner, state.members))
+        #: Raises ``OutOfTime`` when a run that has met its deadline may measure no more.
+        self.last_call: Callable[[], None] | None = None
+        if state.checks:
+            with self.probing() as probe:
+                if not probe.gives_again(state.checks[-1], state.last_checked):
+                    state.checks, state.goal = [], state.pool.n_bags
+        state.goal = max(state.goal, first_check(problem, self.rule, planner, state.members))
         self.progress.begin(state.goal, state.pool.n_bags, self.workers.count)
 
-    def _has_the_same_statistic(self) -> bool:
-        """Whether a checkpoint's checks were made on the statistic of this run."""
-        with self.probing() as probe:
-            return probe.gives_again(self.state.checks[-1], self.state.last_checked)
-
     def until_stable(self) -> Verdict | None:
-        """The last check's verdict, or None if time ran out before it."""
+        """The paper's adaptive algorithm. Gives the last verdict, or None if time ran out first."""
         state, rule = self.state, self.rule
-        # 1. Fit the learners on more bags and pool their out-of-bag predictions.
-        while self._pilot() and self._add_bags(state.goal):
-            with self.probing() as probe:
+        with suppress(OutOfTime):
+            # 1. Fit the learners on more bags and pool their out-of-bag predictions.
+            while self._pilot() and self._add_bags(state.goal):
                 # 2. Measure how far another seed would move the estimate.
-                verdict = check(probe, rule, self.problem.n_splits, state.checks, self._is_late)
+                with self.probing(self._time_limit()) as probe:
+                    verdict = rule.check(probe, state.checks)
                 # 3. Stop, or aim at the bag count that the tolerance needs.
-                if verdict is None or rule.is_last(verdict):
+                if rule.is_last(verdict):
                     return verdict
-            state.aim_at(rule.next_count(verdict), verdict.noise)
-            total = max(state.goal, int(min(verdict.projected, rule.settings.max_bags)))
-            worst = verdict.worst
-            self.progress.project(total, verdict.achieved_eps[worst], verdict.eps[worst])
+                state.aim_at(rule.next_count(verdict), verdict.noise)
+                total = max(state.goal, int(min(verdict.projected, rule.settings.max_bags)))
+                worst = verdict.worst
+                self.progress.project(total, verdict.achieved_eps[worst], verdict.eps[worst])
         return None
 
     def at_the_deadline(self) -> Verdict:
-        """Measure what was reached. No claim is made here, so none can depend on the clock."""
-        self.state.ran_out_of_time = True
-        with self.probing() as probe:
-            return check_in_a_hurry(probe, self.rule, self.state.checks)
+        """Measure what was reached, if that is quick. No claim is made here."""
+        state, rule = self.state, self.rule
+        state.ran_out_of_time, self.last_call = True, grace(self.progress.seconds_per_bag)
+        with self.probing(self.last_call) as probe:
+            with suppress(OutOfTime):
+                return rule.rough_check(probe, state.checks)
+            noise = (
+                state.checks[-1].carried_to(probe.n_bags) if state.checks else probe.unmeasured()
+            )
+            return rule.as_it_stands(replace(noise, values=probe.values, scale=probe.scale))
 
-    def _is_late(self) -> bool:
-        return time.monotonic() >= self.deadline
+    def _time_limit(self) -> Callable[[], None] | None:
+        """A resumed run finishes the check that it begins with, or it might never get past it."""
+        return None if self.state.pool.n_bags == self._bags_before else self.deadline.enforce
 
     def _pilot(self) -> bool:
         while size := pilot_size(self.rule, self.planner, self.state):
             if not self._add_bags(size):
                 return False
             try:
-                with self.probing() as probe:
+                with self.probing(self._time_limit()) as probe:
                     plan_members(probe, self.problem, self.rule, self.planner, self.state)
-            except Exception:  # so thin a pool can break a statistic; a real fault recurs later
+            except Exception:  # so small a pool can break a statistic; a real fault recurs later
                 plan_members(None, self.problem, self.rule, self.planner, self.state)
             self.progress.bar.total = self.state.goal
         return True
 
     def _add_bags(self, goal: int) -> bool:
         """False if time ran out first. Even then, every row gets a prediction."""
-        state = self.state
-        at_least = min(goal, max(2, self.planner.bags_until(1, goal)[0]))
-        for stop, deadline in ((at_least, math.inf), (goal, self.deadline)):
-            bags = range(state.pool.n_bags, stop)
-            for result in self.workers.fit(bags, state.members, deadline):
-                state.add(result)
-                self.progress.bar.update()
-                if self.checkpoint:
-                    self.checkpoint.save_if_due(state)
-        while not state.pool.counts.any(axis=0).all():  # a failed learner took some row each time
+        state, settings = self.state, self.rule.settings
+        self._fit_up_to(min(goal, max(2, self.planner.bags_until(1, goal)[0])), math.inf)
+        self._fit_up_to(goal, self.deadline.at)
+        # The goal foresees how often rows are out, but not those that a failed learner took in.
+        is_free = settings.n_bags is None and state.pool.n_bags >= goal
+        while state.pool.fewest_times_out < (
+            MIN_TIMES_OUT if is_free and state.pool.n_bags < settings.max_bags else 1
+        ):
             if state.pool.n_bags >= goal + _MOST_FURTHER_BAGS:
                 raise ValueError(NEVER_OUT.format(n_bags=state.pool.n_bags))
-            bags = range(state.pool.n_bags, state.pool.n_bags + 1)
-            state.add(*self.workers.fit(bags, state.members, math.inf))
+            self._fit_up_to(state.pool.n_bags + 1, math.inf)
         if self.checkpoint:
             self.checkpoint.save(state)  # a check can take longer than the time between saves
         return state.pool.n_bags >= goal
 
+    def _fit_up_to(self, n_bags: int, deadline: float) -> None:
+        state = self.state
+        for result in self.workers.fit(range(state.pool.n_bags, n_bags), state.members, deadline):
+            state.add(result)
+            self.progress.add_bag()
+            if self.checkpoint:
+                self.checkpoint.save_if_due(state)
+
     @contextmanager
-    def probing(self) -> Iterator[Probe]:
-        problem, state, with_limits = (
-            self.problem,
-            self.state,
-            self.rule.settings.targets == "interval",
-        )
+    def probing(self, time_limit: Callable[[], None] | None = None) -> Iterator[Probe]:
+        problem, state, pool = self.problem, self.state, self.state.pool
         with isolated(statistic_seed(state.seed, 0)), np.errstate(all="ignore"):
-            if self._probe is None or self._probe.n_bags != state.pool.n_bags:
-                stage = problem.final_stage
-                self._probe = Probe(state.pool, problem.statistic, stage, state.seed, with_limits)
+            if self._probe is None or self._probe.n_bags != pool.n_bags:
+                limits = self.rule.settings.targets == "interval"
+                self._probe = Probe(
+                    pool, problem.statistic, problem.final_stage, state.seed, limits
+                )
                 self.rule.tolerance(self._probe.scale)
+            self._probe.before_evaluating = time_limit or (lambda: None)
             yield self._probe

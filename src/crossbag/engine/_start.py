@@ -16,13 +16,14 @@ from crossbag.learners._encoders import check_levels
 from crossbag.learners._members import MemberCounts
 from crossbag.learners._steps import Fit, Step
 from crossbag.learners._tables import n_features
-from crossbag.stability._stopping import MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT, Rule
+from crossbag.stability._growth import rule_for
+from crossbag.stability._rule import Rule
+from crossbag.stability._stopping import MIN_TIMES_OUT
 
-# A stage that can grow is measured only once, so that check needs a steady pool. Where all learners
-# are forests, the larger count costs less than the second check that it often saves.
-_BAGS_FOR_A_GROWABLE_STAGE, _BAGS_IF_CHEAP = 128, 512
+# However small n_bags is, up to this many are drawn to give every row a prediction.
 _BAGS_TO_LOOK_THROUGH = 20_000
-# Only a lucky distance from every step ends such a run, so it gets this many bags times rows.
+# A statistic whose steps keep their size converges only if it happens to lie far from all of them.
+# So it gets this many bags times rows, and at least this many bags, before a step ends the run.
 _ROWS_OF_PATIENCE, _LEAST_PATIENCE = 3_000_000, 256
 
 NEVER_OUT = (
@@ -50,15 +51,11 @@ def suit_the_learners(problem: Problem, settings: CrossBag) -> None:
     sampler.always_hold([item for item in sets if item.kind == "covariate"])
 
 
-def rule_for(problem: Problem, settings: CrossBag) -> Rule:
+def rule_of(problem: Problem, settings: CrossBag) -> Rule:
     patience = max(_LEAST_PATIENCE, _ROWS_OF_PATIENCE / problem.sampler.n_rows)
-    return Rule(
-        settings,
-        problem.final_stage,
-        problem.n_splits,
-        known_to_jump=bool(problem.jump_cause),
-        patience=patience if problem.has_fixed_steps else math.inf,
-    )
+    patience = patience if problem.has_fixed_steps else math.inf
+    known_to_jump = bool(problem.jump_cause)
+    return rule_for(settings, problem.final_stage, problem.n_splits, known_to_jump, patience)
 
 
 def most_bags(problem: Problem, settings: CrossBag, seed: int) -> int:
@@ -87,10 +84,9 @@ def planner_for(problem: Problem, settings: CrossBag, seed: int) -> Planner:
     return Planner(uses, bags_until, most_bags(problem, settings, seed))
 
 
-def first_check(
-    problem: Problem, settings: CrossBag, planner: Planner, counts: MemberCounts
-) -> int:
+def first_check(problem: Problem, rule: Rule, planner: Planner, counts: MemberCounts) -> int:
     """Enough bags for every row to be left out 5 times, and as often as the planner asks."""
+    settings = rule.settings
     name, limit = "max_bags" if settings.n_bags is None else "n_bags", planner.limit
     if settings.n_bags is None and (1 - problem.sampler.rho) * limit < MIN_TIMES_OUT:
         raise ValueError(
@@ -106,7 +102,4 @@ def first_check(
         )
     if settings.n_bags is not None:
         return limit
-    floor = MIN_BAGS_TO_CLAIM
-    if problem.final_stage.can_grow:
-        floor = _BAGS_IF_CHEAP if planner.knows_all_costs else _BAGS_FOR_A_GROWABLE_STAGE
-    return min(max(n_bags, settings.min_bags, floor), limit)
+    return min(max(n_bags, settings.min_bags, rule.first_check(planner.knows_all_costs)), limit)

@@ -38,7 +38,7 @@ class RunProgress(ExitStack):
 
     def __init__(self, progress: bool | str) -> None:
         super().__init__()
-        self._progress, self._has_advised = progress, False
+        self._progress, self._has_advised, self.seconds_per_bag = progress, False, 0.0
 
     @cached_property
     def bar(self) -> Any:
@@ -55,7 +55,12 @@ class RunProgress(ExitStack):
     def begin(self, total: int, done: int, n_workers: int) -> None:
         self.bar.total, self.bar.n, self.bar.initial = total, done, done
         self.bar.set_postfix_str("", refresh=False)
-        self._began, self._done_before, self._n_workers = time.monotonic(), done, n_workers
+        self._began, self._n_added, self._n_workers = time.monotonic(), 0, n_workers
+
+    def add_bag(self) -> None:
+        self.bar.update()
+        self._n_added += 1
+        self.seconds_per_bag = (time.monotonic() - self._began) / self._n_added
 
     def project(self, total: int, reached: float, wanted: float) -> None:
         bar = self.bar
@@ -63,9 +68,9 @@ class RunProgress(ExitStack):
             return
         bar.total, elapsed = total, time.monotonic() - self._began
         text = f"eps reached {reached:.3g}, wanted {wanted:.3g}"
-        if bar.n > self._done_before:
-            left = (total - bar.n) * elapsed / (bar.n - self._done_before)
-            text += f", about {_duration(elapsed + left)} in all"
+        if self._n_added:
+            left = (total - bar.n) * elapsed / self._n_added
+            text += f", about {duration(elapsed + left)} in all"
             if elapsed + left > LONG_SECONDS and not self._has_advised:
                 self._advise(left, elapsed, total)
         bar.set_postfix_str(text, refresh=False)
@@ -76,14 +81,14 @@ class RunProgress(ExitStack):
             looser = left * max(0, total / 4 - self.bar.n) / max(1, total - self.bar.n)
             on_all_cores = elapsed + left * self._n_workers / cores
             self.bar.write(
-                f"crossbag: this fit will take about {_duration(elapsed + left)}. With n_jobs=-1 "
-                f"({cores} cores) it could take {_duration(on_all_cores)}, and with twice the "
-                f"tolerance {_duration(elapsed + looser)}.",
+                f"crossbag: this fit will take about {duration(elapsed + left)}. With n_jobs=-1 "
+                f"({cores} cores) it could take {duration(on_all_cores)}, and with twice the "
+                f"tolerance {duration(elapsed + looser)}.",
                 file=sys.stderr,
             )
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     if seconds < 90:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

@@ -1,11 +1,17 @@
-"""A statistic that is random in itself, and one whose noise falls as it is grown."""
+"""The final stage turns pooled predictions into targets. It may have a seed of its own."""
 
-import math
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from crossbag._types import Indices, Predictions
+import numpy as np
+from scipy.special import ndtri
+
+from crossbag._checks import MAX_SEED
+from crossbag._types import Floats
+
+Z_95 = float(ndtri(0.975))
+#: The rows of a table of targets, and of its seed errors.
+ESTIMATE, SE, LOWER, UPPER = range(4)
 
 
 class Scores(NamedTuple):
@@ -19,18 +25,14 @@ class Scores(NamedTuple):
 
 
 class FinalStage:
-    """What turns pooled predictions into targets. This one has no seed, and cannot grow."""
+    """This one has no seed. ``_growth`` has a kind whose noise falls as it is grown."""
 
-    #: Whether the statistic's seed may matter, apart from the noise that growth removes.
+    #: Whether the statistic's seed may matter, apart from any noise that growth removes.
     is_random = False
-    can_grow = False
-    #: The size that the user chose, and the largest that it may be grown to.
-    size = cap = 1
-    #: Where its own noise would drown the bags' in a half-sample difference, the bags' deviations
-    #: are widened to those of this many bags, and the difference is scaled back.
-    bags_of_a_step: float = math.inf
-    #: What the user can do about noise that neither bags nor growth remove, and about the cap.
-    advice = advice_at_cap = ""
+    #: Whether any change of the predictions, however small, moves it as another seed would.
+    is_chaotic = False
+    #: What the user can do about noise that more bags do not remove.
+    advice = ""
     #: Whatever decides its noise, to tell whether a checkpoint's measurements still apply.
     settings: Any = None
 
@@ -38,33 +40,23 @@ class FinalStage:
         """The targets under other seeds of whatever is drawn before the bags."""
         return ()
 
-    def size_for(self, wanted: float) -> int:
-        """The least size that this stage can take of at least ``wanted``, up to the cap."""
-        return self.size
+
+def tabulate(scores: Scores, with_limits: bool) -> tuple[Floats, Floats]:
+    """The estimate, its standard error and its 95% limits as four rows; and the scale."""
+    estimate = np.array(scores.estimate, dtype=np.float64).ravel()
+    se = np.full_like(estimate, np.nan) if scores.se is None else np.ravel(scores.se)
+    if se.shape != estimate.shape:
+        raise ValueError(f"There are {estimate.size} targets but {se.size} standard errors.")
+    scale = np.array(se if scores.scale is None else scores.scale, dtype=np.float64).ravel()
+    table = np.array([estimate, se, estimate - Z_95 * se, estimate + Z_95 * se])
+    if with_limits:
+        limits = np.full((4, 2 * estimate.size), np.nan)
+        limits[ESTIMATE] = table[[LOWER, UPPER]].ravel()
+        return np.hstack([table, limits]), np.tile(scale, 3)
+    return table, scale
 
 
-class Growable(FinalStage, ABC):
-    """An average of independent blocks of members."""
-
-    can_grow = True
-    #: The members in a block.
-    block = 1
-    #: The size at which the statistic is evaluated along the bags' noise.
-    probe_size = least_probe_size = 1
-    #: Whether the targets are known to be about linear in the members.
-    is_average = True
-
-    def size_for(self, wanted: float) -> int:
-        if wanted <= self.size:
-            return self.size
-        return min(self.block * math.ceil(min(wanted, self.cap) / self.block), self.cap)
-
-    @abstractmethod
-    def describe(self, size: int) -> str:
-        """A note that the stage was grown to ``size``."""
-
-    @abstractmethod
-    def from_blocks(
-        self, pooled: Predictions, seed: int, size: int, subsets: Sequence[Indices]
-    ) -> list[Scores]:
-        """Grow the stage to ``size``, and give the targets from each subset of its blocks."""
+def statistic_seed(run_seed: int, index: int) -> int:
+    """A seed for a random final stage. Index 0 is that of the real fit."""
+    sequence = np.random.SeedSequence(run_seed, spawn_key=(1, index))
+    return int(sequence.generate_state(1)[0]) % MAX_SEED

@@ -20,7 +20,7 @@ from crossbag._checks import (
 from crossbag._types import Array, Floats, Indices, RandomStateLike
 from crossbag.learners._global_state import global_state_restored, seed_global_state, seeding_lock
 from crossbag.reporting._progress import progress_bar
-from crossbag.stability._seed_error import Z_95
+from crossbag.stability._final_stage import Z_95
 from crossbag.studies import _pairs
 from crossbag.studies._curves import plot_curves
 

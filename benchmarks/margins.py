@@ -1,0 +1,133 @@
+"""Does each margin of the stopping rule earn its place? Rerun with it and without it.
+
+Each margin is tried on the kind of problem that it is meant for, at delta = 0.05. r is the share of
+the other seeds that lie eps or more from a converged run, over delta. The promise holds up to 1.
+The two margins in standard errors of the variance are tried on exactly Gaussian noise.
+"""
+
+from contextlib import nullcontext
+from functools import partial
+from unittest.mock import patch
+
+import numpy as np
+from scipy.stats import norm
+from sklearn.ensemble import RandomForestClassifier
+from stopping_rule import refuted_share
+from workloads import command_line, header, refuted, row
+
+from crossbag import CrossBag, Nuisance, cross_bag
+from crossbag.stability import _jumps, _stopping
+from crossbag.stability._rule import Rule
+
+DELTA = 0.05
+WITHOUT = {
+    "stopping": (_stopping, "FOR_STOPPING", 0),
+    "the limit": (_stopping, "AT_THE_LIMIT", _stopping.FOR_STOPPING),
+    "heavy tails": (_stopping, "_fewer_for_heavy_tails", lambda noise: noise.df),
+    "unseen bags": (_stopping, "_for_unseen_bags", lambda noise: 0.0),
+    "drift": (_stopping, "_drift", lambda noise: 0.0),
+    "jumps": (_stopping, "_jump", lambda noise: 0.0),
+    "probabilities of 0": (_jumps, "jump_at_edges", lambda probe: np.zeros(len(probe.scale))),
+}
+
+
+class LeastSquares:
+    def fit(self, X, y):
+        self.coef_ = np.linalg.lstsq(np.column_stack([np.ones(len(X)), X]), y)[0]
+        return self
+
+    def predict(self, X):
+        return self.coef_[0] + X @ self.coef_[1:]
+
+
+def gaussian(n_splits, oracle, max_bags, n_seeds):
+    settings = CrossBag(norm.isf(DELTA / 2) * np.sqrt(2 / oracle), DELTA, max_bags=max_bags)
+    rule, rng = Rule(settings, n_splits=n_splits), np.random.default_rng(0)
+    return (*refuted_share(rule, rng, 10 * n_seeds), None)
+
+
+def reruns(nuisances, statistic, eps, n_seeds):
+    settings = partial(CrossBag, eps, DELTA, max_bags=1000)
+    reports = [
+        cross_bag(nuisances, statistic, resampling=settings(random_state=seed)).stability
+        for seed in range(n_seeds)
+    ]
+    estimates, eps, claims, bags = (
+        np.array([getattr(report, name) for report in reports])
+        for name in ("estimate", "eps", "converged", "n_bags")
+    )
+    rate, lower = refuted(estimates, eps, claims)
+    return rate, claims.mean(), bags.mean(), lower
+
+
+def small_arm(n_seeds):
+    """A counterfactual mean from least squares on 24 treated rows and 9 features."""
+    rng = np.random.default_rng(0)
+    X, treated = rng.normal(size=(120, 9)), np.arange(120) < 24
+    nuisance = Nuisance(LeastSquares(), X, X[:, 0] + rng.normal(size=120), train=treated)
+    return reruns({"g": nuisance}, lambda p: p["g"].mean(), 1.0, n_seeds)
+
+
+def coded(n_seeds):
+    """The partially linear model with interactions, where 9 rows have a missing-value code."""
+    rng = np.random.default_rng(0)
+    X, (u, v) = rng.normal(size=(200, 3)), rng.normal(size=(2, 200))
+    d = X[:, 0] + v
+    y = d + X.sum(axis=1) + u
+    X[:9, 0] = 99
+    X = np.column_stack([X, X[:, :1] * X])
+    nuisances = {name: Nuisance(LeastSquares(), X, t) for name, t in (("y", y), ("d", d))}
+
+    def effect(p):
+        return (y - p["y"]) @ (d - p["d"]) / np.sum((d - p["d"]) ** 2)
+
+    return reruns(nuisances, effect, 0.1, n_seeds)
+
+
+def weighting(leaf, clip, eps, n_seeds):
+    """Inverse weighting by a small forest under poor overlap."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(150, 2))
+    d = 1 * (1.5 * X[:, 0] + rng.logistic(size=150) > 0)
+    nuisance = Nuisance(RandomForestClassifier(1, min_samples_leaf=leaf), X, d)
+    return reruns({"m": nuisance}, lambda p: np.mean(d / p["m"].clip(clip)), eps, n_seeds)
+
+
+def median(n_seeds):
+    """A weighted median, with a tolerance below the gaps between outcomes."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 3))
+    y = np.sort(rng.normal(size=60))
+
+    def statistic(p):
+        weights = np.exp(p["g"])
+        return y[np.searchsorted(np.cumsum(weights), weights.sum() / 2)]
+
+    nuisance = Nuisance(LeastSquares(), X, X[:, 0] + 4 * rng.normal(size=60))
+    return reruns({"g": nuisance}, statistic, 0.02, n_seeds)
+
+
+DESIGNS = {
+    "Gaussian, 127 splits": (partial(gaussian, 127, 40, 20_000), ["stopping"]),
+    "Gaussian, 15 splits": (partial(gaussian, 15, 400, 20_000), ["stopping"]),
+    "Gaussian, just beyond max_bags": (partial(gaussian, 127, 77, 64), ["the limit"]),
+    "small arm": (small_arm, ["heavy tails", "unseen bags", "drift"]),
+    "coded rows": (coded, ["heavy tails", "unseen bags", "drift"]),
+    "weighting": (partial(weighting, 1, 0.01, 0.15), ["drift", "probabilities of 0", "jumps"]),
+    "median": (median, ["jumps"]),
+}
+
+
+def main():
+    args = command_line(__doc__, seeds=(int, 200))
+    header("design", "without the margin for", "claims", "mean bags", "r", "lower limit")
+    for name, (study, margins) in DESIGNS.items():
+        for margin in ["", *margins] if args.match.search(name) else ():
+            with patch.object(*WITHOUT[margin]) if margin else nullcontext():
+                rate, claims, bags, lower = study(2 if args.quick else args.seeds)
+            limit = "" if lower is None else f"{lower / DELTA:.2f}"
+            row(name, margin, f"{claims:.0%}", f"{bags:.0f}", f"{rate / DELTA:.2f}", limit)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,65 @@
+"""Look for discontinuities. Theorem 2 assumes that the statistic is differentiable.
+
+A step function, such as a quantile, looks perfectly stable until a seed falls across a step.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from crossbag._types import Floats
+from crossbag.stability._final_stage import ESTIMATE
+from crossbag.stability._seed_error import Noise, Probe
+
+# Each direction reaches twice as far as a seed does, so a few serve for many seeds.
+_DIRECTIONS = 31
+# A step keeps a tenth of its height over an interval of 2^-30, and a smooth curve does not.
+_HALVINGS, _SHARE_KEPT = 30, 0.1
+
+
+def with_jumps(probe: Probe, noise: Noise, eps: Floats) -> Noise:
+    """``noise`` with the largest jump within the reach of another seed.
+
+    With D_k(s) = Psi(A_k) - Psi(B_k) at s times the halves' distance from the mean, a linear Psi
+    has D_k(2) = 2 D_k(1). The jump is the largest |D_k(2) - 2 D_k(1)|.
+    """
+    at_edges = jump_at_edges(probe)
+    splits = range(min(len(probe.pairs), _DIRECTIONS))
+    far = np.array(probe.on_halves(splits, 2.0)[0])[:, :, ESTIMATE]
+    near = np.array(probe.pairs[: len(splits)])[:, :, ESTIMATE]
+    left_over = np.abs((far[:, 0] - far[:, 1]) - 2 * (near[:, 0] - near[:, 1]))
+    jump = probe.cleaned(left_over.max(axis=0))[ESTIMATE]
+    split, target = np.unravel_index(np.nan_to_num(left_over / eps).argmax(), left_over.shape)
+    is_step = bool((noise.jump > eps / 2).any()) or (
+        jump[target] > eps[target] / 2 and _is_step(probe, int(split), int(target), jump[target])
+    )
+    return replace(noise, jump=np.max([noise.jump, jump, at_edges], axis=0), is_step=is_step)
+
+
+def jump_at_edges(probe: Probe) -> Floats:
+    """The nonlinear part of the move if one more bag shifted the probabilities that are 0 or 1.
+
+    A probability that is 0 in every bag so far shows no noise, however much hangs on it.
+    """
+    nudge = probe.pool.nudge_from_edges(probe.mean)
+    if not nudge.any():
+        return np.zeros(probe.values.shape[1])
+    whole, half = (probe.table(probe.mean + share * nudge) for share in (1, 0.5))
+    return probe.cleaned(np.abs(2 * half - whole - probe.values))[ESTIMATE]
+
+
+def _is_step(probe: Probe, split: int, target: int, jump: float) -> bool:
+    """Bisect the way across a jump, always keeping the half with the larger change."""
+    start, end, _ = next(probe.pool.halves(range(split, split + 1), probe.mean, 2.0))
+
+    def at(share: float) -> float:
+        return probe.table(start + share * (end - start), split + 1)[ESTIMATE, target]
+
+    (low, high), (left, right) = (0.0, 1.0), (at(0), at(1))
+    for _ in range(_HALVINGS):
+        value = at(middle := (low + high) / 2)
+        if abs(value - left) > abs(right - value):
+            high, right = middle, value
+        else:
+            low, left = middle, value
+    return bool(abs(right - left) > _SHARE_KEPT * jump)
