@@ -94,7 +94,10 @@ def plain_loop(design, sample, bags):
 
     def by_arm(learner, target):
         if in_econml:
-            seen, asked = np.column_stack([x, arm]), (np.column_stack([x, a * ones]) for a in (0, 1))
+            seen, asked = (
+                np.column_stack([x, arm]),
+                (np.column_stack([x, a * ones]) for a in (0, 1)),
+            )
             return [out_of_bag(bags, learner, seen, target, at=at) for at in asked]
         return [out_of_bag(bags, learner, x, target, arm == a) for a in (0, 1)]
 

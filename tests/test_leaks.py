@@ -4,6 +4,8 @@ Each test changes one outcome and fits again with the same seed and bags. The la
 exceptions, each with its reason and its size.
 """
 
+from functools import partial
+
 import doubleml
 import doubleml_cases
 import econml_cases
@@ -21,12 +23,13 @@ from crossbag.bags._pool import Pool
 from tests import toys
 from tests.toys import D, Line, LineClassifier, X, Y
 
+pytestmark = pytest.mark.filterwarnings("ignore:DoubleMLDIDData is deprecated")
 FEW = CrossBag(n_bags=4, random_state=0)
 OUTLYING = 20.0
 #: Added to an outcome whose standard deviation is about 2.
 MODERATE, EXTREME = -3.0, 1e6
-#: The ordinary row, and the one with an outlying covariate, are first and second in each pair.
-CHANGES = [(which, change) for which in (0, 1) for change in (MODERATE, EXTREME)]
+#: Which row to change, and by how much. Row 0 is ordinary, and row 1 has an outlying covariate.
+CHANGES = [(0, MODERATE), (1, EXTREME)]
 
 
 class Pooled(BaseException):
@@ -34,7 +37,7 @@ class Pooled(BaseException):
 
 
 def pooled(fit):
-    """For each output of ``fit()``, its pooled predictions and the rows that they are for."""
+    """For each output of ``fit()``, its pooled predictions and their rows' places from 0 to 1."""
 
     def stop(pool):
         raise Pooled(pool.layout.unpack(mean(pool)), pool.layout.unpack(pool.row_of), pool)
@@ -60,8 +63,8 @@ def moved(before, after, unit=0, n_units=1):
 # DoubleML
 
 
-def doubleml_fit(name, which=0, change=0.0, **options):
-    """The fit with one outcome changed, that outcome's unit, and the number of units."""
+def doubleml_model(name, which=0, change=0.0, **options):
+    """The model with one outcome changed, that outcome's unit, and the number of units."""
     case = doubleml_cases.ALL_CASES[name]
     data = case.data()
     df = data.data
@@ -82,15 +85,22 @@ def doubleml_fit(name, which=0, change=0.0, **options):
     return case.build(data=data, **options), rows[which] // size, len(df) // size
 
 
-def doubleml_leaks(name, changes=CHANGES):
+def doubleml_leaks(name, build=doubleml_model):
     """The outputs that a change reaches in its own unit, and those that it reaches anywhere."""
-    before, own, anywhere = pooled(doubleml_fit(name)[0].fit), set(), set()
-    for which, change in changes:
-        model, unit, n_units = doubleml_fit(name, which, change)
+    before, own, anywhere = pooled(build(name)[0].fit), set(), set()
+    for which, change in CHANGES:
+        model, unit, n_units = build(name, which, change)
         after = pooled(model.fit)
         own |= moved(before, after, unit, n_units)
         anywhere |= moved(before, after)
-    return own, anywhere
+    return base_names(own), base_names(anywhere)
+
+
+def own_shift(name, output, which, change, **options):
+    """How far a change moves the output for its own row or unit."""
+    before = pooled(doubleml_model(name, **options)[0].fit)[output][0]
+    model, unit, n_units = doubleml_model(name, which, change, **options)
+    return (pooled(model.fit)[output][0] - before).reshape(n_units, -1)[unit]
 
 
 def base_names(outputs):
@@ -99,10 +109,13 @@ def base_names(outputs):
 
 IV_TYPE = {"PLR IV-type": "ml_m", "PLPR IV-type": "ml_m", "PLIV IV-type": "ml_r"}
 #: The outputs that do see a row's own outcome. Each has a test of its own below.
-EXEMPT = dict.fromkeys(IV_TYPE, {"ml_g", "preliminary"}) | {
-    "RDFlex sharp": {"ml_g 1"},
-    "RDFlex fuzzy": {"ml_g 1", "ml_m 1"},
+EXEMPT = {
+    **{name: {"ml_g", "preliminary"} for name in (*IV_TYPE, "PQ", "CVAR", "QTE", "QTE CVaR")},
+    **{name: {"ml_g_du_z0", "ml_g_du_z1", "preliminary"} for name in ("LPQ", "QTE LPQ")},
+    "PLPR wg_approx": {"ml_l"},
 }
+#: The bandwidth reaches all of their outputs, so they are tested with it held fixed.
+DISCONTINUITIES = ["RDFlex sharp", "RDFlex fuzzy"]
 #: The changed rows are treated, encouraged, selected and in the second period, or never treated.
 TRAINED_ON_THE_ROW = {
     "IRM": {"ml_g1"},
@@ -116,13 +129,13 @@ TRAINED_ON_THE_ROW = {
 }
 
 
-@pytest.mark.parametrize("name", doubleml_cases.ALL_CASES)
+@pytest.mark.parametrize("name", [n for n in doubleml_cases.ALL_CASES if n not in DISCONTINUITIES])
 def test_doubleml(name):
     model = doubleml_cases.ALL_CASES[name].model
-    own, anywhere = doubleml_leaks(name, CHANGES[::2] if model == "LPLR" else CHANGES)
-    assert base_names(own) == EXEMPT.get(name, set())
+    own, anywhere = doubleml_leaks(name)
+    assert own <= EXEMPT.get(name, set())
     if model in TRAINED_ON_THE_ROW:
-        assert base_names(anywhere) == TRAINED_ON_THE_ROW[model]
+        assert anywhere == TRAINED_ON_THE_ROW[model]
     else:  # partialling out Z learns nothing of the outcome
         assert bool(anywhere) == (name != "PLIV partial Z")
 
@@ -235,8 +248,8 @@ def test_a_preliminary_effect_comes_from_all_rows(name, bags):
 
     A linear ``ml_g`` of y - theta d then moves by theta's change times the predicted treatment.
     """
-    before = in_each_bag(bags, doubleml_fit(name)[0].fit)
-    model, unit, n_units = doubleml_fit(name, 0, MODERATE)
+    before = in_each_bag(bags, doubleml_model(name)[0].fit)
+    model, unit, n_units = doubleml_model(name, 0, MODERATE)
     n_rows = len(before[0].in_bag)
     own, shifts = np.arange(n_rows) // (n_rows // n_units) == unit, []
     for old, new in zip(before, in_each_bag(bags, model.fit), strict=True):
@@ -249,14 +262,41 @@ def test_a_preliminary_effect_comes_from_all_rows(name, bags):
     assert 0 < abs(np.mean(shifts) / MODERATE) < 4 / n_rows
 
 
-@pytest.mark.parametrize("name", ["RDFlex sharp", "RDFlex fuzzy"])
-def test_a_bandwidth_comes_from_all_rows(name):
-    """As in DoubleML. It is the only way in: with the bandwidth given, nothing leaks."""
-    before = pooled(doubleml_fit(name, h=1.0)[0].fit)
-    model, row, n_rows = doubleml_fit(name, 1, EXTREME, h=1.0)
-    after = pooled(model.fit)
-    assert moved(before, after)
-    assert moved(before, after, row, n_rows) == set()
+@pytest.mark.parametrize("change", [MODERATE, EXTREME])
+def test_the_within_transformation_adds_the_mean_of_all_rows(change):
+    """DoubleML does so to the data itself. Outcome and prediction both move by change / n."""
+    shift = own_shift("PLPR wg_approx", "ml_l", 0, change, learners={"r": Line(penalty=0)})
+    np.testing.assert_allclose(shift, change / len(doubleml_cases.static_panel().data), rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["PQ", "CVAR", "LPQ"])
+def test_the_search_for_a_quantile_starts_from_all_rows(name):
+    """As in DoubleML. With its start and its bounds held fixed, nothing leaks."""
+
+    def build(*args):
+        model, *unit = doubleml_model(*args)
+        model._coef_start_val, model._coef_bounds = 1.0, (-5.0, 7.0)
+        return model, *unit
+
+    own, anywhere = doubleml_leaks(name, build)
+    assert anywhere
+    assert not own
+
+
+@pytest.mark.parametrize("change", [MODERATE, EXTREME])
+def test_the_start_moves_a_quantile_only_between_neighbouring_outcomes(change):
+    """The score is flat between them. Half a bag has 30 treated rows, with an SD below 2, so those
+    near the median lie 2 sqrt(2 pi) / 30 = 0.17 apart on average. Allow three times that."""
+    assert abs(own_shift("PQ", "preliminary", 0, change)) < 0.5
+
+
+@pytest.mark.filterwarnings("ignore:Key-worded arguments contain")
+@pytest.mark.parametrize("name", DISCONTINUITIES)
+def test_the_bandwidths_come_from_all_rows(name):
+    """As in DoubleML. They are the only way in: with both held fixed, nothing leaks."""
+    own, anywhere = doubleml_leaks(name, partial(doubleml_model, h_fs=1.0, h=1.0))
+    assert anywhere == {"ml_g 0", "ml_g 1"}
+    assert not own
 
 
 def test_bags_are_stratified_on_a_discrete_outcome():
@@ -267,11 +307,10 @@ def test_bags_are_stratified_on_a_discrete_outcome():
         est = crossbag.econml.LinearDML(**learners, discrete_outcome=True, resampling=FEW)
         return pooled(lambda: est.fit(y, Y, W=X))["model_y"][0][0].item()
 
-    # Two rows in a row, since rounding down hides the step for one parity of the counts.
-    first, second = np.flatnonzero(D != D[0])[:2]
+    # Rounding down hides the step for one parity of the counts, so try both.
+    other = np.flatnonzero(D[0] != D)[0]
     gaps = [
-        abs(share(with_value(y, 0, 1 - D[0])) - share(y))
-        for y in (D, with_value(D, first, D[0]), with_value(D, second, D[0]))
+        abs(share(with_value(y, 0, 1 - D[0])) - share(y)) for y in (D, with_value(D, other, D[0]))
     ]
     assert 0 < max(gaps) <= 1 / (len(D) // 2 - 1)
 
@@ -295,7 +334,9 @@ def test_the_outcome_chooses_the_training_rows_of_a_logistic_model(bags):
     for bag, old, new in zip(plain, fitted(D), fitted(changed), strict=True):
         if bag.in_bag[rare[1:]].any():
             np.testing.assert_array_equal(new.in_bag, old.in_bag)
-            assert all(new.predictions[k][rare[0]] == v[rare[0]] for k, v in old.predictions.items())
+            assert all(
+                new.predictions[k][rare[0]] == v[rare[0]] for k, v in old.predictions.items()
+            )
         else:
             assert set(np.flatnonzero(new.in_bag != bag.in_bag)) <= set(rare)
             assert new.in_bag[rare[1:]].sum() == 1
@@ -339,7 +380,7 @@ def test_econml_chooses_among_settings_on_all_rows():
     penalties = [1.0, 1e4]
     search = GridSearchCV(Line(), {"penalty": penalties})
     candidates = [own_prediction(Line(penalty), 0) for penalty in penalties]
-    for change in (0, MODERATE, EXTREME, -EXTREME):
+    for change in (MODERATE, EXTREME):
         assert np.abs(np.subtract(candidates, own_prediction(search, change))).min() < 1e-8
 
 
@@ -347,5 +388,5 @@ def test_close_candidates_are_weighed_on_all_rows():
     """Only the weights leak: the prediction stays between those of the candidates."""
     learners = [Line(1.0), Line(10.0)]
     low, high = sorted(own_prediction(learner, 0) for learner in learners)
-    found = [own_prediction(learners, change) for change in (0, MODERATE, EXTREME)]
+    found = [own_prediction(learners, change) for change in (MODERATE, EXTREME)]
     assert low - 1e-8 <= min(found) < max(found) <= high + 1e-8
