@@ -159,10 +159,7 @@ def halved_outcome(rng, slope=False):
 
 
 def proportional_dose(rng):
-    """A dose's effect is proportional to size, with a slope of 1.
-
-    With more skew than this, the final stage's intervals fail under every method.
-    """
+    """A dose's effect is proportional to size, with a slope of 1."""
     size, w = rng.lognormal(0, SKEW / 2, 300), rng.normal(size=300)
     d = w + rng.normal(size=300)
     return Sample(np.column_stack([size, w, size * w]), size * d + rng.normal(size=300), d, None, 1)

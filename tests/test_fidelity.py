@@ -36,8 +36,8 @@ def test_the_study_with_a_skewed_size():
 def test_the_study_with_a_dummy_for_each_pair():
     result = fidelity.study("PLR, groups of 2", 9)
     assert result.passes, result
-    # An estimate's spread is about 1.3 of its standard error here. Allow three times the mean's.
-    assert abs(result.bias[0]) < 3 * 1.3 / np.sqrt(9)
+    # Residuals within a pair are dependent, so estimates spread by about sqrt(2) standard errors.
+    assert abs(result.bias[0]) < 3 * np.sqrt(2 / 9)
 
 
 @pytest.mark.parametrize(
