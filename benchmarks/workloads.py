@@ -18,7 +18,6 @@ from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
 from crossbag import compare_methods
 from crossbag.doubleml import DoubleMLIRM
-from crossbag.learners._learner import quick_ensemble
 from crossbag.studies._pairs import share_interval
 
 CONTROLS = "sex race age education smokeintensity smokeyrs exercise active wt71"
@@ -104,6 +103,8 @@ def irm(data, learners, seed, resampling=None):
 
 def quick(forest, seed):
     """Trees like the whole ``forest``'s, sooner. For baselines that are not timed."""
+    from crossbag.learners._learner import quick_ensemble  # here, so that 0.2.0 can run a study
+
     return quick_ensemble(forest).set_params(random_state=seed)
 
 

@@ -6,6 +6,7 @@ import econml.dr
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import sklearn
 from doubleml_cases import X_COLS, frame
@@ -173,6 +174,7 @@ def test_a_learner_sees_what_the_host_would_show_it(host, df):
     [
         DF[X_COLS].assign(kind=pd.Categorical(DF.level), text="a", count=pd.array(DF.d, "Int8")),
         pl.DataFrame({"x": DF.x0.to_numpy(), "text": ["a", "b"] * 80}),
+        pa.table({"x": DF.x0, "text": ["a", "b"] * 80}),
         sparse.csc_matrix(DF[X_COLS].to_numpy(np.float32)),
         [f"word {i}" for i in range(160)],
         pd.Series([f"word {i}" for i in range(160)]),

@@ -12,13 +12,17 @@ from econml.inference import BootstrapInference
 from econml_cases import ALL_CASES, CASES, OTHER_CASES
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LassoCV, LinearRegression
+from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
-from sklearn.tree import DecisionTreeClassifier
+from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
+import crossbag.econml
 from crossbag import CrossBag
 from crossbag.econml import LinearDML, LinearDRLearner
+from crossbag.econml._inputs import Inputs
+from crossbag.econml._selection import _repeated_folds
 from tests import toys
 
 DF = frame(300)
@@ -184,3 +188,35 @@ def test_dowhy_fits_on_bags():
         method_name="placebo_treatment_refuter", placebo_type="permute", num_simulations=2
     )
     assert abs(placebo.new_effect) < plain.ate(X)
+
+
+@pytest.mark.parametrize("rows_per_dummy", [10, 20])
+def test_model_selection_keeps_groups_with_dummies_on_one_side(rows_per_dummy):
+    rng = np.random.default_rng(0)
+    groups, T = np.arange(300) // 10, rng.normal(size=300)
+    dummies = np.eye(300 // rows_per_dummy)[np.arange(300) // rows_per_dummy]
+    W, Y = np.column_stack([rng.normal(size=(300, 3)), dummies]), T + 2 * rng.normal(size=300)
+    for folds in _repeated_folds(Inputs(Y, T, None, W, None, None, groups, {}), 0.5, []):
+        assert sorted(np.concatenate([test for _, test in folds])) == list(range(300))
+        for train, test in folds:
+            assert not set(groups[train]) & set(groups[test])
+            assert rows_per_dummy == 10 or dummies[train].any(axis=0).all()
+    search = GridSearchCV(DecisionTreeRegressor(), {"max_depth": [1, None]})
+    est = crossbag.econml.LinearDML(model_y=search, model_t=search, resampling=CrossBag(n_bags=8))
+    assert est.fit(Y, T, W=W, groups=groups).models_y[0][0].max_depth == 1
+
+
+def test_a_known_propensity_may_be_one_row():
+    class Known:
+        def fit(self, X, y):
+            return self
+
+        def predict_proba(self, X):
+            return np.array([[0.4, 0.6]])
+
+    learners = {"model_regression": toys.Fixed(), "model_propensity": Known()}
+    ours = crossbag.econml.LinearDRLearner(**learners, resampling=CrossBag(n_bags=8))
+    stock = crossbag.econml.LinearDRLearner(**learners)
+    assert ours.fit(toys.Y, toys.D, W=toys.X).ate() == pytest.approx(
+        stock.fit(toys.Y, toys.D, W=toys.X).ate()
+    )

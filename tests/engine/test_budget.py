@@ -1,5 +1,6 @@
 """A time budget can end a run, and never makes or moves a claim. The clock here counts fits."""
 
+import re
 from types import SimpleNamespace
 
 import numpy as np
@@ -74,3 +75,51 @@ def test_a_long_run_shows_its_time_and_gives_advice_once(capsys, monkeypatch, co
 def test_a_bad_budget_is_named():
     with pytest.raises(ValueError, match="max_seconds must be positive"):
         CrossBag(max_seconds=0)
+
+
+def test_the_projection_after_a_few_bags_is_an_honest_range():
+    def covers(seed):
+        with pytest.warns(
+            StabilityWarning, match=r"bags, or \d+ \w+ to [\d.]+ \w+ in all"
+        ) as caught:
+            toys.regress(eps=EPS, max_seconds=12, random_state=seed)
+        ends = re.search(r"needs ([\d,]+) to ([\d,]+) bags", str(caught[0].message)).groups()
+        low, high = (int(end.replace(",", "")) for end in ends)
+        return low <= toys.regress(eps=EPS, random_state=seed).stability.n_bags <= high
+
+    assert sum(map(covers, range(10))) >= 8  # a 95% range fails this once in 90 times
+
+
+class Slow(toys.Line):
+    """Each of its fits takes the clock's time for a bag."""
+
+    def fit(self, X, y, sample_weight=None):
+        Slow.fits.append(None)
+        return super().fit(X, y, sample_weight)
+
+
+def test_a_costly_final_stage_is_not_refitted_long_after_the_deadline(bags):
+    Slow.fits, settings = bags, CrossBag(max_seconds=36, random_state=0)
+    with pytest.warns(StabilityWarning, match="max_seconds.*could not be measured"):
+        CASES["NonParamDML"].fit(
+            learners=toys.fast_learners(), model_final=Slow(), resampling=settings
+        )
+    assert len(bags) <= 36 + 5 + 2  # the budget, the grace, and the real fit
+
+
+def test_model_selection_shows_progress_and_heeds_the_budget(bags, capsys):
+    def fits(**options):
+        bags.clear()
+        CASES["LinearDML"].fit(model_y=[Slow(), Slow(1e4)], model_t=toys.Line(), **options)
+        return bags.count(None) - sum(bag is not None for bag in bags)
+
+    Slow.fits = bags
+    stock = fits()
+    with pytest.warns(StabilityWarning, match="max_seconds"):
+        assert fits(resampling=CrossBag(max_seconds=2, progress=True)) == stock
+    assert "choosing among the learners" in capsys.readouterr().err
+    unhurried, patient = (CrossBag(n_bags=8, random_state=0, max_seconds=s) for s in (None, 1e6))
+    reports = [
+        CASES["LinearDML auto"].fit(resampling=each).stability_ for each in (unhurried, patient)
+    ]
+    assert reports[0] == reports[1]

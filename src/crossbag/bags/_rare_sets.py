@@ -28,6 +28,9 @@ _MOST_LEVELS, _FIRST_ROWS = 12, 1000
 _ROWS_PER_CODE = 8
 # Normal data stays within this many standard deviations, up to some 300,000 values.
 _NORMAL_REACH = 4.5
+# Outliers form a set only if they lie this many times as far out as the next row. The tail of a
+# skewed covariate has no such gap, and topping it up would change the estimate for nothing.
+_WIDE_GAP = 4
 # Rows times squared features: about a second of work.
 _MOST_WORK_FOR_LEVERAGE = 2e9
 # A row in a set of k rows that alone span a direction has a leverage of about 1 / k.
@@ -128,35 +131,40 @@ def _rare_levels(column: Array, reading: Reading, largest: int) -> Iterator[tupl
         yield others, f"other than {shown(levels[counts.argmax()])}"
 
 
-def _outlying(column: Floats, largest: int) -> Iterator[tuple[Indices, str]]:
-    """The rows more than c, 2c, 4c, ... robust standard deviations from the median.
-
-    Normal data does not reach c = max(4.5, 1 + sqrt(2 log n)).
-    """
+def _robust_scores(column: Floats) -> Floats:
+    """Distances from the median, in standard deviations estimated from the quartiles."""
     known = column[np.isfinite(column)]
     if not len(known):
-        return
+        return np.zeros(len(column))
     low, middle, high = np.quantile(known, [0.25, 0.5, 0.75])
     spread, off_centre = (high - low) / 1.349, np.abs(known[known != middle] - middle)
     if not spread and len(off_centre):  # mostly one value, as in a dummy with a code of 99
         spread = np.quantile(off_centre, 0.25)
-    for sign, word in ((1, "or more"), (-1, "or less")) if spread else ():
-        distance = sign * (column - middle) / spread
-        reach = max(_NORMAL_REACH, 1 + math.sqrt(2 * math.log(len(known))))
-        while len(held := np.flatnonzero(distance > reach)):
-            nearest = held[distance[held].argmin()]
-            if len(held) <= largest:
-                yield held, f"at {column[nearest]:g} {word}"
-            if not np.isfinite(distance[nearest]):
-                break
-            reach *= 2 ** math.floor(1 + math.log2(distance[nearest] / reach))
+    return np.nan_to_num((column - middle) / (spread or np.inf), posinf=1e300, neginf=-1e300)
+
+
+def _normal_reach(n_rows: int) -> float:
+    return max(_NORMAL_REACH, 1 + math.sqrt(2 * math.log(n_rows)))
+
+
+def _outlying(column: Floats, largest: int) -> Iterator[tuple[Indices, str]]:
+    """The rows beyond each wide gap in the tails, such as those with a missing-value code."""
+    scores = _robust_scores(column)
+    for sign, word in ((1, "or more"), (-1, "or less")):
+        distance = sign * scores
+        is_far = distance > _normal_reach(len(column))
+        far = np.flatnonzero(is_far)[np.argsort(-distance[is_far], kind="stable")]
+        next_in = np.append(distance[far[1:]], distance[~is_far].max(initial=1))
+        for last in np.flatnonzero(distance[far] > _WIDE_GAP * next_in[: len(far)]):
+            if last < largest:
+                yield np.sort(far[: last + 1]), f"at {column[far[last]]:g} {word}"
 
 
 def has_outlying_value(fit: Fit, row: int) -> bool:
     """Whether any of this fit's features is outlying in ``row``, a position among all rows."""
     own = [row] if fit.rows is None else np.flatnonzero(fit.rows == row)
     numbers = (c.astype(np.float64) for _, c in columns_of(fit.X) if c.dtype.kind in "iuf")
-    return any(np.isin(own, rows).any() for c in numbers for rows, _ in _outlying(c, len(c)))
+    return any((np.abs(_robust_scores(c)[own]) > _normal_reach(len(c))).any() for c in numbers)
 
 
 def _own_directions(X: Floats) -> Iterator[Indices]:

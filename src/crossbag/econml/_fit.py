@@ -1,8 +1,9 @@
 """The cross-bagged fit of an EconML estimator."""
 
+import math
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -26,9 +27,10 @@ from crossbag.econml._final_stage import (
 from crossbag.econml._first_stage import FirstStage
 from crossbag.econml._host import Inside, Nuisances, Seam
 from crossbag.econml._inputs import Inputs
-from crossbag.econml._selection import Selection, learners_of, select
+from crossbag.econml._selection import REPEATS, Selection, has_a_choice, learners_of, select
 from crossbag.econml._stand_ins import SelectorAsLearner
 from crossbag.econml._targets import Targets
+from crossbag.engine._deadline import Deadline
 from crossbag.engine._door import (
     ESTIMATE,
     Problem,
@@ -72,8 +74,7 @@ def fit_on_bags(
     check_targets(settings, names := targets.names(staged, final.data))
 
     # 2. Choose the learners, and find out what each is to learn.
-    with isolated(), _collected() as notices:
-        selection = select(staged, inputs, settings)
+    selection, notices, begun = _selected_in_time(staged, inputs, settings, begun)
     with isolated():
         first = FirstStage(selection, inputs)
 
@@ -93,7 +94,7 @@ def fit_on_bags(
         n_splits=final.n_splits,
         final_stage=stage,
         jump_cause="Trimming keeps or drops each row at a threshold" if trims else "",
-        chooses_learners=selection.made_a_choice,
+        chooses_learners=has_a_choice(selection.stages),
         host="econml",
         out_of_reach=final.seeds.out_of_reach,
     )
@@ -110,6 +111,33 @@ def fit_on_bags(
         finished, report=report, warnings=_once(finished.warnings, notices + whole.notices)
     )
     return Result(twin, finished, first, final, (begun.final_seed, getattr(stage, "size", 0), size))
+
+
+def _selected_in_time(
+    staged: Inside, inputs: Inputs, settings: CrossBag, begun: Start
+) -> tuple[Selection, list[Notice], Start]:
+    """Under a time budget, a choice on one set of folds shows whether there is time for all.
+
+    If there is not, the run keeps that choice, and ends without a claim. Bags that are saved have
+    to be those of the full choice, so a run with a checkpoint makes it in any case.
+    """
+    with ExitStack() as on_error:
+        on_error.enter_context(begun.progress)
+        with isolated():
+            chooses = has_a_choice(staged.new_stages())
+        if chooses:
+            begun.progress.say("choosing among the learners")
+        tries_first = chooses and settings.max_seconds and not settings.checkpoint
+        for once in (True, False) if tries_first else (False,):
+            before = begun.deadline.seconds_left
+            with isolated(), _collected() as notices:
+                selection = select(staged, inputs, settings, once)
+            left = begun.deadline.seconds_left
+            if once and left < REPEATS * (before - left):
+                begun = begun._replace(deadline=Deadline(-math.inf))
+                break
+        on_error.pop_all()
+    return selection, notices, begun
 
 
 def _readied(est: Any, begun: Start) -> Inside:

@@ -29,10 +29,15 @@ from crossbag.learners._seeds import Seeds
 
 Folds = list[tuple[Indices, Indices]]
 
-_FOLDS_TO_SELECT_ON, _MOST_FOLDS = 6, 20
+# Three times the host's two folds steady the choice, at three times the cost.
+REPEATS = 3
+_FOLDS_TO_SELECT_ON, _MOST_FOLDS = 2 * REPEATS, 20
+# Each further candidate is fitted in every bag.
 _MOST_RIVALS = 2
 # A score is an R squared or an accuracy, and its standard error is below 1 / sqrt(rows).
+# A candidate within this many of those from the best is too close to call.
 _CLOSE = 3.0
+# A level with more rows than this lies in every fold anyway.
 _FEW_ROWS = 40
 
 
@@ -49,11 +54,6 @@ class Selection(NamedTuple):
     some_rows: Indices
     #: For each learner's name, the other candidates that are too close to call.
     rivals: dict[str, list[Any]]
-
-    @property
-    def made_a_choice(self) -> bool:
-        kinds = ListSelector | SklearnCVSelector
-        return any(isinstance(leaf, kinds) for _, leaf in leaves(self.stages))
 
 
 class _WhenAskedFor(Sequence[Any]):
@@ -82,8 +82,12 @@ def learners_of(est: Any) -> dict[str, Any]:
     return {k: v for k, v in vars(est).items() if k.startswith("model_") and k != "model_final"}
 
 
-def select(inside: Inside, inputs: Inputs, settings: CrossBag) -> Selection:
-    """The caller seeds the global generators."""
+def has_a_choice(stages: Any) -> bool:
+    return any(isinstance(leaf, ListSelector | SklearnCVSelector) for _, leaf in leaves(stages))
+
+
+def select(inside: Inside, inputs: Inputs, settings: CrossBag, once: bool = False) -> Selection:
+    """Choose on repeated folds, or on one set if ``once``. The caller isolates the generators."""
     learners, covariates, rho = learners_of(inside.est), inputs.covariates, share_in_bag(settings)
     quick = thins_forests(settings)
     everyone, units = np.arange(len(covariates)), inputs.sampler(rho).unit_of_row
@@ -91,7 +95,7 @@ def select(inside: Inside, inputs: Inputs, settings: CrossBag) -> Selection:
         check_levels(name, learner, covariates, everyone, units, None)
     order = inputs.own_order()
     ordered = inputs.take(order)
-    repeats = list(_repeated_folds(ordered, rho, list(learners.values())))
+    repeats = list(_repeated_folds(ordered, rho, list(learners.values())))[: 1 if once else None]
     try:
         stages, nuisances, models, scores, fitted = _cross_fit(inside, ordered, repeats, quick)
     except Exception as error:

@@ -44,13 +44,13 @@ class RunProgress(ExitStack):
     def bar(self) -> Any:
         return self.enter_context(progress_bar(self._progress, "cross-bagging", "bag", 0))
 
-    def say(self, doing: str, at_once: bool = False) -> None:
-        """Name some work that comes before the bags."""
-        self.bar.set_postfix_str(doing, refresh=at_once or not getattr(self.bar, "delay", 0))
-        self.bar.update(0)
+    def say(self, doing: str) -> None:
+        """Name some long work that comes before the bags. The bar then shows at once."""
+        self.bar.delay = 0
+        self.bar.set_postfix_str(doing)
 
     def compiling(self, name: str) -> None:
-        self.say(f"compiling {name}, once for this installation", at_once=True)
+        self.say(f"compiling {name}, once for this installation")
 
     def begin(self, total: int, done: int, n_workers: int) -> None:
         self.bar.total, self.bar.n, self.bar.initial = total, done, done
