@@ -24,7 +24,7 @@ WITHOUT = {
     "stopping": (_stopping, "FOR_STOPPING", 0),
     "the limit": (_stopping, "AT_THE_LIMIT", _stopping.FOR_STOPPING),
     "heavy tails": (_stopping, "_fewer_for_heavy_tails", lambda noise: noise.df),
-    "unseen bags": (_stopping, "_for_unseen_bags", lambda noise: 0.0),
+    "erratic bags": (_stopping, "MOST_CONCENTRATION", 1),
     "drift": (_stopping, "_drift", lambda noise: 0.0),
     "jumps": (_stopping, "_jump", lambda noise: 0.0),
     "probabilities of 0": (_jumps, "jump_at_edges", lambda probe: np.zeros(len(probe.scale))),
@@ -46,8 +46,8 @@ def gaussian(n_splits, oracle, max_bags, n_seeds):
     return (*refuted_share(rule, rng, 10 * n_seeds), None)
 
 
-def reruns(nuisances, statistic, eps, n_seeds):
-    settings = partial(CrossBag, eps, DELTA, max_bags=1000)
+def reruns(nuisances, statistic, eps, n_seeds, **options):
+    settings = partial(CrossBag, eps, DELTA, max_bags=1000, **options)
     reports = [
         cross_bag(nuisances, statistic, resampling=settings(random_state=seed)).stability
         for seed in range(n_seeds)
@@ -68,20 +68,18 @@ def small_arm(n_seeds):
     return reruns({"g": nuisance}, lambda p: p["g"].mean(), 1.0, n_seeds)
 
 
-def coded(n_seeds):
-    """The partially linear model with interactions, where 9 rows have a missing-value code."""
+class Contaminated(LeastSquares):
+    """One fit in 50 is off by a constant, as a network that fails to train would be."""
+
+    def predict(self, X):
+        return super().predict(X) + 2.0 * (np.random.random() < 0.02)
+
+
+def contaminated(n_seeds):
     rng = np.random.default_rng(0)
-    X, (u, v) = rng.normal(size=(200, 3)), rng.normal(size=(2, 200))
-    d = X[:, 0] + v
-    y = d + X.sum(axis=1) + u
-    X[:9, 0] = 99
-    X = np.column_stack([X, X[:, :1] * X])
-    nuisances = {name: Nuisance(LeastSquares(), X, t) for name, t in (("y", y), ("d", d))}
-
-    def effect(p):
-        return (y - p["y"]) @ (d - p["d"]) / np.sum((d - p["d"]) ** 2)
-
-    return reruns(nuisances, effect, 0.1, n_seeds)
+    X = rng.normal(size=(120, 3))
+    nuisance = Nuisance(Contaminated(), X, X[:, 0] + rng.normal(size=120))
+    return reruns({"g": nuisance}, lambda p: p["g"].mean(), 0.1, n_seeds, min_bags=128)
 
 
 def weighting(leaf, clip, eps, n_seeds):
@@ -104,16 +102,20 @@ def median(n_seeds):
         return y[np.searchsorted(np.cumsum(weights), weights.sum() / 2)]
 
     nuisance = Nuisance(LeastSquares(), X, X[:, 0] + 4 * rng.normal(size=60))
-    return reruns({"g": nuisance}, statistic, 0.02, n_seeds)
+    return reruns({"g": nuisance}, statistic, 0.01, n_seeds)
 
 
 DESIGNS = {
     "Gaussian, 127 splits": (partial(gaussian, 127, 40, 20_000), ["stopping"]),
     "Gaussian, 15 splits": (partial(gaussian, 15, 400, 20_000), ["stopping"]),
     "Gaussian, just beyond max_bags": (partial(gaussian, 127, 77, 64), ["the limit"]),
-    "small arm": (small_arm, ["heavy tails", "unseen bags", "drift"]),
-    "coded rows": (coded, ["heavy tails", "unseen bags", "drift"]),
-    "weighting": (partial(weighting, 1, 0.01, 0.15), ["drift", "probabilities of 0", "jumps"]),
+    "small arm": (small_arm, ["erratic bags"]),
+    "contaminated": (contaminated, ["heavy tails"]),
+    "smooth weights": (partial(weighting, 10, 0.01, 0.02), ["stopping", "drift"]),
+    "rough weights": (
+        partial(weighting, 1, 0.01, 0.5),
+        ["stopping", "drift", "heavy tails", "probabilities of 0", "jumps"],
+    ),
     "median": (median, ["jumps"]),
 }
 

@@ -49,13 +49,14 @@ def test_a_panel_without_its_own_inference(inference):
     assert est.stability_ == case.fit(learners=FAST, resampling=FEW).stability_
 
 
-def test_text_columns_reach_an_encoder():
+def test_text_columns_reach_an_encoder(bags):
     text = W.assign(kind=np.where(DF.index < 3, "rare", np.where(DF.d, "a", "b")))
     learner = make_pipeline(
         make_column_transformer((OneHotEncoder(), [2]), remainder="passthrough"), LinearRegression()
     )
     est = LinearDML(model_y=[learner, learner], model_t=learner, resampling=FEW)
-    assert "= 'rare'" in " ".join(est.fit(DF.y, DF.dose, W=text).stability_.notes)
+    est.fit(DF.y, DF.dose, W=text)
+    assert all((text.kind[bag.in_bag] == "rare").any() for bag in bags)
 
 
 def test_the_hosts_warnings_are_shown_once():

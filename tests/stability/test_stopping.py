@@ -2,10 +2,10 @@ import re
 
 import numpy as np
 import pytest
-import stress
+from margins import LeastSquares
 from scipy.stats import norm, t
 
-from crossbag import StabilityWarning, seed_audit
+from crossbag import CrossBag, Nuisance, StabilityWarning, cross_bag, seed_audit
 from tests import toys
 from tests.toys import X, Y
 
@@ -80,11 +80,16 @@ def test_a_tolerance_just_beyond_the_limit_is_not_claimed_by_luck(limit):
     assert sum(claims) <= 2  # the plain rule claims one run in five
 
 
-def test_a_row_that_sticks_at_one_bound_is_not_taken_for_steady():
-    """With this seed, a row with a weight of 100 hits its lower bound in all of its first bags."""
-    estimate, eps, converged, n_bags = stress.fit(2, 10, max_bags=128)
-    assert n_bags > 32
-    assert not converged or abs(estimate) < eps + 0.2  # long runs give -0.2 to 0
+@pytest.mark.parametrize("seed", range(4))
+def test_predictions_without_a_variance_cost_the_claim_and_are_named(seed):
+    """Least squares with about as many rows as coefficients has Cauchy's tails."""
+    features = np.random.default_rng(0).normal(size=(120, 9))
+    nuisance = Nuisance(LeastSquares(), features, Y, train=np.arange(120) < 24)
+    settings = CrossBag(1, max_bags=500, random_state=seed)
+    with pytest.warns(StabilityWarning, match=r"rows \((the worst )?at \d+"):
+        report = cross_bag({"g": nuisance}, lambda p: p["g"].mean(), resampling=settings).stability
+    assert not report.converged
+    assert report.noisy_rows
 
 
 def test_a_fixed_count_without_a_tolerance_is_no_miss():

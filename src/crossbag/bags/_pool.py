@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import reduce
 
 import numpy as np
 from scipy.linalg import hadamard
@@ -151,23 +152,30 @@ class Pool:
             squares[span] /= squares[span].mean() or 1
         return np.bincount(self.row_of, squares, self.layout.n_rows).astype(np.float64)
 
-    def erratic_rows(self, mean: Floats, only: str = "") -> Indices:
+    def erratic_rows(self, mean: Floats, only: str = "") -> tuple[Indices, float]:
         """The rows that some bag has missed by more than the target's range, worst first.
 
-        The miss is from the row's pooled prediction, so a sound extrapolation does not count.
+        A miss is from the row's pooled prediction, so a sound extrapolation does not count. Also
+        returns sum_g s_g^2, where s_g is group g's share of those rows' squared misses. It is about
+        3 / groups if they are normal, and stays near 1/2 if they have no variance.
         """
-        worst = np.zeros(self.layout.n_rows)
+        worst, squares = np.zeros(self.layout.n_rows), np.zeros(len(self.group_sizes))
         for name, width in self.layout.ranges.items():
-            if only not in ("", name):
-                continue
-            span = self.layout.blocks[name][0]
-            rows, largest = self.row_of[span], np.zeros(span.stop - span.start)
-            for sums, counts in zip(self.sums[: self.n_bags, span], self.counts, strict=False):
-                times_out = counts[rows]
-                misses = np.abs(sums - times_out * mean[span]) / np.sqrt(np.maximum(times_out, 1))
-                np.maximum(largest, misses, out=largest)
-            np.maximum.at(worst, rows, largest / (width or np.inf))
-        return np.argsort(-worst)[: (worst > 1).sum()]
+            if width and only in ("", name):
+                span = self.layout.blocks[name][0]
+                largest = reduce(np.maximum, self._misses(span, mean)) / width
+                if len(cells := np.flatnonzero(largest > 1)):
+                    np.maximum.at(worst, self.row_of[span][cells], largest[cells])
+                    squares += [m @ m / width**2 for m in self._misses(span.start + cells, mean)]
+        shares = squares / (squares.sum() or 1)
+        return np.argsort(-worst)[: np.count_nonzero(worst)], float(shares @ shares)
+
+    def _misses(self, cells: slice | Indices, mean: Floats) -> Iterator[Floats]:
+        """For each group: its distance from the pooled predictions, scaled to that of one bag."""
+        rows, centre = self.row_of[cells], mean[cells]
+        for sums, counts in zip(self.sums[: self.n_bags], self.counts, strict=False):
+            times_out = counts[rows]
+            yield np.abs(sums[cells] - times_out * centre) / np.sqrt(np.maximum(times_out, 1))
 
     def nudge_from_edges(self, mean: Floats) -> Floats:
         """What one more bag that predicts 1/2 would add to the probabilities that are 0 or 1."""

@@ -1,7 +1,7 @@
 """Where the seed noise comes from: which learners, and which rows if a few carry most of it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,6 +20,9 @@ _MOST_LEARNERS = 12
 _FEW, _FEW_SHARE = 20, 0.03
 # Suspects: a chance of the row's own class below this, or this many times the median variance.
 _POOR_OVERLAP, _UNSTEADY = 0.2, 5
+_FOR_OUTLIERS = (
+    "Look at them for outliers and missing-value codes, or use a learner that cannot extrapolate."
+)
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,21 @@ class Diagnosis:
 
 
 def diagnose(probe: Probe, problem: Problem, verdict: Verdict) -> Diagnosis:
+    found = _by_variance(probe, problem, verdict)
+    if found.rows or verdict.converged or not verdict.noise.concentration:
+        return found
+    erratic = probe.pool.erratic_rows(probe.mean)[0]
+    rows = tuple(sorted(erratic[:_FEW].tolist()))
+    where = f"{'at' if len(erratic) <= _FEW else 'the worst at'} {', '.join(map(str, rows))}"
+    finding = (
+        f"For {len(erratic):,} of {probe.pool.layout.n_rows:,} rows ({where}), some bag's "
+        "prediction is further from the others' than the whole range of the target."
+    )
+    return replace(found, rows=rows, finding=finding, remedy=_FOR_OUTLIERS)
+
+
+def _by_variance(probe: Probe, problem: Problem, verdict: Verdict) -> Diagnosis:
+    """Vary one learner's or a few rows' predictions at a time, and see what the estimate does."""
     target, pool = verdict.worst, probe.pool
     bags, final = (se[ESTIMATE, target] ** 2 for se in (verdict.noise.bag_se, verdict.final_se))
     if not 0 < bags + final < np.inf:
@@ -116,6 +134,5 @@ def _suspects(probe: Probe, problem: Problem) -> Iterator[tuple[Indices, str, st
         yield (
             unsteady,
             "their predictions swing from bag to bag",
-            "Look at them for outliers and missing-value codes, or use a learner that cannot "
-            "extrapolate.",
+            _FOR_OUTLIERS,
         )

@@ -21,7 +21,7 @@ from crossbag.reporting._progress import duration
 from crossbag.reporting._report import StabilityReport
 from crossbag.stability._final_stage import ESTIMATE, LOWER, SE, UPPER
 from crossbag.stability._rule import Rule, Verdict
-from crossbag.stability._stopping import MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT
+from crossbag.stability._stopping import MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT, may_have_no_variance
 
 # Topping up is mentioned if it adds more than this many rows to the average bag.
 _ROWS_WORTH_A_NOTE = 1
@@ -63,7 +63,9 @@ def build_report(
             else _explain_miss(problem, rule, verdict, names, times_out)
         )
     if miss:
-        miss = f"{miss} {cramped or diagnosis.advice()}".rstrip()
+        miss = " ".join(
+            filter(None, [miss, cramped and diagnosis.finding, cramped or diagnosis.advice()])
+        )
     if miss or cramped:
         notices.append((miss, StabilityWarning) if miss else (cramped, UserWarning))
     # In a run that met its tolerance, a few noisy rows are news only if they may be data errors.
@@ -163,7 +165,9 @@ def _cramped_learner(problem: Problem, state: State) -> str:
     """Advice on the first erratic learner that has fewer than two rows per coefficient, if any."""
     for fit in problem.fits:
         in_bag, width = int(problem.sampler.rho * len(fit.training_rows)), n_features(fit.X)
-        if in_bag < 2 * (width + 1) and len(state.pool.erratic_rows(state.pool.mean(), fit.name)):
+        if in_bag < 2 * (width + 1) and len(
+            state.pool.erratic_rows(state.pool.mean(), fit.name)[0]
+        ):
             parts = parts_of(fit.learner.template)
             is_penalised = any({"alpha", "alphas"} & settings.keys() for _, settings in parts)
             rows = "row" if in_bag == 1 else "rows"
@@ -250,6 +254,9 @@ def _explain_miss(
     text = _how_far(rule, verdict, names)
     if not math.isfinite(achieved):
         return f"{text} It is not finite for some subsets of the bags: clip what it divides by."
+
+    if may_have_no_variance(noise):
+        return f"{text} A few bags predict so erratically that more bags may not help."
 
     def reachable(value: float) -> str:
         value *= _OFFER

@@ -111,15 +111,13 @@ class Rule:
         eps, parts, n_bags = self.tolerance(noise.scale), self.squares(noise), noise.n_bags
         limit = max(n_bags, self.settings.n_bags or self.settings.max_bags)
         best = parts.bags_at_the_limit * n_bags / limit + parts.final_stage + other.best
-        achieved = np.maximum(parts.bags + parts.unseen_bags + parts.final_stage + other.now, best)
+        achieved = np.maximum(parts.bags + parts.final_stage + other.now, best)
 
         left = room(eps**2, parts.final_stage)
         needed = worst_ratio(parts.bags, room(left, other.planned))
         needed_at_the_limit = worst_ratio(parts.bags_at_the_limit, room(left, other.best))
         if n_bags * needed_at_the_limit > limit:
             needed = max(needed, needed_at_the_limit)
-        if parts.unseen_bags.any() and (achieved > eps**2).any():
-            needed = max(needed, _stopping.BAGS_TO_SEE_RARE_ONES / n_bags)
         projected = n_bags * needed
         return Verdict(
             noise, eps, np.sqrt(achieved), parts, np.sqrt(best), projected, noise.final_se
@@ -166,6 +164,8 @@ class Rule:
             return True
         if noise.n_bags >= self.patience and (noise.jump > verdict.eps).any():
             return True
+        if noise.n_bags >= _BAGS_TO_PROJECT_ANYTHING and _stopping.may_have_no_variance(noise):
+            return noise.n_bags >= settings.min_bags
         out_of_reach = _HOPELESS_BAGS * settings.max_bags < verdict.projected < math.inf
         return out_of_reach and (self.known_to_jump or _can_be_projected(verdict))
 
@@ -228,7 +228,11 @@ def _can_be_projected(verdict: Verdict) -> bool:
     allowed = _LINEAR_WITHOUT_SCALE if np.isnan(scale) else _LINEAR * (bag_se <= scale)
     is_linear = allowed and noise.jump[target] <= allowed * bag_se
     is_unbiased = abs(noise.bias[target]) <= bag_se
-    return bool(is_linear and is_unbiased) or noise.n_bags >= _BAGS_TO_PROJECT_ANYTHING
+    has_variance = not _stopping.may_have_no_variance(noise)
+    return (
+        bool(is_linear and is_unbiased and has_variance)
+        or noise.n_bags >= _BAGS_TO_PROJECT_ANYTHING
+    )
 
 
 def room(budget: Floats, taken: Any) -> Floats:

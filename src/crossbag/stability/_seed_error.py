@@ -15,6 +15,7 @@ tau^2 / V is ``bag_se ** 2``.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -61,8 +62,8 @@ class Noise:
     kurtosis: Any = 3.0
     #: Whether the largest jump is a true step, and not a sharp nonlinearity.
     is_step: bool = False
-    #: Whether some bag has missed a row's pooled prediction by more than its target's range.
-    has_erratic_rows: bool = False
+    #: How far the misses of erratic rows come from a few bags: see ``Pool.erratic_rows``.
+    concentration: float = 0.0
 
     def carried_to(self, n_bags: int) -> "Noise":
         """These measurements at another V: the variance and the bias both go as 1 / V."""
@@ -151,8 +152,12 @@ class Probe:
             bias=self.cleaned(shift)[ESTIMATE],
             jump=gap_between_ties(reseeded[:, ESTIMATE]),
             kurtosis=_kurtosis(differences[:, ESTIMATE], sizes),
-            has_erratic_rows=bool(len(self.pool.erratic_rows(self.mean))),
+            concentration=self._concentration,
         )
+
+    @cached_property
+    def _concentration(self) -> float:
+        return self.pool.erratic_rows(self.mean)[1]
 
     def unmeasured(self) -> Noise:
         """The targets, with a seed error that could be anything."""

@@ -17,8 +17,8 @@ from crossbag.stability._seed_error import Noise
 
 #: No claim rests on fewer bags, or on a row that was left out less often.
 MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT = 16, 5
-#: A run with erratic rows is not trusted before this many bags.
-BAGS_TO_SEE_RARE_ONES = 128
+#: In 128 groups, normal misses stay below this concentration, and Cauchy ones seldom do.
+MOST_CONCENTRATION = 0.1
 #: In standard errors of the variance. A run tends to stop when its variance happens to look small.
 FOR_STOPPING = 0.5
 #: Likewise. Where runs cannot go on, only those claim whose variance looked small, and the other
@@ -32,29 +32,34 @@ class Squares(NamedTuple):
     bags: Floats
     #: The same, with the margin that applies at ``max_bags`` or ``n_bags``.
     bags_at_the_limit: Floats
-    #: For kinds of bag that the run may not have met yet.
-    unseen_bags: Floats
     #: From the final stage's own seed, which no number of bags reduces.
     final_stage: Floats
 
 
 def squared_tolerances(noise: Noise, delta: float, stops_early: bool) -> Squares:
     """The paper's 2 t^2 seed_se^2, with the margins."""
-    df, n_targets = _fewer_for_heavy_tails(noise), len(noise.scale)
+    df, n_targets = (
+        1 if may_have_no_variance(noise) else _fewer_for_heavy_tails(noise),
+        len(noise.scale),
+    )
     variance = noise.bag_se[ESTIMATE] ** 2 + stops_early * _drift(noise) ** 2
     usual, strict = (factor(df, delta, n_targets, each) for each in (FOR_STOPPING, AT_THE_LIMIT))
-    bags = usual * variance + _jump(noise) ** 2
     return Squares(
-        bags=bags,
+        bags=usual * variance + _jump(noise) ** 2,
         bags_at_the_limit=strict * variance + _jump(noise) ** 2,
-        unseen_bags=_for_unseen_bags(noise) * bags,
-        final_stage=strict * noise.final_se[ESTIMATE] ** 2,
+        final_stage=factor(_fewer_for_heavy_tails(noise), delta, n_targets, AT_THE_LIMIT)
+        * noise.final_se[ESTIMATE] ** 2,
     )
 
 
 def factor(df: Any, delta: float, n_targets: int, margin: float) -> Any:
     """2 t^2 (1 + margin * sqrt(2 / df)), with delta shared among the targets (Bonferroni)."""
     return 2 * stdtrit(df, delta / (2 * n_targets)) ** 2 * (1 + margin * np.sqrt(2 / df))
+
+
+def may_have_no_variance(noise: Noise) -> bool:
+    """Theorem 2 needs bounded predictions. If a few bags miss hugely, take t to be Cauchy's."""
+    return noise.concentration > MOST_CONCENTRATION
 
 
 def _fewer_for_heavy_tails(noise: Noise) -> Any:
@@ -70,8 +75,3 @@ def _drift(noise: Noise) -> Floats:
 def _jump(noise: Noise) -> Floats:
     """A step counts in full, since another seed may fall across it."""
     return noise.jump
-
-
-def _for_unseen_bags(noise: Noise) -> float:
-    """Where predictions have no bound, the first bags are likely to lack the worst ones."""
-    return noise.has_erratic_rows * max(0.0, (BAGS_TO_SEE_RARE_ONES / noise.n_bags) ** 2 - 1)
