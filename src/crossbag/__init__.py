@@ -9,6 +9,7 @@ from crossbag._version import __version__  # noqa: F401
 from crossbag._warnings import StabilityWarning
 from crossbag.engine._cross_bag import CrossBagResult, cross_bag
 from crossbag.estimators._subbagged import SubbaggedClassifier, SubbaggedRegressor
+from crossbag.estimators._super_learner import SuperLearnerClassifier, SuperLearnerRegressor
 from crossbag.learners._nuisance import Nuisance
 from crossbag.learners._seeds import _SeededFunction  # noqa: F401
 from crossbag.patching._patch import patch, unpatch
@@ -25,6 +26,8 @@ __all__ = [
     "StabilityWarning",
     "SubbaggedClassifier",
     "SubbaggedRegressor",
+    "SuperLearnerClassifier",
+    "SuperLearnerRegressor",
     "bounds",
     "compare_methods",
     "cross_bag",

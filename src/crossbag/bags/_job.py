@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
@@ -53,7 +53,11 @@ class Job:
     config: dict[str, Any] = field(default_factory=get_config)
 
     def run(
-        self, indices: range, members: MemberCounts, one_thread: bool = False
+        self,
+        indices: range,
+        members: MemberCounts,
+        retired: Collection[str],
+        one_thread: bool = False,
     ) -> list[BagResult]:
         results = []
         with isolated():
@@ -64,13 +68,17 @@ class Job:
                 with config_context(**(self.config | checked)):
                     results.append(
                         self.topped_up(
-                            index, self._fit, members=members, quick=True, one_thread=one_thread
+                            index,
+                            self._fit,
+                            members=members,
+                            retired=retired,
+                            quick=True,
+                            one_thread=one_thread,
                         )[1]
                     )
         return results
 
     def fitted_models(self, n_bags: int) -> list[dict[str, Any]]:
-        """The user's own learners, at their full size, fitted on the first few bags."""
         with isolated():
             bags = [self.topped_up(i, self._fit, keeps_models=True)[0] for i in range(n_bags)]
         return [bag.models for bag in bags]
@@ -126,7 +134,7 @@ class Job:
         cells = np.zeros(self.layout.n_cells)
         columns = self.layout.unpack(cells)
         everyone = bag.rows_of(None)
-        for step in steps:
+        for step in (step for step in steps if step.shapes.keys().isdisjoint(bag.retired)):
             train, test = everyone if step.rows is None else bag.rows_of(step.rows)
             if step.minds_order:
                 train = bag.shuffled(train, step.rows)

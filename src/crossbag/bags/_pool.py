@@ -1,13 +1,14 @@
 """Sums of out-of-bag predictions for a bounded number of groups of bags."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 
 import numpy as np
 from scipy.linalg import hadamard
 
 from crossbag._types import Floats, Indices, Mask, Predictions
+from crossbag.bags._stacks import Stack
 from crossbag.learners._steps import Step
 
 #: Rows times predicted columns. At this size the fewest groups take about 4 GB.
@@ -29,8 +30,8 @@ def check_size(n_cells: int) -> None:
 class Layout:
     """Where each output's predictions lie in one flat vector of cells."""
 
-    def __init__(self, steps: Sequence[Step], n_rows: int) -> None:
-        self.n_rows = n_rows
+    def __init__(self, steps: Sequence[Step], n_rows: int, stacks: Sequence[Stack] = ()) -> None:
+        self.n_rows, self.stacks = n_rows, stacks
         self.blocks: dict[str, tuple[slice, tuple[int, ...]]] = {}
         self.n_cells = 0
         for step in steps:
@@ -72,11 +73,18 @@ class Pool:
         # Single precision counts exactly up to 16 million, and multiplies without a copy.
         self.counts = np.zeros((n_groups, layout.n_rows), dtype=np.float32)
         self.n_bags = 0
+        #: The candidates that are no longer fitted. Their predictions stay as they were.
+        self.retired: tuple[str, ...] = ()
+        self._frozen: Floats | None = None
         self._last_bounds: tuple[int, tuple[Floats, Floats]] | None = None
 
     def add(self, out_of_bag: Mask, cells: Floats) -> None:
         """Add the next bag. Cells of the other rows must be zero."""
         group = self.n_bags % len(self.sums)
+        if self.retired and self._frozen is None:
+            self._frozen = self.mean()
+        for span, _ in map(self.layout.blocks.__getitem__, self.retired):
+            cells[span] = self._frozen[span] * out_of_bag[self.row_of[span]]  # type: ignore[index]
         self.sums[group] += cells
         self.counts[group] += out_of_bag
         self.n_bags += 1
@@ -96,6 +104,16 @@ class Pool:
         """Each row's predictions, averaged over the bags that left it out."""
         used = len(self.group_sizes)
         return self.sums[:used].sum(axis=0) / self.counts[:used].sum(axis=0)[self.row_of]
+
+    def predictions(self, cells: Floats) -> Predictions:
+        """``cells`` by the name of each nuisance, with the candidates of each stack combined."""
+        pooled = self.layout.unpack(cells)
+        combined = {s.nuisance.name: s.combined(pooled, self.retired) for s in self.layout.stacks}
+        parts = {fit.name for stack in self.layout.stacks for fit in stack.candidates.values()}
+        return {name: values for name, values in pooled.items() if name not in parts} | combined
+
+    def retire(self, names: Iterable[str]) -> None:
+        self.retired, self._frozen = tuple(dict.fromkeys([*self.retired, *names])), None
 
     def group_mean(self, group: int) -> Floats:
         """One group's predictions; NaN for the rows that it never left out."""

@@ -6,7 +6,7 @@ The clock decides how large a round and its chunks are, and nothing else.
 import math
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack
 from functools import lru_cache
 from typing import Any
@@ -74,7 +74,9 @@ class Workers(ExitStack):
         #: The bags for each worker in a round.
         self._share = 1
 
-    def fit(self, bags: range, members: MemberCounts, deadline: float) -> Iterator[BagResult]:
+    def fit(
+        self, bags: range, members: MemberCounts, retired: Collection[str], deadline: float
+    ) -> Iterator[BagResult]:
         """Stops after the round in which the monotonic clock passes ``deadline``."""
         start, stop = bags.start, bags.stop
         usual = _SECONDS_ALONE if self.count == 1 else _SECONDS_IN_PARALLEL
@@ -83,7 +85,7 @@ class Workers(ExitStack):
             share = math.ceil(self._share * min(1, left / usual))
             size = min(share * self.count, stop - start)
             began = time.perf_counter()
-            results = self._round(start, size, members)
+            results = self._round(start, size, members, retired)
             pace = size / self.count / max(time.perf_counter() - began, 1e-6)
             self._share = max(1, min(int(pace * usual), 16 * self._share, largest))
             start += size

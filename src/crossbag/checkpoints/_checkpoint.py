@@ -88,6 +88,7 @@ class Checkpoint:
         used = len(saved["sums"])
         pool.sums[:used], pool.counts[:used] = saved.pop("sums"), saved.pop("counts")
         pool.n_bags = saved["n_bags"]
+        pool.retire(saved["retired"])
         members = MemberCounts(saved["trees"], saved["plan"], pilot=saved["pilot"])
         state = State(pool, saved["seed"], members, goal=pool.n_bags, warnings=saved["warnings"])
         state.tally.update(saved["tally"])
@@ -129,6 +130,7 @@ class Checkpoint:
             "n_checks": len(state.checks),
             "tally": state.tally,
             "routes": {name: sorted(taken) for name, taken in state.routes.items()},
+            "retired": pool.retired,
             "corrections": state.corrections,
             "warnings": state.warnings,
         }

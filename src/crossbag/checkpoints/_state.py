@@ -54,8 +54,9 @@ class State:
         for name, taken in routes.items():
             self.routes.setdefault(name, set()).update(taken)
 
-    def aim_at(self, goal: int, check: Noise) -> None:
+    def aim_at(self, goal: int, check: Noise, retired: Iterable[str]) -> None:
         self.whole = False
+        self.pool.retire(retired)
         self.goal = goal
         self.checks.append(check)
         self.last_checked = self.pool.mean()

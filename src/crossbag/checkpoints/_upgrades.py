@@ -61,7 +61,12 @@ def upgraded(
         f"the checkpoint holds {count:,} bags from crossbag {release}, and a correction since then "
         f"changes their limit on this data ({'; '.join(dict.fromkeys(causes))})"
     )
-    saved |= {"corrections": [correction] * bool(causes), "notices": [], "routes": {}}
+    saved |= {
+        "corrections": [correction] * bool(causes),
+        "notices": [],
+        "routes": {},
+        "retired": [],
+    }
     saved["tally"] = {Tally.ONE_CLASS: saved["tally"].get(Tally.ONE_CLASS, 0)}
     # A first bag that cannot be drawn again leaves it to the digests to tell whose file this is.
     can_be_redrawn = not causes and not any(_ran_otherwise(step) for step in job.steps)

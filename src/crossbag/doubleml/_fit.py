@@ -59,7 +59,7 @@ def fit_on_bags(
     # 2. Let DoubleML fit a twin on those predictions, so that all its inference is its own.
     keep = min(KEPT_BAGS, finished.report.n_bags) if arguments.get("store_models") else 0
     stores = {name: value for name, value in arguments.items() if name.startswith("store_")}
-    twin = _fitted_twin(model, menu, finished.predictions, finished.job.fitted_models(keep), stores)
+    twin = _fitted_twin(model, menu, finished.predictions, finished.fitted_models(keep), stores)
     # 3. The promise was measured on the quick copy, so that must be the host's score.
     if not callable(settings.targets):
         _check_host_agrees(twin.model, finished.report)

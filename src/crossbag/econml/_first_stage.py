@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from crossbag._types import Array, Indices, Predictions
-from crossbag.econml._blend import Blend
+from crossbag.bags._stacks import Blend
 from crossbag.econml._driv import PRELIMINARY, Covariance, PreliminaryEffect
 from crossbag.econml._host import (
     CovarianceStage,
@@ -24,6 +24,8 @@ from crossbag.econml._host import (
 from crossbag.econml._inputs import Inputs
 from crossbag.econml._selection import Selection
 from crossbag.econml._stand_ins import ProbabilityRecorder, Recorder
+from crossbag.fast import last_step
+from crossbag.learners._learner import weight_argument
 from crossbag.learners._nuisance import Nuisance
 from crossbag.learners._steps import Fit, Step
 from crossbag.patching._drop_in import Refusal
@@ -37,7 +39,7 @@ class GroupedFit(Fit):
     groups: Array
 
     def _fit(self, model: Any, X: Any, y: Array, weights: Any, rows: Indices) -> None:
-        given = {} if weights is None else {"sample_weight": weights}
+        given = {} if weights is None else {self.weight_name or weight_argument(model): weights}
         # The host's folds follow the groups' labels, which may be row numbers in disguise.
         codes = np.unique(self.groups[rows], return_inverse=True)[1]
         fit_with_groups(model, X, y, groups=np.random.permutation(len(rows))[codes], **given)
@@ -70,7 +72,7 @@ class FirstStage:
         if preliminary is not None:
             steps[PRELIMINARY] = PreliminaryEffect(preliminary, inputs)
         self.steps = list(steps.values())
-        self.blends: dict[str, Blend] = {}
+        self.blends: list[Blend] = []
         for name, rivals in selection.rivals.items():
             if rivals and steps[name] is fits[name]:
                 self._blend(fits[name], rivals)
@@ -123,11 +125,13 @@ class FirstStage:
                 for i, learner in enumerate(rivals, 2)
             ]
             self.steps += others
-            self.blends[best.name] = Blend([best, *others], matches.argmax(axis=0))
+            names = [type(last_step(fit.learner.template)).__name__ for fit in (best, *others)]
+            labels = [f"{n} {i}" if names.count(n) > 1 else n for i, n in enumerate(names, 1)]
+            candidates = dict(zip(labels, (best, *others), strict=True))
+            self.blends.append(Blend(best, candidates, matches.argmax(axis=0)))
 
     def nuisances(self, pooled: Predictions) -> Nuisances:
         """The host's tuple of nuisances, had its learners made the pooled predictions."""
-        pooled = pooled | {name: blend.predictions(pooled) for name, blend in self.blends.items()}
         for name, recorder in self.recorders.items():
             recorder.answers = iter(np.moveaxis(pooled[name], -1, 0))
         result: Nuisances = ()
@@ -139,6 +143,3 @@ class FirstStage:
         if PRELIMINARY in pooled:
             result = (pooled[PRELIMINARY], *result[1:])
         return result
-
-    def notes(self, pooled: Predictions) -> list[str]:
-        return [note for blend in self.blends.values() if (note := blend.note(pooled))]

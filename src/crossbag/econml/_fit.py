@@ -95,6 +95,7 @@ def fit_on_bags(
         final_stage=stage,
         jump_cause="Trimming keeps or drops each row at a threshold" if trims else "",
         chooses_learners=has_a_choice(selection.stages),
+        stacks=first.blends,
         host="econml",
         out_of_reach=final.seeds.out_of_reach,
     )
@@ -104,7 +105,7 @@ def fit_on_bags(
     size = finished.report.final_stage_trees
     twin, nuisances = whole.grown(finished.predictions, begun.final_seed, size)
     report = _with_real_estimate(finished.report, twin, nuisances, final)
-    report = replace(report, notes=(*first.notes(finished.predictions), *report.notes))
+    report = replace(report, notes=(*_blend_notes(first, report), *report.notes))
     if uses_bootstrap(asked):
         _add_bootstrap(twin, asked, seam, replace(settings, random_state=report.seed))
     finished = replace(
@@ -208,6 +209,15 @@ def _once(from_bags: list[Notice], others: list[Notice]) -> list[Notice]:
     named = {cause_of(message.rpartition(" [learner ")[0]) for message, _ in from_bags}
     fresh = {cause_of(notice[0]): notice for notice in reversed(others)}
     return [*(notice for cause, notice in fresh.items() if cause not in named), *from_bags]
+
+
+def _blend_notes(first: FirstStage, report: StabilityReport) -> Iterator[str]:
+    """What the estimate rests on, unless it is the selector's own choice alone."""
+    for name in (blend.nuisance.name for blend in first.blends):
+        weights = report.learner_weights[name]
+        if next(iter(weights.values())) < 1:
+            shares = ", ".join(f"{label} {share:.0%}" for label, share in weights.items() if share)
+            yield f"The candidates for {name!r} were close, and weigh: {shares}."
 
 
 def _with_real_estimate(

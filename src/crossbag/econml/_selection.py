@@ -19,13 +19,14 @@ from crossbag._types import Indices
 from crossbag.bags._rare_sets import in_covariates, reads_levels
 from crossbag.econml._host import Inside, as_list, fit_fold, leaves, preliminary_estimator
 from crossbag.econml._inputs import Inputs
-from crossbag.fast import n_members
+from crossbag.fast import last_step, n_members, put_stand_ins
 from crossbag.learners._bag import LearnerError
 from crossbag.learners._encoders import check_levels
 from crossbag.learners._global_state import isolated
 from crossbag.learners._inner_folds import deal
 from crossbag.learners._learner import quick_ensemble
 from crossbag.learners._seeds import Seeds
+from crossbag.learners._stacking import Stacking
 
 Folds = list[tuple[Indices, Indices]]
 
@@ -174,8 +175,14 @@ def _cross_fit(
 
 
 def _quick_forests(stage: Any) -> dict[int, Any]:
-    chosen = (leaf.best_model for _, leaf in leaves(stage))
-    return {id(learner): quick_ensemble(learner) for learner in chosen if n_members(learner)}
+    """Copies with stand-ins of the forests and super learners, by the ids of the originals."""
+    swaps = {}
+    for learner in (leaf.best_model for _, leaf in leaves(stage)):
+        if n_members(learner):
+            swaps[id(learner)] = quick_ensemble(learner)
+        elif isinstance(last_step(learner), Stacking) and put_stand_ins(quick := clone(learner)):
+            swaps[id(learner)] = quick
+    return swaps
 
 
 def _rivals(leaf: Any, n_rows: int) -> list[Any]:

@@ -112,10 +112,11 @@ def _cells_by_learner(pool: Pool) -> dict[str, Indices]:
 
 def _suspects(probe: Probe, problem: Problem) -> Iterator[tuple[Indices, str, str]]:
     """The few rows most likely to carry the noise, worst first, with a cause and its remedy."""
-    n_rows, pooled = probe.pool.layout.n_rows, probe.pool.layout.unpack(probe.mean)
+    n_rows, pooled = probe.pool.layout.n_rows, probe.pool.predictions(probe.mean)
+    fits = [*problem.fits, *(stack.nuisance for stack in problem.stacks)]
     count = min(_FEW, max(1, int(_FEW_SHARE * n_rows)))
     chance = np.ones(n_rows)
-    for fit in (fit for fit in problem.fits if fit.name in pooled):
+    for fit in (fit for fit in fits if fit.name in pooled):
         rows = np.arange(n_rows) if fit.rows is None else fit.rows
         if fit.classes is not None and fit.mask is None and fit.has_own_target:
             values = pooled[fit.name].reshape(len(rows), *(fit.width or (1,)), -1)[..., 0]

@@ -2,18 +2,22 @@
 
 import math
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
 from crossbag._settings import has_tolerance
-from crossbag._types import Floats
+from crossbag._types import Floats, Predictions
 from crossbag._version import __version__
 from crossbag._warnings import Notice, StabilityWarning
+from crossbag.bags._pool import Pool
+from crossbag.bags._stacks import Stack
 from crossbag.checkpoints._state import State
 from crossbag.engine._diagnosis import Diagnosis
 from crossbag.engine._problem import Problem
+from crossbag.engine._super_learners import super_learner_in
 from crossbag.learners._bag import Tally
 from crossbag.learners._seeds import parts_of
 from crossbag.learners._tables import n_features
@@ -98,6 +102,8 @@ def build_report(
         fast_paths={
             name: ", ".join(sorted(taken)) for name, taken in state.routes.items() if taken
         },
+        learner_weights=_by_candidate(state.pool, lambda s, p: s.weights(p, state.pool.retired)),
+        learner_losses=_by_candidate(state.pool, lambda s, p: np.diag(s.error_products(p))),
         final_stage_trees=verdict.size,
         one_class_bags=state.tally[Tally.ONE_CLASS],
         notes=tuple(notes),
@@ -137,6 +143,16 @@ def _flip_probability(values: Floats, seed_se: Floats) -> Floats:
         return np.asarray(ndtr(-np.abs(limit) / (math.sqrt(2) * spread)))
 
 
+def _by_candidate(pool: Pool, figures: Callable[[Stack, Predictions], Floats]) -> dict[str, Any]:
+    pooled = pool.layout.unpack(pool.mean()) if pool.layout.stacks else {}
+    return {
+        stack.nuisance.name: dict(
+            zip(stack.candidates, figures(stack, pooled).tolist(), strict=True)
+        )
+        for stack in pool.layout.stacks
+    }
+
+
 def _forest_route(problem: Problem, state: State) -> str | None:
     thinned = (fit.name for fit in problem.fits if fit.learner.n_members)
     return ", ".join(sorted({route for name in thinned for route in state.routes[name]})) or None
@@ -154,6 +170,11 @@ def _what_was_done(problem: Problem, rule: Rule, state: State, verdict: Verdict)
         more = f"; and {len(sets) - 3} more sets" if len(sets) > 3 else ""
         why = f"so that each has one of {shown}{more}" if sets else "so that its learners can run"
         yield f"Bags were topped up with {added:.1f} rows on average, {why}."
+    if chained := [repr(fit.name) for fit in problem.fits if super_learner_in(fit)]:
+        yield (
+            f"Where {', '.join(chained[:3])} is part of a chain or a choice, the super learner "
+            "finds its weights by folds inside each bag."
+        )
     if splitters := sorted({fit.learner.ordered_by for fit in problem.fits} - {""}):
         yield (
             f"A learner with {splitters[0]} saw its rows in the data's order, so that order counts "

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from crossbag.engine._pilot import pilot_size, plan_members
 from crossbag.engine._problem import Problem
 from crossbag.engine._routes import choose_routes
 from crossbag.engine._start import NEVER_OUT, first_check, planner_for, rule_of, suit_the_learners
+from crossbag.engine._super_learners import out_of_the_running, with_candidates, with_super_learners
 from crossbag.fast import announcing_compilation
 from crossbag.learners._global_state import isolated
 from crossbag.reporting._progress import RunProgress
@@ -66,6 +67,10 @@ class Run:
         for message, category in self.warnings:
             warn(message, category)
 
+    def fitted_models(self, n_bags: int) -> list[dict[str, Any]]:
+        """The user's own learners, at their full size, fitted on the first few bags."""
+        return [with_super_learners(self.pool, each) for each in self.job.fitted_models(n_bags)]
+
     def under_other_seeds(self, count: int, noisier: float) -> Iterator[tuple[Predictions, int]]:
         """Predictions as far from this run's as another's would be, each with such a run's seed.
 
@@ -75,7 +80,7 @@ class Run:
         splits = range(min(count, self.pool.n_splits))
         halves = self.pool.halves(splits, self.pool.mean(), math.sqrt(1 + noisier))
         for index, (cells, _, _) in enumerate(halves, 1):
-            yield self.pool.layout.unpack(cells), statistic_seed(self.report.seed, index)
+            yield self.pool.predictions(cells), statistic_seed(self.report.seed, index)
 
 
 def start(settings: CrossBag) -> Start:
@@ -93,7 +98,7 @@ def check_targets(settings: CrossBag, names: Sequence[str] | None) -> None:
 
 
 def run(problem: Problem, settings: CrossBag, begun: Start | None = None) -> Run:
-    begun = begun or start(settings)
+    begun, problem = begun or start(settings), with_candidates(problem)
     with begun.progress, announcing_compilation(begun.progress.compiling):
         loop = _Loop(problem, settings, begun)
         state, diagnosis = loop.state, Diagnosis()
@@ -107,13 +112,13 @@ def run(problem: Problem, settings: CrossBag, begun: Start | None = None) -> Run
         diagnosis = diagnose(probe, problem, verdict)
     pace = begun.progress.seconds_per_bag
     report, warnings = build_report(problem, loop.rule, state, verdict, diagnosis, pace)
-    return Run(state.pool.layout.unpack(state.pool.mean()), report, loop.job, state.pool, warnings)
+    return Run(state.pool.predictions(state.pool.mean()), report, loop.job, state.pool, warnings)
 
 
 class _Loop:
     def __init__(self, problem: Problem, settings: CrossBag, begun: Start) -> None:
         check_targets(settings, problem.names)
-        layout = Layout(problem.steps, problem.sampler.n_rows)
+        layout = Layout(problem.steps, problem.sampler.n_rows, problem.stacks)
         suit_the_learners(problem, settings)
         self.problem, self.deadline, self.progress = problem, begun.deadline, begun.progress
         self.rule = rule_of(problem, settings)
@@ -150,7 +155,9 @@ class _Loop:
                 # 3. Stop, or aim at the bag count that the tolerance needs.
                 if rule.is_last(verdict):
                     return verdict
-                state.aim_at(rule.next_count(verdict), verdict.noise)
+                with np.errstate(all="ignore"):
+                    retired = list(out_of_the_running(state.pool))
+                state.aim_at(rule.next_count(verdict), verdict.noise, retired)
                 total = max(state.goal, int(min(verdict.projected, rule.settings.max_bags)))
                 worst = verdict.worst
                 self.progress.project(total, verdict.achieved_eps[worst], verdict.eps[worst])
@@ -203,7 +210,8 @@ class _Loop:
 
     def _fit_up_to(self, n_bags: int, deadline: float) -> None:
         state = self.state
-        for result in self.workers.fit(range(state.pool.n_bags, n_bags), state.members, deadline):
+        bags = range(state.pool.n_bags, n_bags)
+        for result in self.workers.fit(bags, state.members, state.pool.retired, deadline):
             state.add(result)
             self.progress.add_bag()
             if self.checkpoint:

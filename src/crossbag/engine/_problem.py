@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from crossbag._types import Predictions
 from crossbag.bags._sampler import BagSampler
+from crossbag.bags._stacks import Stack
 from crossbag.learners._steps import Fit, Step, fits_in
 from crossbag.stability._final_stage import FinalStage, Scores
 
@@ -29,6 +30,8 @@ class Problem:
     #: For the report: the module of the host, and notes.
     host: str = ""
     notes: Sequence[str] = ()
+    #: The nuisances whose candidates are among the steps.
+    stacks: Sequence[Stack] = ()
     #: Whether the learners in the steps were chosen from the data.
     chooses_learners: bool = False
     #: Parts with a draw that can be neither repeated nor measured, beyond those in the steps.

@@ -1,7 +1,7 @@
 """One bag: its rows, the source of its seeds, and what its fits have to tell."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
@@ -44,6 +44,8 @@ class Bag:
     quick: bool = False
     records: dict[str, Record] = field(default_factory=lambda: defaultdict(Record))
     one_thread: bool = False
+    #: The candidates that this bag does not fit.
+    retired: Collection[str] = ()
     #: What happened in this bag, by the keys in ``Tally``.
     tally: Counter[str] = field(default_factory=Counter)
     #: The fitted learners by name, if they are to be kept.

@@ -1,5 +1,6 @@
 """One bag's fits. A step trains on the bag and predicts for the rows left out of it."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
@@ -60,7 +61,6 @@ class Fit(Step):
 
     def __init__(self, name: str, nuisance: Nuisance, rows: Indices | None = None) -> None:
         self.name, self.rows = name, rows
-        self.learner = Learner(nuisance.learner)
         self.X, self.y, self.mask = nuisance.X, nuisance.y, nuisance.train
         self.predict_on, self.weights = nuisance.predict_on, nuisance.sample_weight
         self.classes: Array | None = None
@@ -68,18 +68,26 @@ class Fit(Step):
         if nuisance.method == "predict_proba":
             self.y, self.classes = _labels(name, self.y, self.mask)
             self.width = () if len(self.classes) == 2 else (len(self.classes),)
-        #: A classifier's majority vote is no mean of its members.
-        self.votes = (
-            self.classes is None and n_members(nuisance.learner) and is_classifier(nuisance.learner)
-        )
-        several = (len(self.predict_on),) if isinstance(self.predict_on, list) else ()
-        self.shapes = {name: self.width + several}
-        template = self.learner.template
-        self.minds_order = not (n_members(template) and last_step(template) is template)
+        self._take(Learner(nuisance.learner))
         #: The rare sets among this fit's rows, if bags are topped up.
         self.rare_sets: list[RareSet] = []
         #: ``features`` as a stand-in takes them, checked once for all bags.
         self.tables: list[Table] = []
+
+    def _take(self, learner: Learner) -> None:
+        self.learner, template = learner, learner.template
+        several = (len(self.predict_on),) if isinstance(self.predict_on, list) else ()
+        self.shapes = {self.name: self.width + several}
+        #: A classifier's majority vote is no mean of its members.
+        self.votes = self.classes is None and n_members(template) and is_classifier(template)
+        self.minds_order = not (n_members(template) and last_step(template) is template)
+
+    def with_learner(self, name: str, learner: Any, y: Array, predict_on: Any) -> "Fit":
+        """The same task for another learner."""
+        fit = copy.copy(self)
+        fit.name, fit.y, fit.predict_on, fit.weight_name = name, y, predict_on, ""
+        fit._take(Learner(learner))
+        return fit
 
     @property
     def parts(self) -> list["Fit"]:  # type: ignore[override]

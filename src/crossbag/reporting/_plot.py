@@ -5,23 +5,41 @@ from typing import Any
 
 import numpy as np
 
-_SHARES_SHOWN = 5
+_SHARES_SHOWN, _CANDIDATES_SHOWN = 5, 18
 
 
-def new_axes() -> Any:
+def new_axes(width: float = 6.4) -> Any:
     import matplotlib.pyplot as plt
 
-    return plt.subplots(figsize=(6.4, 4.0), layout="constrained")[1]
+    return plt.subplots(figsize=(width, 4.0), layout="constrained")[1]
 
 
-def plot_history(
-    history: Sequence[Mapping[str, Any]],
-    shares: Mapping[str, float],
-    n_noisy_rows: int,
-    ax: Any = None,
-) -> Any:
+def plot_report(report: Any, ax: Any = None) -> Any:
+    ax = new_axes(10 if report.learner_weights else 6.4) if ax is None else ax
+    _plot_history(ax, report.history, report.noise_shares, len(report.noisy_rows))
+    if report.learner_weights:
+        _plot_weights(
+            ax.inset_axes([1.35, 0, 0.6, 1]), report.learner_weights, report.learner_losses
+        )
+    return ax
+
+
+def _plot_weights(ax: Any, weights: Mapping[str, Any], losses: Mapping[str, Any]) -> None:
+    """A bar for each candidate's weight, labelled with its loss. Of many, the heaviest."""
+    bars = [(nuisance, name) for nuisance, names in weights.items() for name in names]
+    shown = sorted(bars, key=lambda bar: -weights[bar[0]][bar[1]])[:_CANDIDATES_SHOWN]
+    bars = [bar for bar in bars if bar in shown]
+    colours = [f"C{list(weights).index(nuisance)}" for nuisance, _ in bars]
+    drawn = ax.barh(range(len(bars)), [weights[a][b] for a, b in bars], color=colours)
+    ax.bar_label(drawn, [f"loss {losses[a][b]:.4g}" for a, b in bars], fontsize="small", padding=3)
+    ax.set_yticks(range(len(bars)), [", ".join(bar) for bar in bars], fontsize="small")
+    ax.set(xlim=(0, 1.35), xticks=[0, 0.5, 1], xlabel="weight", ylim=(len(bars) - 0.5, -0.5))
+
+
+def _plot_history(
+    ax: Any, history: Sequence[Mapping[str, Any]], shares: Mapping[str, float], n_noisy_rows: int
+) -> None:
     """The tolerance reached at each check, for the target that ended furthest from its own."""
-    ax = new_axes() if ax is None else ax
     last = history[-1]
     with np.errstate(all="ignore"):
         worst = int(np.argmax(np.nan_to_num(last["achieved_eps"] / last["eps"])))
@@ -38,7 +56,6 @@ def plot_history(
     ax.legend(frameon=False, loc="upper right")
     if len(shares) > 1 or n_noisy_rows:
         _plot_shares(ax.inset_axes([0.66, 0.42, 0.3, 0.24]), shares, n_noisy_rows)
-    return ax
 
 
 def _plot_shares(ax: Any, shares: Mapping[str, float], n_noisy_rows: int) -> None:

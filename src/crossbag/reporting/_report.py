@@ -14,7 +14,8 @@ import pandas as pd
 from crossbag._types import Floats
 
 _PICKLE_VERSION = 1
-_ROWS_SHOWN = 20
+_ROWS_SHOWN, _CANDIDATES_SHOWN = 20, 60
+_FORMATS = {"weight": "{:.2f}".format, "out-of-bag loss": "{:.4g}".format}
 _BAR = (
     '<tr><td>{0}</td><td style="text-align:right">{1:.0%}</td><td style="width:12em">'
     '<div style="width:{1:.0%};height:0.9em;background:#1f77b4"></div></td></tr>'
@@ -57,6 +58,9 @@ class StabilityReport:
         What grew the trees: "kernel", or "scikit-learn" with the reason.
     fast_paths : mapping
         For each nuisance, the route that fitted it. Where that is your own learner, it says why.
+    learner_weights, learner_losses : mapping
+        For each stacked nuisance, a mapping from a candidate's name to its weight, and to its
+        out-of-bag mean squared error or Brier score.
     final_stage_trees : int or None
         The size of a final-stage forest.
     one_class_bags : int
@@ -105,13 +109,14 @@ class StabilityReport:
     noisy_rows: tuple[int, ...] = ()
     versions: Mapping[str, str] = field(default_factory=dict)
     fast_paths: Mapping[str, str] = field(default_factory=dict)
+    learner_weights: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    learner_losses: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         vars(self).update({name: _frozen(value) for name, value in vars(self).items()})
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {k: dict(v) if isinstance(v, Mapping) else v for k, v in vars(self).items()}
-        return state | {"history": tuple(map(dict, self.history)), "version": _PICKLE_VERSION}
+        return _thawed(vars(self)) | {"version": _PICKLE_VERSION}  # type: ignore[no-any-return]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["version"] > _PICKLE_VERSION:
@@ -132,10 +137,10 @@ class StabilityReport:
         return {item.name: _plain(getattr(self, item.name)) for item in fields(self)}
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the run closing in on its tolerance and its sources of noise; return the axes."""
-        from crossbag.reporting._plot import plot_history
+        """Draw the run closing in, its sources of noise and any weights; return the axes."""
+        from crossbag.reporting._plot import plot_report
 
-        return plot_history(self.history, self.noise_shares, len(self.noisy_rows), ax)
+        return plot_report(self, ax)
 
     def _headline(self) -> str:
         if self.converged:
@@ -183,6 +188,14 @@ class StabilityReport:
         ]
         return shown or [f"trees by {self.forest_route}"] * bool(self.forest_route)
 
+    def _candidates(self) -> pd.DataFrame:
+        rows = {
+            (nuisance, name): (weight, self.learner_losses[nuisance][name])
+            for nuisance, weights in self.learner_weights.items()
+            for name, weight in weights.items()
+        }
+        return pd.DataFrame(rows, index=["weight", "out-of-bag loss"]).T
+
     def _sources(self) -> list[tuple[str, float]]:
         """The shares of the noise, largest first, if there are several."""
         shares = sorted(self.noise_shares.items(), key=lambda item: -item[1])
@@ -193,10 +206,16 @@ class StabilityReport:
         shares = ", ".join(f"{name} {share:.0%}" for name, share in self._sources())
         texts = self._headline(), *[f"Seed noise: {shares}"] * bool(shares), *self._footer()
         lines = [textwrap.fill(text, 100) for text in texts]
+        if self.learner_weights:
+            table += "\n" + self._candidates().to_string(
+                formatters=_FORMATS, max_rows=_CANDIDATES_SHOWN
+            )
         return "\n".join([lines[0], table, *lines[1:]])
 
     def _repr_html_(self) -> str:
         table = self._table().to_html(float_format=_digits, max_rows=_ROWS_SHOWN, na_rep="")
+        if self.learner_weights:
+            table += self._candidates().to_html(formatters=_FORMATS, max_rows=_CANDIDATES_SHOWN)
         footer = "<br>".join(map(html.escape, self._footer()))
         bars = "".join(_BAR.format(html.escape(name), share) for name, share in self._sources())
         sources = bars and f'<table><tr><th colspan="3">Seed noise</th></tr>{bars}</table>'
@@ -219,6 +238,13 @@ def _frozen(value: Any) -> Any:
     elif isinstance(value, tuple):
         value = tuple(map(_frozen, value))
     return value
+
+
+def _thawed(value: Any) -> Any:
+    """Read-only mappings cannot be pickled."""
+    if isinstance(value, Mapping):
+        return {name: _thawed(item) for name, item in value.items()}
+    return tuple(map(_thawed, value)) if isinstance(value, tuple) else value
 
 
 def _plain(value: Any) -> Any:

@@ -102,7 +102,7 @@ class Probe:
     def _evaluate(self, cells: Floats, seed_index: int) -> tuple[Floats, Floats]:
         takes_seed = self.stage.is_random or self.stage.is_chaotic
         seed = statistic_seed(self.seed, seed_index) if takes_seed else 0
-        return tabulate(self.statistic(self.pool.layout.unpack(cells), seed), self.with_limits)
+        return tabulate(self.statistic(self.pool.predictions(cells), seed), self.with_limits)
 
     def table(self, cells: Floats, seed_index: int = 0) -> Floats:
         """The targets at these pooled predictions, under one of the final stage's seeds."""
