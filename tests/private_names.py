@@ -1,4 +1,4 @@
-"""Which private names an adapter shares with its host, read from the source of both."""
+"""Which private names an adapter shares with its host, and whether real objects have them."""
 
 import ast
 import re
@@ -32,9 +32,51 @@ def host_names(host):
     return {n for p in paths for n in re.findall(r"\b_\w+", p.read_text(encoding="utf-8-sig"))}
 
 
-def missing_from(host):
-    used = private_names((SOURCE / host.__name__ / "_host.py").read_text())
-    return sorted(used - own_names(host) - host_names(host))
+def missing(owners):
+    """The names that are no attribute of their owner. ``owners`` pairs objects with names."""
+    return [
+        f"{getattr(owner, '__name__', type(owner).__name__)}.{name}"
+        for owner, names in owners
+        for name in names.split()
+        if not hasattr(owner, name)
+    ]
+
+
+def unlisted(host, owners):
+    """The private names in the adapter's ``_host.py`` that are not its own and have no owner.
+
+    A method that the file defines is not its own, since it may override one of the host's. An
+    import needs no owner, since it fails by itself.
+    """
+    text = (SOURCE / host.__name__ / "_host.py").read_text()
+    nodes = list(ast.walk(ast.parse(text)))
+    methods = {
+        member.name
+        for node in nodes
+        if isinstance(node, ast.ClassDef)
+        for member in node.body
+        if isinstance(member, ast.FunctionDef) and re.fullmatch(r"_[a-zA-Z]\w+", member.name)
+    }
+    imported = {node.name for node in nodes if isinstance(node, ast.alias)}
+    classes = {node.name for node in nodes if isinstance(node, ast.ClassDef)}
+    # The methods of the adapter's own Inside classes override nothing.
+    helpers = {
+        member.name
+        for node in nodes
+        if isinstance(node, ast.ClassDef) and node.name.startswith("Inside")
+        for member in node.body
+        if isinstance(member, ast.FunctionDef)
+    }
+    assigned = {
+        node.attr
+        for node in nodes
+        if isinstance(getattr(node, "ctx", None), ast.Store)
+        and getattr(getattr(node, "value", None), "id", None) == "self"
+        and isinstance(node, ast.Attribute)
+    }
+    own = {"_host", "_fields", *classes, *helpers, *assigned}
+    listed = {name for _, names in owners for name in names.split()}
+    return sorted((private_names(text) | methods) - imported - own - listed)
 
 
 def used_elsewhere(host):

@@ -281,3 +281,11 @@ def test_a_host_that_scores_otherwise_is_caught(monkeypatch):
     monkeypatch.setattr(doubleml.DoubleMLIRM, "_nuisance_est", changed)
     with pytest.raises(RuntimeError, match="version of DoubleML is not supported"):
         build().fit()
+
+
+def test_external_predictions_are_matched_to_the_ids_of_a_comparison():
+    first = build("DIDBinary", eps=10).fit()
+    assert len(first.id_positions) < first.n_obs
+    given = {"cohort": {"ml_g0": first.predictions["ml_g0"][:, :, 0]}}
+    again = build("DIDBinary", eps=10).fit(external_predictions=given)
+    assert again.coef == pytest.approx(first.coef)

@@ -4,15 +4,17 @@ import numpy as np
 import pandas as pd
 import pytest
 from doubleml import DoubleMLData
-from doubleml_cases import CASES, X_COLS, frame, quick_learners
+from doubleml_cases import ALL_CASES, CASES, X_COLS, frame, quick_learners
+from sklearn.base import BaseEstimator
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LassoCV, LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
 
-from crossbag import CrossBag, StabilityWarning, _drop_in
+from crossbag import CrossBag, StabilityWarning
 from crossbag.doubleml import DoubleMLIRM, DoubleMLPLIV, DoubleMLPLR
+from crossbag.patching import _drop_in
 from tests import toys
 from tests.toys import Line, LineClassifier
 
@@ -158,3 +160,66 @@ def test_odd_columns_and_index_give_the_clean_result(name, kind):
         CASES[name].build(data=with_frame(name, df), resampling=LOOSE).fit() for df in (clean, odd)
     )
     assert first.summary.equals(second.summary)
+
+
+@pytest.mark.parametrize(
+    "name", ["LPLR", "LPLR instrument", "IIVM", "APO", "SSM", "DIDCS", "DIDBinary", "DIDCSBinary"]
+)
+def test_losses_are_measured_on_the_hosts_rows(name):
+    case, settings = ALL_CASES[name], CrossBag(1e3, n_bags=24, random_state=0)
+    model = case.build(None, toys.fast_learners(), resampling=settings).fit()
+    host = case.build(case.drop_in._host, toys.fast_learners()).fit()
+    for key in (key for key in host.params_names if "inner" not in key):
+        np.testing.assert_array_equal(model.nuisance_targets[key], host.nuisance_targets[key], key)
+
+
+def with_lone_doses(doses, **roles):
+    df = frame()
+    df.loc[: len(doses) - 1, "level"] = doses
+    return data(df, "level", **roles)
+
+
+@pytest.mark.parametrize(
+    ("name", "doses", "roles"),
+    [
+        ("APOS", [9], {}),
+        ("APO", [7, 8, 9], {}),
+        ("APO", [9, 9], {"cluster_cols": "cluster"}),
+        ("APO", [8, 9], {"cluster_cols": "cluster"}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The least populated class")  # from the host's own folds
+def test_a_lone_dose_that_nobody_asks_about(name, doses, roles, bags):
+    given = with_lone_doses(doses, **roles)
+    model = CASES[name].build(None, toys.fast_learners(), given, resampling=LOOSE).fit()
+    assert model.stability.converged
+    assert 0 < np.mean([bag.in_bag[0] for bag in bags]) < 1
+    if not roles:
+        learners = {"r": toys.Fixed(), "c": toys.FixedClassifier()}
+        ours = CASES[name].build(None, learners, given, resampling=LOOSE).fit()
+        np.testing.assert_allclose(
+            ours.summary, CASES[name].build(ours._host, learners, given).fit().summary
+        )
+
+
+@pytest.mark.parametrize("options", [{"treatment_level": 9}, {"treatment_levels": [0, 9]}])
+@pytest.mark.filterwarnings("ignore:The proportion of observations with treatment level")
+def test_a_lone_dose_that_is_asked_about_is_refused(options):
+    case = CASES["APO" if "treatment_level" in options else "APOS"]
+    # DoubleML itself refuses a level with fewer than 5 rows, so these 8 share a cluster or are one.
+    roles = {"cluster_cols": "cluster"} if case.model == "APO" else {}
+    given = with_lone_doses([9] * 8 if roles else [9], **roles)
+    with pytest.raises(ValueError, match=r"level 9\.0 has 1 |less than 5"):
+        case.build(None, toys.fast_learners(), given, resampling=LOOSE, **options).fit()
+
+
+class WithoutTags(BaseEstimator):
+    fit, predict, penalty = Line.fit, Line.predict, 1.0
+
+
+def test_a_warning_about_a_learner_gives_its_own_name():
+    with pytest.warns(UserWarning) as caught:
+        model = DoubleMLPLR(data(frame()), WithoutTags(), Line(), resampling=LOOSE)
+        caught.clear()
+        model.fit()
+    assert all("WithoutTags() is (probably) neither" in str(each.message) for each in caught)

@@ -11,13 +11,16 @@ from econml.inference import BootstrapInference
 from econml_cases import CASES
 from scipy import sparse
 from sklearn.base import clone
+from sklearn.compose import make_column_transformer
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import ElasticNetCV, LassoCV, LinearRegression
-from sklearn.preprocessing import PolynomialFeatures
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures
+from sklearn.tree import DecisionTreeRegressor
 
 import crossbag.econml
 from crossbag import CrossBag, StabilityWarning
-from crossbag.econml import CausalForestDML, LinearDML, LinearDRLearner, _grown
+from crossbag.econml import CausalForestDML, LinearDML, LinearDRLearner, _final_stage, _grown
 from crossbag.econml._final_stage import _lighten
 from crossbag.econml._kept_forests import restyle
 from tests import toys
@@ -80,16 +83,36 @@ def test_weights_reach_the_learners(bags):
     np.testing.assert_allclose(bags[0].predictions["model_y"].ravel(), ~rows * expected)
 
 
-def test_no_covariates_at_all():
-    est = fit(linear(), X=None, W=None)
-    assert est.ate() == pytest.approx(np.polyfit(DF.dose, DF.y, 1)[0], abs=0.01)
+def out_of_bag_residuals(bags, values, predict):
+    """``values`` less the mean of ``predict(in_bag)`` over the bags that leave a row out."""
+    out = np.array([bag.out_of_bag for bag in bags])
+    each = np.array([predict(bag.in_bag) * np.ones(len(values)) for bag in bags])
+    return values - (out * each).sum(axis=0) / out.sum(axis=0)
+
+
+def test_no_covariates_at_all(bags):
+    est = fit(linear(model_y=LinearRegression(), model_t=LinearRegression()), X=None, W=None)
+    y_res, t_res = (
+        out_of_bag_residuals(bags, values, lambda rows, values=values: values[rows].mean())
+        for values in (DF.y, DF.dose)
+    )
+    assert est.ate() == pytest.approx(t_res @ y_res / (t_res @ t_res), rel=1e-9)
 
 
 def test_missing_values_where_allowed():
-    forest, holes = quick_learners()["r"], W.mask(np.random.default_rng(0).random(W.shape) < 0.1)
-    est = fit(linear(model_y=forest, model_t=forest, allow_missing=True), W=holes)
+    """Stumps on one feature draw nothing, so scikit-learn's own trees give the exact answer."""
+    forest = RandomForestRegressor(8, max_depth=1, bootstrap=False)
+    holes = DF[["x0"]].mask(DF.z1 > 1)
+    settings = CrossBag(1e3, n_bags=24, random_state=0)
+
+    def fitted(learner):
+        est = linear(model_y=learner, model_t=learner, allow_missing=True, resampling=settings)
+        return fit(est, X=None, W=holes, cache_values=True)
+
+    est, trees = fitted(forest), fitted(DecisionTreeRegressor(max_depth=1))
     assert est.stability_.trees_per_bag
-    assert est.ate(X) == pytest.approx(0.3, abs=3 * est.stability_.standard_error[0])
+    np.testing.assert_allclose(est.residuals_[:2], trees.residuals_[:2], atol=1e-6)
+    assert est.ate() == pytest.approx(trees.ate(), rel=1e-6)
 
 
 def test_groups_stay_whole_with_lasso_cv(bags):
@@ -157,14 +180,72 @@ def test_refit_final_leaves_no_stale_report():
     assert est.coef_.shape == (2,)
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"inference": False, "max_samples": 0.9},
+        {"inference": False, "max_samples": 1.0},
+        {"max_samples": 0.2},
+        {"subforest_size": 7},
+    ],
+)
+@pytest.mark.filterwarnings("ignore:refit_final.. changed the final stage")
+def test_refit_final_follows_changes_to_the_forests_sampling(changes):
+    est = fit(causal_forest(n_estimators=28, resampling=CrossBag(n_bags=16)), cache_values=True)
+    est._final_plan = (*est._final_plan[:2], 40)  # as if the tolerance had needed 40 trees
+    host = fit(linear(econml.dml.CausalForestDML, n_estimators=28, n_jobs=1), cache_values=True)
+    sizes = []
+    for each in (est, host):
+        vars(each).update(changes)
+        subsamples = each.refit_final().model_cate.estimators_[0].get_subsample_inds()
+        sizes.append({len(set(rows)) for rows in subsamples})
+    assert sizes[0] == sizes[1] == {int(300 * changes.get("max_samples", 0.45))}
+    assert len(est) == (42 if "subforest_size" in changes else 40)
+    est.inference, est.max_samples, est.subforest_size = True, 0.4, 5
+    with pytest.raises(ValueError, match="must be divisible"):
+        est.refit_final()
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_dowhys_refuters_leave_the_checkpoint_and_the_strata_behind(tmp_path, bags):
+    settings = CrossBag(n_bags=16, checkpoint=tmp_path / "run", strata=DF.x0 > 0)
+    est = linear(resampling=settings, random_state=0)
+    wrapper = fit(est.dowhy)
+    assert {bag.in_bag[DF.x0 > 0].sum() for bag in bags} == {(DF.x0 > 0).sum() // 2}
+    saved = (tmp_path / "run").read_bytes()
+    bags.clear()
+    wrapper.refute_estimate(method_name="data_subset_refuter", num_simulations=2)
+    assert [len(bag.in_bag) for bag in bags] == [240] * 32
+    assert ((tmp_path / "run").read_bytes(), est.resampling) == (saved, settings)
+
+
+def test_a_scorer_takes_a_text_column_that_its_learners_encode():
+    encode = make_column_transformer((OneHotEncoder(), [1]), remainder="passthrough")
+    learner, features = make_pipeline(encode, LinearRegression()), X.assign(label=LABELS)
+    dummies = X.assign(**{level: 1.0 * (level == LABELS) for level in "bc"})
+    scorer, by_hand = (
+        linear(crossbag.econml.RScorer, model_y=model, model_t=model).fit(DF.y, DF.dose, X=table)
+        for model, table in ((learner, features), (LinearRegression(), dummies))
+    )
+    assert scorer.base_score_ == pytest.approx(by_hand.base_score_)
+    assert scorer.stability_.estimate[:2] == pytest.approx(by_hand.stability_.estimate[:2])
+    assert sum("slope in label=" in name for name in scorer.stability_.names) == 2
+
+
 def test_diagnostics_work_with_two_kept_models():
     est = fit(linear(model_y=LinearRegression(), model_t=LinearRegression()), cache_values=True)
     y_res, t_res = est.residuals_[:2]
     assert est.score_ == pytest.approx(np.mean((y_res - est.effect(X) * t_res) ** 2))
     assert np.shape(est.models_y) == np.shape(est.nuisance_scores_y) == (1, 2)
-    lower, upper = est.sensitivity_interval()
-    assert lower < est.ate(X) < upper
-    assert 0 < est.robustness_value() < 1
+    # With no confounding, the interval is the sandwich interval of a constant effect.
+    theta = t_res @ y_res / (t_res @ t_res)
+    se = np.linalg.norm(t_res * (y_res - theta * t_res)) / (t_res @ t_res)
+    interval = est.sensitivity_interval(c_y=0, c_t=0)
+    np.testing.assert_allclose(interval, theta + 1.959964 * se * np.array([-1, 1]), atol=se / 100)
+    # At the robustness value, the bound on the bias is the estimate.
+    ratio = theta**2 * (t_res @ t_res) / np.sum((y_res - theta * t_res) ** 2)
+    value = est.robustness_value(interval_type="theta")
+    assert value**2 / (1 - value) == pytest.approx(ratio, rel=0.01)
     values = est.shap_values(X[:20])["y"]["dose"]
     np.testing.assert_allclose(values.base_values + values.values.sum(axis=1), est.effect(X[:20]))
 
@@ -184,7 +265,10 @@ def test_bootstrap_warns_and_cross_bags_each_replicate(bags):
         est = fit(linear(), inference=BootstrapInference(3, n_jobs=1))
     assert len(bags) >= 4 * 32
     lower, upper = est.effect_interval([[0.0]])
-    assert lower < upper
+    replicates = est._inference._est._instances
+    assert [each.stability_.n_bags >= 32 for each in replicates] == [True] * 3
+    effects = [each.effect([[0.0]]) for each in replicates]
+    assert upper - lower == pytest.approx(np.ptp(np.percentile(effects, [2.5, 97.5])))
     assert est.ate(X) == fit(linear()).ate(X)
 
 
@@ -286,13 +370,14 @@ def test_probes_from_the_kernel_measure_the_users_forest_and_leave_it_alone(name
         est = case.build(None, toys.fast_learners(), resampling=settings, **options)
         return est.fit(**(case.data() | data)).stability_
 
-    case, given = CASES[name], RandomForestRegressor(20, max_depth=2, min_samples_leaf=30)
+    case = CASES[name]
+    given = RandomForestRegressor(4, max_depth=2, min_samples_leaf=30, bootstrap=False)
     before, options = dict(vars(given)), options | {"model_final": given}
     quick, slow = fitted(True), fitted(False)
     assert vars(given) == before
     np.testing.assert_array_equal(quick.estimate, slow.estimate)
-    # Both are standard deviations on 15 degrees of freedom.
-    assert np.log(quick.bag_seed_se / slow.bag_seed_se) == pytest.approx(0, abs=3 / np.sqrt(15))
+    # The trees draw nothing, so both routes grow the same ones on the same half samples.
+    np.testing.assert_allclose(quick.bag_seed_se, slow.bag_seed_se, rtol=1e-6)
 
 
 class Shaky(LinearRegression):
@@ -339,16 +424,26 @@ def test_a_forests_limits_are_measured_at_its_own_size():
     assert np.log(ratio) == pytest.approx(0, abs=3 * np.sqrt(1 / 30 + 1 / 126))
 
 
-def test_the_probes_of_a_debiased_lasso_give_the_real_fits_noise():
+def test_the_probes_of_a_debiased_lasso_give_the_real_fits_noise(monkeypatch):
     def report(seed):
         settings = CrossBag(n_bags=16, random_state=seed)
-        est = linear(crossbag.econml.SparseLinearDML, n_jobs=1, resampling=settings)
+        est = linear(
+            crossbag.econml.SparseLinearDML,
+            alpha_cov=0.01,
+            n_alphas=25,
+            n_jobs=1,
+            resampling=settings,
+        )
         return fit(est, X=DF[["x0", "x1"]], W=DF[["x2"]]).stability_
 
-    reports = [report(seed) for seed in range(6)]
-    reported = np.sqrt(np.mean([each.seed_se**2 for each in reports]))
-    real = np.std([each.estimate for each in reports], ddof=1)
-    assert np.log(reported / real) == pytest.approx(0, abs=3 / np.sqrt(10))
+    quick = report(0)
+    # The same half samples, each scored by EconML's own debiased lasso.
+    monkeypatch.setattr(_final_stage, "debiased_lasso", lambda final: None)
+    monkeypatch.setattr(_final_stage, "_SPLITS_OTHERWISE", 15)
+    real = report(0)
+    assert quick.estimate == pytest.approx(real.estimate, rel=1e-9)
+    # A tenth is about half of the sampling error of a seed error from 15 splits.
+    assert quick.seed_se == pytest.approx(real.seed_se, rel=0.1)
 
 
 def test_a_final_stage_that_blocks_the_tolerance_says_what_to_raise(monkeypatch):

@@ -1,7 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import Lasso, LinearRegression
+from sklearn.model_selection import KFold, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
@@ -71,3 +72,28 @@ def test_workers_and_global_state_change_nothing():
 def test_an_absurd_bag_count_is_refused_before_fitting():
     with pytest.raises(ValueError, match=r"needs [\d,]{9,} bags for eps=0.001"):
         SubbaggedRegressor(toys.Untouchable(), 0.001).fit(X, Y)
+
+
+def test_a_penalty_acts_in_the_outcomes_own_units():
+    y = 10 * X[:, 0]
+    model = SubbaggedRegressor(Lasso(0.2), 0.3 * np.ptp(y), random_state=0).fit(X, y)
+    # A lasso shrinks a slope by alpha over the feature's variance, which is about 1 in each bag.
+    assert [bag.coef_[0] for bag in model.estimators_] == pytest.approx([9.8] * model.n_bags_, 0.02)
+    each = [np.clip(bag.predict(X), y.min(), y.max()) for bag in model.estimators_]
+    np.testing.assert_allclose(model.predict(X), np.mean(each, axis=0))
+    assert model.score(X, y) > 0.99
+
+
+class KeepsItsRows(Line):
+    def __init__(self, cv=None):
+        self.cv = cv
+
+    def fit(self, X, y):
+        self.y_ = y
+        return self
+
+
+@pytest.mark.parametrize(("cv", "in_order"), [(TimeSeriesSplit(2), True), (KFold(2), False)])
+def test_only_a_learner_that_splits_in_time_sees_its_rows_in_order(cv, in_order):
+    model = SubbaggedRegressor(KeepsItsRows(cv), 60, random_state=0).fit(X, np.arange(120))
+    assert {bool((np.diff(bag.y_) > 0).all()) for bag in model.estimators_} == {in_order}

@@ -8,7 +8,8 @@ import sys
 import doubleml_cases
 import pytest
 
-from crossbag import CrossBag, _command
+from crossbag import CrossBag
+from crossbag.patching import _command
 from tests import toys
 
 SCRIPT = """\
@@ -66,6 +67,44 @@ def test_an_unchanged_script(tmp_path):
     )
 
 
+REFITS_AND_THREADS = """\
+import threading, warnings
+from concurrent.futures import ThreadPoolExecutor
+import doubleml, econml.dml, doubleml_cases, econml_cases, joblib, numpy
+from econml.inference import BootstrapInference
+from sklearn.preprocessing import FunctionTransformer
+from tests import toys
+warnings.simplefilter("ignore")
+fast, plr, case = toys.fast_learners(), doubleml_cases.CASES["PLR"], econml_cases.CASES["LinearDML"]
+est = case.build(econml.dml.LinearDML, fast, cv=3).fit(**case.data(), cache_values=True)
+est.refit_final()
+est.featurizer = FunctionTransformer(numpy.square)
+print(est.refit_final().ate(case.data()["X"]))
+stock = case.build(econml.dml.LinearDML, fast, resampling=None)
+stock.fit(**case.data(), inference=BootstrapInference(2, n_jobs=2))
+ThreadPoolExecutor(1).submit(plr.build(doubleml.DoubleMLPLR, fast, n_folds=4).fit).result()
+threading.Timer(0.1, plr.build(doubleml.DoubleMLPLR, fast, n_folds=2).fit).start()
+"""
+
+
+def test_refits_and_fits_in_threads_are_listed_with_rho_from_the_scripts_folds(tmp_path):
+    (tmp_path / "job.py").write_text(REFITS_AND_THREADS)
+    done = command(tmp_path, "--rho", "folds", "--eps-se", "1", "--report", "fits.json", "job.py")
+    fits = json.loads((tmp_path / "fits.json").read_text())["fits"]
+    assert [(fit["line"], fit["status"], (fit["report"] or {}).get("rho")) for fit in fits] == [
+        (9, "converged", 2 / 3),
+        (10, "converged", 2 / 3),
+        (12, "refitted, stability not measured", None),
+        (14, "left on folds", None),
+        (None, "converged", 3 / 4),
+        (None, "converged", 1 / 2),
+    ]
+    assert fits[2]["estimate"] == pytest.approx([float(done.stdout)])
+    assert fits[2]["estimate"] != pytest.approx(fits[1]["estimate"])
+    assert not fits[2]["converged"]
+    assert done.stderr.count("crossbag: DoubleMLPLR in a thread: estimate") == 2
+
+
 def test_a_script_that_fails_shows_its_own_traceback(tmp_path):
     (tmp_path / "job.py").write_text("1 / 0")
     done = command(tmp_path, "job.py")
@@ -80,6 +119,7 @@ def test_a_script_that_fails_shows_its_own_traceback(tmp_path):
         ([], "name the script"),
         (["missing.py"], "cannot read the script missing.py"),
         (["--rho", "2", "job.py"], "--rho must lie strictly between 0 and 1"),
+        (["--rho", "half", "job.py"], "--rho: give a number or 'folds'"),
         (["--seed", "-1", "job.py"], "--seed must be at least 0"),
         (["--eps", "1", "job.py"], "unrecognized arguments: --eps"),
         (["--report", "no/fits.json", "job.py"], "its folder does not exist"),

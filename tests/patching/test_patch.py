@@ -108,7 +108,7 @@ class MyRLearner(econml.dml._rlearner._RLearner):
 ROWS = np.arange(240)
 FOLDS = [(ROWS[:120], ROWS[120:]), (ROWS[120:], ROWS[:120])]
 GRIDS = {name: {"penalty": [1.0, 9.0]} for name in ("ml_l", "ml_m")}
-GIVEN = {"dose": {"ml_l": np.zeros((240, 2))}}
+GIVEN = {"dose": {"ml_l": np.zeros((240, 2)) + np.array([0, 0.1])}}
 
 
 @pytest.mark.parametrize(

@@ -1,24 +1,30 @@
-"""What the drop-in classes add to DoubleML's: the settings, the report, and no use for folds."""
+"""What the drop-in classes add to DoubleML's: the settings, the report, and bags for folds."""
 
 import copy
 import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
-from crossbag._settings import CrossBag
+from crossbag._settings import CrossBag, on_folds
 from crossbag._warnings import warn
 from crossbag.doubleml._fit import Menu, fit_on_bags
 from crossbag.doubleml._host import Inside
+from crossbag.doubleml._repetitions import one_repetition
 from crossbag.engine._door import StabilityReport
 from crossbag.learners._global_state import isolated
-from crossbag.patching._drop_in import DropIn, Refusal, warn_left_on_folds, warn_unused
+from crossbag.patching._drop_in import DropIn, NoFolds, Refusal, warn_left_on_folds, warn_unused
 
 
 class WithReport(DropIn):
     _resampling: CrossBag | None = None
     _stability: StabilityReport | None = None
+    #: ``n_folds`` and ``n_rep``, as far as the user gave them. The host itself is given others.
+    _given: dict[str, Any] | None = None
+    #: The constructor's arguments, where ``patch`` and not the user chose the bags.
+    _unpatched: dict[str, Any] | None = None
 
     @property
     def resampling(self) -> CrossBag | None:
@@ -30,10 +36,31 @@ class WithReport(DropIn):
         """The report of the last cross-bagged fit, or None if there was none."""
         return self._stability
 
-    def _unused_folds(self, arguments: dict[str, Any], names: tuple[str, ...]) -> list[str]:
-        defaults = inspect.signature(self._host.__init__).parameters
-        given = {name: arguments[name] for name in names if name in arguments}
-        return [f"{k}={v}" for k, v in given.items() if v != defaults[k].default]
+    def _default(self, name: str) -> Any:
+        return inspect.signature(self._host.__init__).parameters[name].default
+
+    def _as_given(self, name: str) -> Any:
+        """The user's ``n_folds`` or ``n_rep``, or else the host's default."""
+        # Models stored by 0.1 and 0.2 have these only among the arguments kept under the patch.
+        return (self._given or self._unpatched or {}).get(name, self._default(name))
+
+    def _note_folds(self, resampling: CrossBag, arguments: dict[str, Any]) -> None:
+        self._given = {name: arguments[name] for name in ("n_folds", "n_rep") if name in arguments}
+        n_folds = self._as_given("n_folds")
+        if resampling.rho == "folds" and not (isinstance(n_folds, Integral) and int(n_folds) > 1):
+            raise NoFolds(f"rho='folds' needs an int of at least 2 in n_folds, got {n_folds!r}.")
+
+    def _warn_of_unused_folds(self, uses_n_folds: bool = False) -> None:
+        assert self._resampling is not None
+        uses_n_folds = uses_n_folds or self._resampling.rho == "folds"
+        names = ("n_rep",) if uses_n_folds else ("n_folds", "n_rep")
+        given = {name: self._as_given(name) for name in names}
+        warn_unused([f"{k}={v}" for k, v in given.items() if v != self._default(k)])
+
+    def _settings(self) -> CrossBag:
+        """The settings for a run, in which ``rho`` is a number."""
+        assert self._resampling is not None
+        return on_folds(self._resampling, self._as_given("n_folds"))
 
     def _describe_bags(self) -> str:
         described = f"Cross-bagging: {self._resampling!r}"
@@ -43,8 +70,6 @@ class WithReport(DropIn):
 class CrossBagged(WithReport):
     #: The folds that a quantile model uses inside each bag; 0 for the other models.
     _inner_folds = 0
-    #: The constructor's arguments, where ``patch`` and not the user chose the bags.
-    _unpatched: dict[str, Any] | None = None
 
     def _menu(self, arguments: dict[str, Any]) -> Menu:
         """Check the arguments of ``fit``, and say what to learn."""
@@ -62,6 +87,17 @@ class CrossBagged(WithReport):
     def _construct(
         self, resampling: CrossBag | None, arguments: dict[str, Any], asked: bool
     ) -> None:
+        if resampling is not None:
+            try:
+                self._note_folds(resampling, arguments)
+                weights = one_repetition(
+                    arguments.get("weights"), self._as_given("n_rep"), "weights"
+                )
+            except Refusal as refusal:
+                if asked:
+                    raise
+                warn_left_on_folds(self, str(refusal))
+                resampling = None
         if resampling is None:
             self._host.__init__(self, **arguments)
             return
@@ -70,23 +106,25 @@ class CrossBagged(WithReport):
             if not isinstance(self._inner_folds, int) or self._inner_folds < 2:
                 raise ValueError(f"n_folds must be an int of at least 2, got {self._inner_folds}.")
         no_folds = {"n_folds": 2, "n_rep": 1, "draw_sample_splitting": False}
+        if weights is not None:
+            no_folds["weights"] = weights
         self._host.__init__(self, **(arguments | no_folds))
         self._leave_folds(resampling)
         self._unpatched = None if asked else arguments
-        unused = ("n_rep",) if self._inner_folds else ("n_folds", "n_rep")
-        warn_unused(self._unused_folds(arguments, unused))
+        self._warn_of_unused_folds(uses_n_folds=bool(self._inner_folds))
 
     def _fit(self, arguments: dict[str, Any]) -> Any:
         if self._resampling is not None:
             try:
-                twin, finished = fit_on_bags(
-                    self, self._menu(arguments), self._resampling, arguments
-                )
+                external = arguments.get("external_predictions")
+                external = one_repetition(external, self._as_given("n_rep"), "external_predictions")
+                menu = self._menu(arguments | {"external_predictions": external})
+                fitted, finished = fit_on_bags(self, menu, self._settings(), arguments)
             except Refusal as refusal:
                 self._return_to_folds(refusal)
             else:
                 # Only now is the model touched, so a failed or interrupted fit leaves it as it was.
-                Inside(self).adopt(twin)
+                Inside(self).adopt(fitted)
                 self._stability = finished.report
                 finished.warn()
                 return self
@@ -105,7 +143,7 @@ class CrossBagged(WithReport):
 
     @contextmanager
     def _as_host(self) -> Iterator[None]:
-        """Meanwhile every method is the host's own."""
+        """In this block, every method behaves as the host's own."""
         settings, self._resampling = self._resampling, None
         try:
             yield
@@ -128,13 +166,13 @@ class WithFolds(CrossBagged):
     """For the host classes that show their folds, and let them be set."""
 
     def _spare_folds(self) -> tuple[Any, Any]:
-        """Inside, one fold trains and tests on all rows, which would flatter any learner."""
+        """Real folds to show: the stored one trains and tests on all rows, which would mislead."""
         warn(
             "A cross-bagged model has no folds. These are held-out splits for your own use, and "
             "the estimate does not rest on them."
         )
         with isolated():
-            return Inside(self).draw_folds((self._unpatched or {}).get("n_folds", 5))
+            return Inside(self).draw_folds(self._as_given("n_folds"))
 
     @property
     def smpls(self) -> Any:

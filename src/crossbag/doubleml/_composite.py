@@ -7,6 +7,7 @@ from crossbag._settings import CrossBag
 from crossbag.doubleml._base import CrossBagged, WithFolds
 from crossbag.doubleml._fit import Menu, Solved
 from crossbag.doubleml._host import Inside
+from crossbag.doubleml._interactive import APO
 from crossbag.doubleml._single import Single
 from crossbag.patching._drop_in import recast
 
@@ -24,12 +25,12 @@ class Composite(CrossBagged):
         return solved
 
     def _leave_folds(self, resampling: CrossBag) -> None:
-        """The host has built its children, and each now becomes one of its drop-in class."""
+        """Convert each child that the host has built to the matching drop-in class."""
         drop_ins = {vars(cls).get("_host"): cls for cls in Single.__subclasses__()}
 
         def cross_bagged(stock: Any) -> Single:
             child = recast(stock, drop_ins[type(stock)])
-            child._inner_folds = self._inner_folds
+            child._inner_folds, child._given = self._inner_folds, self._given
             child._leave_folds(resampling)
             return child
 
@@ -76,6 +77,13 @@ class APOS(SharedFolds):
 
     def _labels(self) -> list[Any]:
         return list(self.treatment_levels)
+
+    def _menu(self, arguments: dict[str, Any]) -> Menu:
+        menu = super()._menu(arguments)
+        for recipe in menu.flat:
+            assert isinstance(recipe, APO)
+            recipe.requested = self._labels()
+        return menu
 
 
 class QTE(SharedFolds):

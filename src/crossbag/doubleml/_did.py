@@ -13,13 +13,13 @@ from crossbag.doubleml._recipe import Recipe, features, linear, vector
 
 class DID(Recipe):
     def declare(self) -> None:
-        for name, train in self.cells().items():
+        for name, train in self.subgroups().items():
             self.learn(name, "ml_g", self.y, train)
         if self.model.score == "observational":
             self.learn("ml_m", "ml_m", self.d)
-        self.outcome_names = list(self.cells())
+        self.outcome_names = list(self.subgroups())
 
-    def cells(self) -> dict[str, Any]:
+    def subgroups(self) -> dict[str, Any]:
         """The training rows of each outcome model."""
         return {"ml_g0": self.d == 0, "ml_g1": self.d == 1}
 
@@ -39,7 +39,7 @@ class DIDCS(DID):
         super().load()
         self.t = vector(self.data.t)
 
-    def cells(self) -> dict[str, Any]:
+    def subgroups(self) -> dict[str, Any]:
         return {
             f"ml_g_d{d}_t{t}": (self.d == d) & (self.t == t) for d, t in product((0, 1), (0, 1))
         }

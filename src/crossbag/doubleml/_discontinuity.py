@@ -13,9 +13,9 @@ from crossbag.learners._bag import Bag
 from crossbag.learners._inner_folds import cross_fit, deal
 from crossbag.learners._nuisance import Nuisance
 from crossbag.learners._steps import Fit, Step
-from crossbag.patching._drop_in import warn_unused
 
 _NAMES = ["Conventional", "Bias-Corrected", "Robust"]
+# Each half-sample split costs several calls of rdrobust, so there are few.
 _SPLITS = 15
 
 
@@ -89,11 +89,13 @@ class Discontinuity(WithReport):
     def _construct(
         self, resampling: CrossBag | None, arguments: dict[str, Any], asked: bool
     ) -> None:
+        if resampling is not None:
+            self._note_folds(resampling, arguments)
         no_folds = {} if resampling is None else {"n_folds": 2, "n_rep": 1}
         self._host.__init__(self, **(arguments | no_folds))
         self._resampling = resampling
         if resampling is not None:
-            warn_unused(self._unused_folds(arguments, ("n_folds", "n_rep")))
+            self._warn_of_unused_folds()
 
     @property
     def n_folds(self) -> int:
@@ -101,9 +103,9 @@ class Discontinuity(WithReport):
         return 1 if self._resampling else int(self._host.n_folds.fget(self))
 
     def _fit(self, arguments: dict[str, Any]) -> Any:
-        settings, inside = self._resampling, InsideRDFlex(self)
-        if settings is None:
+        if self._resampling is None:
             return self._host.fit(self, **arguments)
+        settings, inside = self._settings(), InsideRDFlex(self)
         inside.check_iterations(n_iterations := arguments.get("n_iterations", 2))
         chain, targets = BandwidthChain(inside, n_iterations), settings.targets
 

@@ -28,6 +28,7 @@ from crossbag.learners._steps import Fit, Step
 
 #: With ``store_models=True``, the learners of this many bags are kept.
 KEPT_BAGS = 5
+#: A callable target needs a whole host fit per half sample, so it gets fewer splits.
 _SPLITS_FOR_A_CALLABLE = 63
 _TUNED = "Parameters that were set or tuned are taken as given: DoubleML tunes on its own folds."
 
@@ -52,18 +53,18 @@ class Menu:
 def fit_on_bags(
     model: Any, menu: Menu, settings: CrossBag, arguments: dict[str, Any]
 ) -> tuple[Inside, Run]:
-    """A fitted twin of ``model``, which is not touched."""
+    """A fitted working copy of ``model``, which itself is not changed."""
     n_jobs = settings.n_jobs or arguments.get("n_jobs_cv") or arguments.get("n_jobs_models")
-    # 1. Pool the recipes' predictions until a quick copy of the score holds still.
+    # 1. Pool the recipes' predictions until the estimate from their scores is stable.
     finished = run(_problem(model, menu, settings), replace(settings, n_jobs=n_jobs))
-    # 2. Let DoubleML fit a twin on those predictions, so that all its inference is its own.
+    # 2. Let DoubleML fit a working copy on those predictions, so that all its inference is its own.
     keep = min(KEPT_BAGS, finished.report.n_bags) if arguments.get("store_models") else 0
     stores = {name: value for name, value in arguments.items() if name.startswith("store_")}
-    twin = _fitted_twin(model, menu, finished.predictions, finished.fitted_models(keep), stores)
-    # 3. The promise was measured on the quick copy, so that must be the host's score.
+    fitted = _fitted_copy(model, menu, finished.predictions, finished.fitted_models(keep), stores)
+    # 3. Stability was measured on the recipes' scores, so they must agree with the host's.
     if not callable(settings.targets):
-        _check_host_agrees(twin.model, finished.report)
-    return twin, finished
+        _check_host_agrees(fitted.model, finished.report)
+    return fitted, finished
 
 
 def _problem(model: Any, menu: Menu, settings: CrossBag) -> Problem:
@@ -73,7 +74,7 @@ def _problem(model: Any, menu: Menu, settings: CrossBag) -> Problem:
 
     def statistic(pooled: Predictions, seed: int) -> Scores:
         if callable(targets):
-            return Scores(targets(_fitted_twin(model, menu, pooled, None, {}).model))
+            return Scores(targets(_fitted_copy(model, menu, pooled, None, {}).model))
         estimates, rows = zip(*menu.combine([r.solve(pooled) for r in recipes]), strict=True)
         totals = rows
         if ways:
@@ -111,21 +112,23 @@ def _further_strata(recipe: Recipe, settings: CrossBag) -> dict[str, Any]:
     return labelled_strata(settings, n_rows, recipe.inside.frame_of_rows(n_rows))
 
 
-def _fitted_twin(
+def _fitted_copy(
     model: Any, menu: Menu, pooled: Predictions, models: Any, stores: dict[str, Any]
 ) -> Inside:
-    twin = Inside(model).twin()
+    working = Inside(model).twin()
 
     def answer(part: Inside, recipes: list[Recipe], treatment: int) -> Any:
         return recipes[treatment].answer(part, pooled, models)
 
     with ExitStack() as stack:
-        for part, recipes in zip(twin.children() or [twin], menu.recipes, strict=True):
+        for part, recipes in zip(working.children() or [working], menu.recipes, strict=True):
             stack.enter_context(part.model._as_host())
             stack.enter_context(part.answering(partial(answer, part, recipes)))
-        # One job, or joblib's ambient settings could send the children away from their answers.
-        model._host.fit(twin.model, **stores, **({"n_jobs_models": 1} if twin.is_composite else {}))
-    return twin
+        # One job: under joblib.parallel_config, workers would fit copies of the children.
+        model._host.fit(
+            working.model, **stores, **({"n_jobs_models": 1} if working.is_composite else {})
+        )
+    return working
 
 
 def _distinct_steps(recipes: Sequence[Recipe]) -> list[Step]:

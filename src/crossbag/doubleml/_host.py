@@ -16,7 +16,9 @@ from doubleml.utils._estimation import (
     _solve_ipw_score,
 )
 from doubleml.utils._propensity_score import _normalize_ipw
+from doubleml.utils.resampling import DoubleMLDoubleResampling
 from sklearn.base import clone
+from sklearn.model_selection import KFold
 
 from crossbag._types import Array, Floats, Indices, Predictions
 from crossbag.doubleml._density import density_at_zero
@@ -29,7 +31,7 @@ Answer = Callable[[int], tuple[Elements, Any]]
 
 _CHILD_LISTS = ("_modellist", "_modellist_0", "_modellist_1")
 #: The method in which a model trains its learners.
-SEAM = "_nuisance_est"
+TRAINING_METHOD = "_nuisance_est"
 
 
 def normalized(propensity: Floats, assigned: Floats) -> Floats:
@@ -37,7 +39,7 @@ def normalized(propensity: Floats, assigned: Floats) -> Floats:
 
 
 def _once_per_step(score: Callable[[float], Any], y: Floats) -> Callable[[float], Any]:
-    """A quantile's score changes only at the outcomes, and a search mostly asks between two."""
+    """Cache a quantile's score, which is constant between two neighbouring outcomes."""
     known: dict[int, Any] = {}
 
     def remembering(theta: float) -> Any:
@@ -68,8 +70,8 @@ class QuantileSearch:
         return float(_solve_ipw_score(score, _get_bracket_guess(score, *self._start)[1]))
 
 
-class _Tripwire:
-    """Passes for a learner, but stops the host from training it."""
+class _Untrainable:
+    """Answers like the learner that it wraps, but raises if the host tries to train it."""
 
     def __init__(self, name: str, learner: Any) -> None:
         self._name, self._original = name, learner
@@ -77,13 +79,20 @@ class _Tripwire:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._original, name)
 
-    def __sklearn_clone__(self) -> "_Tripwire":
+    # The host's warnings print the learner.
+    def __repr__(self) -> str:
+        return repr(self._original)
+
+    def __str__(self) -> str:
+        return str(self._original)
+
+    def __sklearn_clone__(self) -> "_Untrainable":
         return self
 
     def __sklearn_tags__(self) -> Any:
         return self._original.__sklearn_tags__()
 
-    def set_params(self, **params: Any) -> "_Tripwire":
+    def set_params(self, **params: Any) -> "_Untrainable":
         return self
 
     def fit(self, *args: Any, **kwargs: Any) -> NoReturn:
@@ -93,6 +102,28 @@ class _Tripwire:
         )
 
 
+class FoldsPerCluster:
+    """Keeps the host's number of folds per cluster in step with ``smpls_cluster``.
+
+    Scripts read it to lay out those splits. The host's variance formula reads it too, and must get
+    the 1 that is stored, which it does while the model runs as the host's own.
+    """
+
+    _resampling: Any
+    _as_given: Any
+
+    @property
+    def _n_folds_per_cluster(self) -> int:
+        if "_n_folds_per_cluster" not in vars(self):
+            raise AttributeError("A model without clusters has no _n_folds_per_cluster.")
+        stored: int = vars(self)["_n_folds_per_cluster"]
+        return stored if self._resampling is None else self._as_given("n_folds")
+
+    @_n_folds_per_cluster.setter
+    def _n_folds_per_cluster(self, value: int) -> None:
+        vars(self)["_n_folds_per_cluster"] = value
+
+
 class Inside:
     """A model of DoubleML's, with its private parts under typed names."""
 
@@ -100,22 +131,22 @@ class Inside:
         self.model = model
 
     def twin(self) -> "Inside":
-        """A copy that can be fitted without a trace on this one."""
-        twin = Inside(copy.copy(self.model))
+        """A working copy, which can be fitted without changing this model."""
+        working = Inside(copy.copy(self.model))
         if self.is_composite:
-            twin.replace_children(lambda child: Inside(child).twin().model)
+            working.replace_children(lambda child: Inside(child).twin().model)
         else:
-            twin.model._initialize_arrays()
-            if vars(twin.model).get("_kde") is _default_kde:
-                twin.model._kde = density_at_zero
-        return twin
+            working.model._initialize_arrays()
+            if vars(working.model).get("_kde") is _default_kde:
+                working.model._kde = density_at_zero
+        return working
 
-    def adopt(self, twin: "Inside") -> None:
-        """Take over the results of a fitted twin."""
-        for part in twin.children() or [twin]:
+    def adopt(self, fitted: "Inside") -> None:
+        """Take over the results of a fitted working copy."""
+        for part in fitted.children() or [fitted]:
             if vars(part.model).get("_kde") is density_at_zero:
                 part.model._kde = _default_kde
-        vars(self.model).update(vars(twin.model))
+        vars(self.model).update(vars(fitted.model))
 
     # The data
 
@@ -124,12 +155,12 @@ class Inside:
         return self.model._dml_data
 
     def for_treatment(self, treatment: str) -> "Inside":
-        """A twin with a data object of its own, which stays set to ``treatment``."""
-        twin = self.twin()
-        twin.model._dml_data = copy.copy(self.data)
+        """A working copy with a data object of its own, which stays set to ``treatment``."""
+        working = self.twin()
+        working.model._dml_data = copy.copy(self.data)
         if self.data.n_treat > 1:
-            twin.data.set_x_d(treatment)
-        return twin
+            working.data.set_x_d(treatment)
+        return working
 
     @property
     def feature_names(self) -> list[str]:
@@ -233,21 +264,21 @@ class Inside:
 
     @contextmanager
     def answering(self, answer: Answer) -> Iterator[None]:
-        """Meanwhile the host's own ``fit`` gets ``answer`` at its seam, and can train nothing."""
+        """In this block, the host's ``fit`` calls ``answer`` where it would train its learners."""
         model = self.model
         learners = model._learner
-        model._learner = {name: _Tripwire(name, each) for name, each in learners.items()}
-        setattr(model, SEAM, lambda *args, **kwargs: answer(model._i_treat))
+        model._learner = {name: _Untrainable(name, each) for name, each in learners.items()}
+        setattr(model, TRAINING_METHOD, lambda *args, **kwargs: answer(model._i_treat))
         try:
             yield
         finally:
             model._learner = learners
-            delattr(model, SEAM)
+            delattr(model, TRAINING_METHOD)
 
     # The folds
 
     def use_one_fold(self) -> None:
-        """Cluster variances and callable scores read the folds, so leave one, of all rows."""
+        """Set a single fold of all rows, since cluster variances and callable scores read folds."""
         model = self.model
         model._n_folds = 1
         if self.is_composite:
@@ -260,7 +291,13 @@ class Inside:
             clusters = [np.unique(labels) for labels in self.data.cluster_vars.T]
             model._smpls_cluster, model._n_folds_per_cluster = [[(clusters, clusters)]], 1
         if getattr(model, "_double_sample_splitting", False):
-            model._initialize_ml_nuisance_params()  # it has some for each fold
+            self.check_inner_folds()
+            model._initialize_ml_nuisance_params()  # their number depends on the number of folds
+
+    def check_inner_folds(self) -> None:
+        """The checks of ``n_folds_inner`` that the host makes only when it draws its folds."""
+        DoubleMLDoubleResampling(2, self.model.n_folds_inner, 1, self.model.n_obs)
+        KFold(self.model.n_folds_inner)
 
     def draw_folds(self, n_folds: int) -> tuple[Any, Any]:
         """What ``smpls`` and ``smpls_cluster`` would be on folds."""
@@ -308,14 +345,16 @@ class InsideRDFlex:
 
     def fitted_on(self, adjustments: list[Predictions]) -> Any:
         """A copy, fitted by the host with these adjustments in its iterations."""
-        twin = copy.copy(self.model)
-        arrays = twin._initialize_arrays()
-        twin._M_Y, twin._M_D, twin._h, twin._rdd_obj = arrays[:4]
-        twin._all_coef, twin._all_se, twin._all_ci = arrays[4:]
+        working = copy.copy(self.model)
+        arrays = working._initialize_arrays()
+        working._M_Y, working._M_D, working._h, working._rdd_obj = arrays[:4]
+        working._all_coef, working._all_se, working._all_ci = arrays[4:]
         answers = iter([each[name] for each in adjustments for name in self.learners])
-        twin._fit_nuisance_model = lambda **arguments: next(answers)
-        twin._learner = {name: _Tripwire(name, pair[0]) for name, pair in self.learners.items()}
-        twin._host.fit(twin, len(adjustments))
-        twin._learner = self.model._learner
-        del twin._fit_nuisance_model
-        return twin
+        working._fit_nuisance_model = lambda **arguments: next(answers)
+        working._learner = {
+            name: _Untrainable(name, pair[0]) for name, pair in self.learners.items()
+        }
+        working._host.fit(working, len(adjustments))
+        working._learner = self.model._learner
+        del working._fit_nuisance_model
+        return working

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from crossbag._types import Predictions
 from crossbag.doubleml._chains import SelectionChain
@@ -25,10 +26,30 @@ class IRM(Recipe):
 
 class APO(Recipe):
     def declare(self) -> None:
+        #: The levels whose potential outcomes this fit estimates, in this model or beside it.
+        self.requested = [self.model.treatment_level]
         self.treated = treated = np.asarray(self.model.treated)
         self.learn("ml_g_d_lvl0", "ml_g", self.y, ~treated, np.column_stack((self.data.d, self.x)))
         self.learn("ml_g_d_lvl1", "ml_g", self.y, treated)
         self.learn("ml_m", "ml_m", treated)
+
+    def strata(self) -> dict[str, Any]:
+        """The treatment, with the levels merged that have one unit and were not requested.
+
+        No learner needs such a level both in and out of a bag. They form one stratum if they can,
+        and otherwise join the commonest level.
+        """
+        levels = np.asarray(self.data.d)
+        ways = self.clusters if self.clusters.shape[1] else np.arange(len(levels))
+        units = pd.DataFrame(ways)
+        n_units = units.groupby(levels).nunique().min(axis=1)
+        lone = np.isin(levels, n_units.index[n_units < 2]) & ~np.isin(levels, self.requested)
+        if not lone.any():
+            return super().strata()
+        label = levels[lone][0] if units[lone].nunique().min() > 1 else n_units.idxmax()
+        merged = np.where(lone, label, levels)
+        # A single unit outside the one requested level cannot train that model's other regression.
+        return {"Treatment": merged if np.ptp(merged) else levels}
 
     def elements(self, p: Predictions) -> Elements:
         outcomes = p["ml_g_d_lvl0"], p["ml_g_d_lvl1"]

@@ -14,7 +14,7 @@ from crossbag.learners._inner_folds import cross_fit, deal
 from crossbag.learners._steps import Fit, Step, finite
 from crossbag.patching._drop_in import Refusal
 
-# As in the host.
+# DoubleML clips probabilities at this value before it takes log odds.
 _SMALLEST_PROBABILITY = 1e-8
 
 
@@ -61,6 +61,7 @@ class LPLR(Recipe):
                 f"External predictions for {', '.join(tied)} belong to particular folds. A "
                 "cross-bagged DoubleMLLPLR takes them for ml_m and ml_t only."
             )
+        self.inside.check_inner_folds()
         y, d = self.y, self.d
         fits = {
             "ml_M": self.fit("ml_M", "ml_M", y, x=np.column_stack((self.data.d, self.x))),
@@ -71,6 +72,7 @@ class LPLR(Recipe):
             del self.targets["ml_t"]  # it changes from bag to bag
         if self.model.score == "nuisance_space":
             self.learn("ml_m", "ml_m", d, y == 0)
+            self.targets["ml_m"] = d  # the host measures its loss on all rows
         elif "ml_m" not in self.external:
             fits["ml_m"] = self.fit("ml_m", "ml_m", d)
         self.steps.append(LogOddsChain(fits, d, self.units, self.model.n_folds_inner, self.prefix))

@@ -30,7 +30,7 @@ class Recipe(ABC):
 
     #: Whether the host scores external predictions for this model; if not, ``elements`` does.
     host_replays = True
-    #: How many half-sample splits the score can afford.
+    #: The number of half-sample splits for the seed error; fewer where the score is costly.
     n_splits = 127
     #: The positions among all rows (or ids) of the rows that the model uses, if not all.
     rows: Indices | None = None
@@ -127,7 +127,7 @@ class Recipe(ABC):
         return estimate, self.expand(influence, 0)
 
     def answer(self, inside: Inside, pooled: Predictions, models: Any) -> tuple[Elements, Any]:
-        """What the host would get at its seam, had its learners made the pooled predictions."""
+        """What the host's training would return, had its learners made the pooled predictions."""
         p, names = self.select(pooled), inside.model.params_names
         self.prepare(inside, p)
         if self.host_replays:

@@ -2,16 +2,14 @@
 
 from typing import Any
 
-import numpy as np
-
 from crossbag.doubleml._base import WithFolds
 from crossbag.doubleml._fit import Menu
-from crossbag.doubleml._host import SEAM, Inside
+from crossbag.doubleml._host import TRAINING_METHOD, FoldsPerCluster, Inside
 from crossbag.doubleml._recipe import Recipe
 from crossbag.patching._drop_in import Refusal
 
 
-class Single(WithFolds):
+class Single(WithFolds, FoldsPerCluster):
     _recipe: type[Recipe]
 
     def _menu(self, arguments: dict[str, Any]) -> Menu:
@@ -19,13 +17,11 @@ class Single(WithFolds):
 
     def _recipes(self, arguments: dict[str, Any], prefix: str = "") -> list[Recipe]:
         inside, external = Inside(self), arguments.get("external_predictions")
-        if getattr(type(self), SEAM) is not getattr(Single, SEAM):
+        if getattr(type(self), TRAINING_METHOD) is not getattr(Single, TRAINING_METHOD):
             raise Refusal(
-                f"{type(self).__name__} trains its learners in its own {SEAM}, where they cannot "
-                "be bagged. State its nuisances with crossbag.cross_bag instead."
+                f"{type(self).__name__} trains its learners in its own {TRAINING_METHOD}, where "
+                "they cannot be bagged. State its nuisances with crossbag.cross_bag instead."
             )
-        if self._unpatched and self._unpatched.get("n_rep", 1) > 1 and _has_arrays(external):
-            raise Refusal("Its external predictions have one column for each of n_rep splits.")
         inside.check_fit(arguments)
         treatments = inside.data.d_cols
         return [
@@ -49,6 +45,11 @@ class Single(WithFolds):
         folds = self._host.smpls_cluster.fget(self)
         return self._spare_folds()[1] if self._resampling and folds else folds
 
+    def construct_framework(self) -> Any:
+        """As in DoubleML."""
+        with self._as_host():
+            return self._host.construct_framework(self)
+
     def set_ml_nuisance_params(self, learner: str, treat_var: str, params: Any) -> Any:
         """As in DoubleML. Under cross-bagging, all bags share one set of parameters."""
         if self._resampling is not None and isinstance(params, list | tuple):
@@ -71,9 +72,3 @@ class Single(WithFolds):
                 ValueError("tune_on_folds=True needs folds, and a cross-bagged model has none.")
             )
         return self._host.tune(self, param_grids, tune_on_folds, *args, **kwargs)
-
-
-def _has_arrays(given: Any) -> bool:
-    if isinstance(given, dict):
-        return any(map(_has_arrays, given.values()))
-    return isinstance(given, np.ndarray)

@@ -1,4 +1,4 @@
-"""What the drop-in classes add to EconML's: the settings, the report, and no use for folds."""
+"""What the drop-in classes add to EconML's: the settings, the report, and bags for folds."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,14 +7,15 @@ import numpy as np
 from econml.utilities import check_input_arrays
 from sklearn.model_selection import GroupKFold
 
-from crossbag._settings import CrossBag, check_resampling
+from crossbag._settings import CrossBag, check_resampling, on_folds
 from crossbag._warnings import StabilityWarning, warn
 from crossbag.econml._dowhy import CrossBaggedDoWhy
 from crossbag.econml._final_stage import Draw, final_forest, uses_bootstrap
 from crossbag.econml._fit import fit_on_bags
+from crossbag.econml._folds import fold_count
 from crossbag.econml._host import Inside
 from crossbag.econml._inputs import own_order
-from crossbag.econml._kept_forests import style_of
+from crossbag.econml._kept_forests import size_for_refit, style_for_refit
 from crossbag.econml._targets import Chosen, Targets
 from crossbag.engine._door import StabilityReport
 from crossbag.learners._global_state import isolated
@@ -68,7 +69,15 @@ class WithReport(DropIn):
     def _fit_on_folds(self, arguments: dict[str, Any]) -> Any:
         return self._host.fit(self, **arguments)
 
+    def _with_numeric_rho(self, settings: CrossBag) -> CrossBag:
+        if settings.rho != "folds":
+            return settings
+        cv = Inside(self).default_folds()["cv"] if isinstance(self.cv, CrossBag) else self.cv
+        return on_folds(settings, fold_count(cv))
+
     def _checked(self, settings: CrossBag) -> CrossBag:
+        used = {"cv"} if settings.rho == "folds" else set()
+        settings = self._with_numeric_rho(settings)
         # DynamicDML stores a number of folds as a splitter.
         cv = self.cv.n_splits if type(self.cv) is GroupKFold else self.cv
         given = {"cv": cv, "mc_iters": self.mc_iters}
@@ -76,7 +85,9 @@ class WithReport(DropIn):
             [
                 f"{name}={given[name]}" if np.isscalar(given[name]) else name
                 for name, default in Inside(self).default_folds().items()
-                if not isinstance(given[name], CrossBag) and given[name] != default
+                if name not in used
+                and not isinstance(given[name], CrossBag)
+                and given[name] != default
             ]
         )
         if settings.random_state is None:
@@ -122,14 +133,16 @@ class CrossBagged(WithReport):
         if self._final_plan is None or not inside.cached:
             return self._host.refit_final(self, **arguments)
         seed, given, grown = self._final_plan
-        twin = inside.twin()
+        working = inside.twin()
         with isolated(seed, quiet=False):
-            is_same_size = getattr(final_forest(twin.new_final()), "n_estimators", 0) == given
-            twin.refit_final(
-                arguments, Draw(seed, grown if is_same_size else None, style=style_of(inside.final))
+            forest = final_forest(working.new_final())
+            size, style = (
+                size_for_refit(forest, given, grown),
+                style_for_refit(forest, inside.final),
             )
-        has_changed = _fingerprint(twin) != _fingerprint(inside)
-        inside.adopt(twin)
+            working.refit_final(arguments, Draw(seed, size, style=style))
+        has_changed = _fingerprint(working) != _fingerprint(inside)
+        inside.adopt(working)
         if has_changed and self.stability_ is not None:
             self.stability_ = None
             warn(
@@ -139,10 +152,24 @@ class CrossBagged(WithReport):
             )
         return self
 
+    def _refitted_estimate(self) -> Any:
+        cached = Inside(self).cached
+        if self._final_plan is None or self.stability_ is not None or not cached:
+            return None
+        with isolated():
+            return self._host.const_marginal_ate(self, cached.X)
+
     @property
     def dowhy(self) -> Any:
         """As in EconML, with this estimator's resampling."""
-        return CrossBaggedDoWhy(self, self._settings())
+        settings = self._settings()
+        try:
+            return CrossBaggedDoWhy(self, settings and self._with_numeric_rho(settings))
+        except Refusal as refusal:
+            if settings != self._unasked:
+                raise
+            warn_left_on_folds(self, str(refusal))
+            return CrossBaggedDoWhy(self, None)
 
 
 def _check_inference(inference: Any, settings: CrossBag) -> None:
@@ -172,7 +199,7 @@ class Tunable(CrossBagged):
     tunable_params: list[str]
 
     def _tune(self, arguments: dict[str, Any]) -> Any:
-        """Tune with fixed seeds, on rows in an order that their contents decide."""
+        """Tune with fixed seeds, on rows sorted by their values, so that row order is no seed."""
         if self._settings() is None:
             return self._host.tune(self, **arguments)
         names = ("Y", "T", "X", "W", "sample_weight", "groups")
@@ -183,7 +210,7 @@ class Tunable(CrossBagged):
         with isolated(quiet=False):
             parts = ("model_y", "model_t", "featurizer", "treatment_featurizer")
             fixed = {name: reseeded(getattr(self, name), 0) for name in parts}
-            twin = Inside(self).twin(**fixed, random_state=0).est
-            self._host.tune(twin, **(arguments | ordered))
-        vars(self).update({name: getattr(twin, name) for name in self.tunable_params})
+            working = Inside(self).twin(**fixed, random_state=0).est
+            self._host.tune(working, **(arguments | ordered))
+        vars(self).update({name: getattr(working, name) for name in self.tunable_params})
         return self

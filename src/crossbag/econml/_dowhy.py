@@ -1,5 +1,6 @@
 """EconML's ``.dowhy`` wrapper, for a drop-in estimator."""
 
+from dataclasses import replace
 from typing import Any
 
 from econml.dowhy import DoWhyWrapper
@@ -31,4 +32,10 @@ class CrossBaggedDoWhy(DoWhyWrapper):
 
     def fit(self, *args: Any, **kwargs: Any) -> Any:
         with patch():
-            return super().fit(*args, **kwargs)
+            super().fit(*args, **kwargs)
+        # Refuters fit copies of this estimator to other data, to which the checkpoint and the
+        # rows' labels do not belong.
+        fitted = self.estimate_.estimator.estimator
+        if (settings := getattr(fitted, "resampling", None)) is not None:
+            fitted.resampling = replace(settings, checkpoint=None, strata=None)
+        return self

@@ -1,5 +1,6 @@
 """EconML's forests, changed for a final stage that has to be grown large."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,14 @@ from crossbag.econml._host import SUBSAMPLE_SEED, BatchedForest, QuickToPlant, i
 
 
 class _InPairs(np.random.RandomState):
-    """Gives the forest, as every second half of the rows, the complement of the one before."""
+    """A generator for which every second half sample is the complement of the one before."""
 
     _n_rows: int | None = None
     _rest: Any = None
 
     def choice(self, a: Any, size: Any = None, replace: Any = True, p: Any = None) -> Any:  # type: ignore[override]
         self._n_rows = self._n_rows or a
-        if a != self._n_rows:  # one tree's share of a half
+        if a != self._n_rows:  # a tree's subsample, drawn from within a half sample
             return super().choice(a, size, replace, p)
         if self._rest is None:
             order = self.permutation(a)
@@ -66,8 +67,23 @@ def restyle(forest: Any, style: str) -> None:
         forest.__class__ = variant
 
 
-def style_of(final: Any) -> str:
-    forest = innermost(final)
-    if isinstance(forest, BatchedForest):
-        return "Balanced" if isinstance(forest, _Balanced) else "Large"
-    return ""
+def style_for_refit(forest: Any, fitted_final: Any) -> str:
+    """The style of the fitted final stage, as far as it suits the unfitted ``forest``."""
+    before = innermost(fitted_final)
+    if not isinstance(before, BatchedForest):
+        return ""
+    # Only a forest with inference draws half samples, which is what "Balanced" pairs.
+    draws_halves = getattr(forest, "inference", False)
+    return "Balanced" if isinstance(before, _Balanced) and draws_halves else "Large"
+
+
+def size_for_refit(forest: Any, given: int, grown: int | None) -> int | None:
+    """The size that ``fit`` grew a forest of ``given`` trees to, in whole subforests of ``forest``.
+
+    None leaves ``forest`` its own size: the user has changed that, or EconML is to refuse it.
+    """
+    subforest = forest.subforest_size if getattr(forest, "inference", False) else 1
+    is_valid = isinstance(subforest, Integral) and int(subforest) > 0 and not given % int(subforest)
+    if grown is None or getattr(forest, "n_estimators", 0) != given or not is_valid:
+        return None
+    return grown + -grown % int(subforest)

@@ -17,8 +17,9 @@ from crossbag.econml._targets import Chosen, Targets, regression
 from crossbag.engine._door import Scores
 from crossbag.learners._global_state import isolated
 
+#: The number of refits of the policy that estimate how many recommendations another seed changes.
 _OTHER_SEEDS = 8
-# Each is a refit of the policy, so a large forest gives way to one about this many times smaller.
+#: To keep those cheap, a large forest is refitted this many times smaller, down to this size.
 _MOST_SHRINKING, _SMALLEST_FOREST = 64, 32
 
 
@@ -50,7 +51,8 @@ class PolicyValue(Targets):
         values = np.column_stack([np.zeros(len(X)), policy.predict_value(X).reshape(len(X), -1)])
         outcomes = nuisances[0].reshape(len(X), -1)
         gains = outcomes - outcomes[:, :1]
-        # A policy that treats nobody has no sampling error, so the yardstick is treating all.
+        # A policy that treats nobody has no sampling error, so eps_se refers to the
+        # standard error of treating everybody.
         ones = np.ones(len(X))
         se, scale = (regression(each, ones, weights)[1].max() for each in (gains[chosen], gains))
         return Scores(np.average(values[chosen], weights=weights), se, scale)
@@ -72,7 +74,12 @@ class Policy(WithReport):
         result.finished.warn()
 
     def _change_share(self, result: Result) -> float:
-        """A smaller forest on noisier predictions strays further, by a factor that is known."""
+        """The share of rows whose recommendation would change under another seed.
+
+        The refits have ``noisier`` times the seed variance of the fitted policy, so their votes
+        differ from its with variance (1 + noisier) v. Two real fits differ with variance 2 v, so
+        the differences are scaled by sqrt(2 / (1 + noisier)).
+        """
 
         def votes(learner: Inside) -> Array:
             return np.asarray(_with_learner(self, learner.est).predict_proba(result.final.inputs.X))

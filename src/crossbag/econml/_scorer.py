@@ -1,12 +1,15 @@
 """``RScorer``, which scores CATE models against the residuals of a ``LinearDML``."""
 
 import copy
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from econml.dml import LinearDML
 
 from crossbag._settings import CrossBag
+from crossbag._types import Floats
 from crossbag.econml._base import WithReport
 from crossbag.econml._fit import fit_on_bags
 from crossbag.econml._host import Inside, Nuisances
@@ -14,6 +17,23 @@ from crossbag.econml._targets import Chosen, Targets, regression
 from crossbag.engine._door import Scores
 
 _SHARED = ("model_y", "model_t", "discrete_treatment", "discrete_outcome", "categories")
+#: Each indicator is one more target, so a text column gets at most this many.
+_MOST_INDICATORS = 10
+
+
+def _numeric_features(X: Any) -> Iterator[tuple[str, Floats]]:
+    """The columns of ``X`` by name. Text gives indicators of its levels, except the commonest."""
+    table = np.asarray(X)
+    names = getattr(X, "columns", [f"X{i}" for i in range(table.shape[1])])
+    for name, column in zip(names, table.T, strict=True):
+        try:
+            yield str(name), column.astype(np.float64)
+        except (TypeError, ValueError):
+            labels = column.astype(str)
+            counts = pd.Series(labels).value_counts().sort_index()
+            common = counts[counts > 1].sort_values(ascending=False, kind="stable")
+            for level in common.index[1 : 1 + _MOST_INDICATORS]:
+                yield f"{name}={level}", 1.0 * (labels == level)
 
 
 class LinearEffect(Targets):
@@ -25,12 +45,10 @@ class LinearEffect(Targets):
 
     def __init__(self, X: Any, with_limits: bool) -> None:
         super().__init__(with_limits)
-        values = np.asarray(X, dtype=np.float64)
-        varies = np.ptp(values, axis=0) > 0
-        labels = np.asarray(getattr(X, "columns", [f"X{i}" for i in range(len(varies))]))
-        self.slopes = [f"slope in {name}" for name in labels[varies]]
-        values = values[:, varies]
-        self.basis = np.column_stack([np.ones(len(X)), (values - values.mean(0)) / values.std(0)])
+        varying = [(name, values) for name, values in _numeric_features(X) if np.ptp(values) > 0]
+        self.slopes = [f"slope in {name}" for name, _ in varying]
+        standardised = ((values - values.mean()) / values.std() for _, values in varying)
+        self.basis = np.column_stack([np.ones(len(X)), *standardised])
 
     def names(self, inside: Inside, data: dict[str, Any]) -> list[str]:
         effects = super().names(inside, data) or []

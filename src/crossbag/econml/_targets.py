@@ -1,4 +1,4 @@
-"""What an EconML fit promises to hold still."""
+"""The targets of an EconML fit: the quantities whose seed stability is promised."""
 
 from collections.abc import Callable
 from typing import Any
@@ -84,7 +84,7 @@ def regression(
 
 
 def _constant_effect_se(inside: Inside, data: dict[str, Any], nuisances: Nuisances) -> Floats:
-    """A yardstick for ``eps_se`` where the host has no standard error for the average effect."""
+    """The standard error of a constant effect, for ``eps_se`` where the host gives none."""
     est, regressors = inside.est, np.ones(len(nuisances[0]))
     weights = np.ravel(data.get("sample_weight", regressors))
     if isinstance(est, DRLearner):

@@ -38,6 +38,8 @@ def _fit_bags(
             rows = rng.permutation(
                 np.hstack([rng.choice(of, size, replace=False) for of, size in sizes])
             )
+            if learner.ordered_by:
+                rows = np.sort(rows)
             seed_global_state(int(rng.integers(MAX_SEED)))
             model = learner.fresh(seed)
             model.fit(take_rows(X, rows), y[rows])
@@ -120,7 +122,8 @@ class _Subbagged(MetaEstimatorMixin, BaseEstimator):
     def _predict_one(self, model: Any, X: Any) -> Array:
         raise NotImplementedError
 
-    def _mean(self, X: Any) -> Floats:
+    def _mean(self, X: Any, low: float = 0.0, high: float = 1.0) -> Floats:
+        """The mean over bags of predictions that are each held to [low, high]."""
         check_is_fitted(self)
         X = validate_data(self, self._features(X), reset=False, skip_check_array=True)
         total: Any = 0.0
@@ -129,21 +132,20 @@ class _Subbagged(MetaEstimatorMixin, BaseEstimator):
             if not np.isfinite(values).all():
                 raise ValueError(f"The learner of bag {index} predicted NaN or infinity.")
             # Theorem 1 bounds each bag's prediction, so clip before averaging.
-            total = total + np.clip(values, 0, 1)
+            total = total + np.clip(values, low, high)
         return total / self.n_bags_
 
 
 class SubbaggedRegressor(RegressorMixin, _Subbagged):
     """Average a regressor over as many subsamples as Theorem 1 needs for seed stability.
 
-    The outcome is scaled to [0, 1] by its minimum and maximum, and each bag's prediction is held
-    to that range. Two seeds then differ by ``eps`` or more, at any of ``n_points`` given points,
-    with probability at most ``delta``.
+    Each bag's prediction is held between the outcome's minimum and maximum. Two seeds then differ
+    by ``eps`` or more, at any of ``n_points`` given points, with probability at most ``delta``.
 
     Parameters
     ----------
     estimator : regressor
-        Copied and reseeded for each bag. It sees the scaled outcome.
+        Copied and reseeded for each bag. It sees the outcome in its own units.
     eps : float, optional
         The tolerance in the outcome's units; a tenth of the outcome's range if not given.
     delta : float, default 0.01
@@ -166,21 +168,26 @@ class SubbaggedRegressor(RegressorMixin, _Subbagged):
 
     __module__ = "crossbag"
 
+    #: True only in models stored by 0.1 and 0.2, whose learners saw the outcome scaled to [0, 1].
+    _is_scaled = True
+
     def fit(self, X: Any, y: Any) -> "SubbaggedRegressor":
         X, y = self._inputs(X, y, np.float64)
         low, high = float(y.min()), float(y.max())
-        # A constant outcome has no range to scale by, and any bag count serves it.
+        # A constant outcome has no range, and any bag count serves it.
         span = high - low or 10 * check_positive("eps", 1.0 if self.eps is None else self.eps)
-        self._fit(X, (y - low) / span, [np.arange(len(y))], span, n_values=1)
-        self.y_min_, self.y_max_ = low, high
+        self._fit(X, y, [np.arange(len(y))], span, n_values=1)
+        self.y_min_, self.y_max_, self._is_scaled = low, high, False
         return self
 
     def _predict_one(self, model: Any, X: Any) -> Array:
         return np.ravel(model.predict(X))
 
     def predict(self, X: Any) -> Floats:
-        values = self._mean(X) * (self.y_max_ - self.y_min_) + self.y_min_
-        return np.minimum(values, self.y_max_)
+        check_is_fitted(self)
+        low, high = self.y_min_, self.y_max_
+        values = low + (high - low) * self._mean(X) if self._is_scaled else self._mean(X, low, high)
+        return np.clip(values, low, high)  # rounding can carry a mean just past the range
 
 
 class SubbaggedClassifier(ClassifierMixin, _Subbagged):

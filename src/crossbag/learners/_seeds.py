@@ -13,7 +13,8 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 
 from crossbag._checks import MAX_SEED
-from crossbag.learners._global_state import global_state_restored, seed_global_state
+from crossbag.learners._global_state import global_state_restored, isolated, seed_global_state
+from crossbag.learners._torch import are_equal, is_torch, weights_in
 
 #: Takes a seed, and puts it in one place.
 Slot = Callable[[int], None]
@@ -34,7 +35,8 @@ def _is_seed_name(name: Any, value: Any) -> bool:
 
 def _is_seed(name: Any, value: Any) -> bool:
     values = value if isinstance(value, list | tuple) else [value]
-    return isinstance(value, _GENERATORS) or (
+    is_generator = isinstance(value, _GENERATORS) or is_torch(value, "Generator", "torch")
+    return is_generator or (
         _is_seed_name(name, value)
         and all(
             isinstance(each, (Integral, type(None), *_GENERATORS)) and not isinstance(each, bool)
@@ -73,15 +75,15 @@ class _SeededFunction:
         return new(*args, **kwargs)
 
 
-def _opened(value: Any) -> Any:
-    """``value``, or a stand-in for it if it is a function that holds a seed."""
+def _with_seeds_exposed(value: Any) -> Any:
+    """``value``, or a ``_SeededFunction`` if it is a function that holds a seed."""
     if not isinstance(value, types.FunctionType):
         return value
     parameters = inspect.signature(value, follow_wrapped=False).parameters
     held = {name: parameter.default for name, parameter in parameters.items()}
     try:
         held |= inspect.getclosurevars(value).nonlocals
-    except ValueError:  # a cell that is not filled yet
+    except ValueError:  # a variable of the closure has no value yet
         return value
     # None means the global generator, which every bag seeds.
     seeds = {k: v for k, v in held.items() if v is not None and _is_seed(k, v)}
@@ -100,6 +102,8 @@ def _settings(item: Any) -> dict[Any, Any] | None:
         return item
     if isinstance(item, type | types.ModuleType) or is_frozen(item):
         return None
+    if is_torch(item, "Module") and not hasattr(item, "fit"):
+        return None  # its weights may be pretrained, so nothing in it is drawn again
     if isinstance(item, functools.partial):
         return {"keywords": item.keywords, "args": item.args}
     if hasattr(item, "get_params") and hasattr(item, "set_params"):
@@ -140,6 +144,8 @@ def _like(old: Any, seed: int) -> Any:
         return [seed]
     if isinstance(old, np.random.Generator):
         return np.random.default_rng(seed)
+    if is_torch(old, "Generator", "torch"):
+        return type(old)(old.device).manual_seed(seed)
     return type(old)(seed) if isinstance(old, np.random.RandomState | random.Random) else seed
 
 
@@ -177,10 +183,28 @@ def _constructor_draws(owner: Any, arguments: dict[str, Any]) -> list[str]:
     def differs(name: str) -> bool:
         try:
             return bool(joblib.hash(built[0][name]) != joblib.hash(built[1].get(name)))
-        except Exception:  # a lock, say, which is no draw
+        except Exception:  # what cannot be hashed, such as a lock, is not a random draw
             return False
 
     return [name for name in built[0] if name not in arguments and differs(name)]
+
+
+def _torch_weights(model: Any) -> list[tuple[str, list[Any]]]:
+    return weights_in(model, _settings, skip=is_frozen)
+
+
+def _holders_of_fixed_weights(model: Any) -> list[str]:
+    """The parts with torch weights that are the same in two copies made under different seeds."""
+    if not (found := _torch_weights(model)):
+        return []
+    copies = []
+    for seed in (1, 2):
+        with isolated(seed):
+            copies.append(_torch_weights(reseeded(model, seed)))
+    if len(copies[0]) != len(copies[1]):
+        return [holder for holder, _ in found]
+    pairs = zip(*copies, strict=True)
+    return [holder for (holder, first), (_, second) in pairs if are_equal(first, second)]
 
 
 class Seeds:
@@ -189,18 +213,35 @@ class Seeds:
     def __init__(self, model: Any) -> None:
         self.model = model
         self.slots: list[Slot] = []
-        #: The parts that may hold a draw which cannot be repeated.
-        self.out_of_reach: list[str] = []
+        #: The parts that hold weights from their constructor, and cannot be constructed again.
+        self._not_rebuilt: list[str] = []
         #: Whether some part is the user's own, whose constructor may do more than store.
         self.has_own_constructor = False
         #: Whether some seed sits in a function.
         self.in_functions = False
         for owner, settings in list(parts_of(model)):
-            changed = {k: new for k, v in settings.items() if (new := _opened(v)) is not v}
+            changed = {
+                k: new for k, v in settings.items() if (new := _with_seeds_exposed(v)) is not v
+            }
             if changed and not isinstance(owner, _SeededFunction):
                 _assign(owner, changed)
         for owner, settings in parts_of(model):
             self._add(owner, settings)
+
+    @functools.cached_property
+    def out_of_reach(self) -> list[str]:
+        """A sentence, with its cure, for each part that may hold a draw which all bags share."""
+        sentences = [
+            f"{name} holds a torch module that was built outside fit, so every bag starts from "
+            "one draw of its weights. Pass the module's class, or build it in fit."
+            for name in _holders_of_fixed_weights(self.model)
+        ] + [
+            f"{name} holds weights from its constructor, and cannot be built anew for each bag, "
+            "so a draw there would go unmeasured. Give it get_params and set_params, or draw in "
+            "fit."
+            for name in self._not_rebuilt
+        ]
+        return list(dict.fromkeys(sentences))
 
     def _add(self, owner: Any, settings: dict[Any, Any]) -> None:
         named = {name: value for name, value in settings.items() if _is_seed(name, value)}
@@ -223,8 +264,8 @@ class Seeds:
         positions = _positional_seeds(call)
         if positions:
             self.slots.append(functools.partial(_set_positional, call, call.func, positions))
-        if isinstance(opened := _opened(call.func), _SeededFunction):
-            # A seed that is left at its default becomes a keyword, which the walk meets next.
+        if isinstance(opened := _with_seeds_exposed(call.func), _SeededFunction):
+            # A seed that is left at its default becomes a keyword, which parts_of visits next.
             taken = list(inspect.signature(call.func).parameters)
             free = taken[len(call.args) :]
             call.keywords.update(
@@ -244,11 +285,13 @@ class Seeds:
                 or any(c.__module__.startswith(_NETWORK_LIBRARIES) for c in type(value).__mro__)
                 for each in held
                 for value in (each if isinstance(each, list | tuple) else [each])
+                if not is_torch(value, "Module")  # out_of_reach has its own search for those
             )
             if has_weights:
-                self.out_of_reach.append(type(owner).__name__)
+                self._not_rebuilt.append(type(owner).__name__)
             return
-        if drawn:
+        # Torch weights may have been loaded or trained since construction, so they are kept.
+        if drawn := [name for name in drawn if not _torch_weights(vars(owner).get(name))]:
             self.slots.append(functools.partial(_redraw, owner, names, drawn))
 
     def draws_when_built(self) -> bool:
@@ -264,7 +307,8 @@ class Seeds:
     def set(self, seed: int, rebuild: bool = False) -> None:
         """Give each place its own seed, derived from ``seed``.
 
-        ``rebuild`` runs the user's own constructors again, where a new object would not do.
+        ``rebuild`` runs the user's own constructors again in place, for a model that other
+        objects already refer to.
         """
         for position, slot in enumerate(self.slots):
             if position:

@@ -1,6 +1,7 @@
 """Run an unchanged script with every DoubleML and EconML estimator cross-bagged."""
 
 import argparse
+import atexit
 import builtins
 import json
 import multiprocessing
@@ -22,11 +23,18 @@ _WORKERS = (
 )
 
 
+def _share(text: str) -> float | str:
+    try:
+        return text if text == "folds" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give a number or 'folds', not {text!r}") from None
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m crossbag", description=__doc__, allow_abbrev=False)
     add = parser.add_argument
     add("--eps-se", type=float, metavar="X", help="the tolerance, in standard errors (0.1)")
-    add("--rho", type=float, metavar="X", help="the share of rows in a bag (0.5)")
+    add("--rho", type=_share, metavar="X", help="the share of rows in a bag, or 'folds' (0.5)")
     add("--seed", type=int, metavar="N", help="the seed of every fit (the script's own)")
     add("--n-jobs", type=int, metavar="N", help="workers; -1 for all cores (1)")
     add("--report", type=Path, metavar="FILE", help="write the list of fits here too, as JSON")
@@ -60,14 +68,18 @@ def main() -> None:
         parser.error(f"cannot write the report {args.report}: {trouble}")
 
     patch(settings)
-    fits, process = log_fits(), os.getpid()
+    fits, process, has_workers = log_fits(), os.getpid(), False
+
+    # At exit, Python has waited for the script's threads, which may still have been fitting.
+    @atexit.register
+    def summarise() -> None:
+        if os.getpid() == process:  # and not a child that the script has forked
+            _summarise(fits, report, has_workers)
+
     try:
         _run_as_main(source, script, command)
     finally:
-        if os.getpid() == process:  # and not a child that the script has forked
-            _summarise(
-                fits, report, args.n_jobs is None and bool(multiprocessing.active_children())
-            )
+        has_workers = args.n_jobs is None and bool(multiprocessing.active_children())
 
 
 def _why_not_writable(report: Path, script: Path) -> str:
@@ -81,7 +93,7 @@ def _why_not_writable(report: Path, script: Path) -> str:
 
 
 def _run_as_main(source: bytes, script: Path, command: list[str]) -> None:
-    """As Python itself would. ``runpy`` takes ``__main__`` away again too early for atexit."""
+    """Run the script as Python would. ``runpy`` would remove ``__main__`` before atexit runs."""
     path, module = os.path.abspath(script), types.ModuleType("__main__")
     loader = SourceFileLoader("__main__", path)
     vars(module).update(__file__=path, __builtins__=builtins, __loader__=loader, __cached__=None)

@@ -45,6 +45,10 @@ class Refusal(NotImplementedError):
     """This fit works on folds, but cannot be cross-bagged."""
 
 
+class NoFolds(Refusal, ValueError):
+    """``rho="folds"`` was given to an estimator whose splits are not K folds."""
+
+
 def warn_left_on_folds(estimator: Any, reason: str) -> None:
     name = type(estimator).__name__
     warn(f"{name} is not cross-bagged, and keeps its own random splits. {reason}")
@@ -81,6 +85,10 @@ class DropIn:
     ) -> None:
         """``asked`` is False where the settings are those of ``patch``."""
         raise NotImplementedError
+
+    def _refitted_estimate(self) -> Any:
+        """The estimate, if it rests on bags but a later refit has made their report void."""
+        return None
 
 
 def drop_in(cls: Class) -> Class:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from crossbag.patching._drop_in import DropIn
 from crossbag.patching._patch import patched_classes
 
 _LIBRARIES = (
@@ -17,6 +18,7 @@ _LIBRARIES = (
     str(Path(__file__).parents[1]),
     "<frozen",
 )
+_FITTING_PACKAGES = ("doubleml", "econml", "crossbag")
 _VALUES_SHOWN = 3
 _thread = threading.local()
 
@@ -25,7 +27,7 @@ def log_fits() -> list[dict[str, Any]]:
     """From now on, note in the list that is returned each fit that the user's code asks for."""
     fits: list[dict[str, Any]] = []
     for cls in patched_classes():
-        for name in ("fit", "fit_nuisance", "tune"):
+        for name in ("fit", "fit_nuisance", "refit_final", "tune"):
             if hasattr(cls, name):
                 setattr(cls, name, _logged(getattr(cls, name), [] if name == "tune" else fits))
     return fits
@@ -48,21 +50,32 @@ def _logged(method: Callable[..., Any], fits: list[dict[str, Any]]) -> Callable[
     return logged
 
 
-def _users_line() -> tuple[str, int] | None:
-    frame = inspect.currentframe()
+def _users_line() -> tuple[str | None, int | None] | None:
+    """The file and line of the user's code that asked for this fit.
+
+    A thread that was handed ``model.fit`` itself runs no line of the user's, so both are None. The
+    result is None in a thread in which a host fits a part of some other fit.
+    """
+    frame, is_part = inspect.currentframe(), False
     while frame and frame.f_code.co_filename.startswith(_LIBRARIES):
+        module = frame.f_globals.get("__name__", "")
+        is_part |= module != __name__ and module.partition(".")[0] in _FITTING_PACKAGES
         frame = frame.f_back
-    return (frame.f_code.co_filename, frame.f_lineno) if frame else None
+    if frame:
+        return frame.f_code.co_filename, frame.f_lineno
+    return None if is_part else (None, None)
 
 
-def _entry(estimator: Any, file: str, line: int) -> dict[str, Any]:
+def _entry(estimator: Any, file: str | None, line: int | None) -> dict[str, Any]:
     report = getattr(estimator, "stability_", None) or getattr(estimator, "stability", None)
     entry: dict[str, Any] = {"class": type(estimator).__name__, "file": file, "line": line}
     if report is None:
-        coef = np.ravel(getattr(estimator, "coef", [])).tolist()
+        refitted = estimator._refitted_estimate() if isinstance(estimator, DropIn) else None
+        status = "left on folds" if refitted is None else "refitted, stability not measured"
+        coef = np.ravel(getattr(estimator, "coef", []) if refitted is None else refitted).tolist()
         estimate = [value if np.isfinite(value) else None for value in coef] or None
         figures = {"estimate": estimate, "eps": None, "achieved_eps": None, "converged": False}
-        return entry | figures | {"status": "left on folds", "report": None}
+        return entry | figures | {"status": status, "report": None}
     whole = report.to_dict()
     entry |= {name: whole[name] for name in ("estimate", "eps", "achieved_eps", "converged")}
     return entry | {"status": "converged" if report.converged else "NOT converged", "report": whole}
@@ -75,5 +88,5 @@ def describe(fit: dict[str, Any]) -> str:
 
     figures = {"estimate": fit["estimate"], "tolerance reached": fit["achieved_eps"]}
     parts = [f"{name} {shown(values)}" for name, values in figures.items() if values]
-    place = f"{Path(fit['file']).name}:{fit['line']}"
-    return f"{fit['class']} at {place}: {', '.join([*parts, fit['status']])}"
+    place = f"at {Path(fit['file']).name}:{fit['line']}" if fit["file"] else "in a thread"
+    return f"{fit['class']} {place}: {', '.join([*parts, fit['status']])}"

@@ -1,0 +1,52 @@
+"""The number of folds in an EconML estimator's ``cv``, for ``rho="folds"``."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from econml.sklearn_extensions.model_selection import WeightedKFold, WeightedStratifiedKFold
+from sklearn.model_selection import (
+    GroupKFold,
+    KFold,
+    PredefinedSplit,
+    StratifiedGroupKFold,
+    StratifiedKFold,
+    check_cv,
+)
+
+from crossbag.patching._drop_in import NoFolds
+
+_K_FOLD_SPLITTERS = (
+    KFold,
+    StratifiedKFold,
+    GroupKFold,
+    StratifiedGroupKFold,
+    WeightedKFold,
+    WeightedStratifiedKFold,
+)
+
+
+def fold_count(cv: Any) -> int:
+    """K, if ``cv`` holds out each of K parts of the rows in turn and trains on all the rest."""
+    count = 0
+    if cv is None or isinstance(cv, _K_FOLD_SPLITTERS):
+        count = check_cv(cv).n_splits
+    elif isinstance(cv, Integral):
+        count = int(cv)
+    elif isinstance(cv, PredefinedSplit | list | tuple):
+        splits = list(check_cv(cv).split())
+        count = len(splits) if splits and _are_folds(splits) else 0
+    if count < 2:
+        shown = repr(cv) if isinstance(cv, Integral) else f"this {type(cv).__name__}"
+        raise NoFolds(
+            f"rho='folds' needs K folds in cv, with K at least 2, and {shown} does not give them. "
+            "Set cv to a number of folds or a K-fold splitter, or set rho to a number."
+        )
+    return int(count)
+
+
+def _are_folds(splits: list[Any]) -> bool:
+    held_out = np.sort(np.concatenate([test for _, test in splits]))
+    return np.array_equal(held_out, np.arange(len(held_out))) and all(
+        np.array_equal(np.sort(np.concatenate([train, test])), held_out) for train, test in splits
+    )
