@@ -27,6 +27,8 @@ _TOLERANCE = 1e-6
 _ROUNDING = 1e-12
 # A near tie can still fall either way. It does not recur under other weights, and a fault does.
 _ATTEMPTS = 3
+# Lighter rows are raised to this share of the heaviest, as either side of a split suits them.
+_LEAST_WEIGHT_SHARE = 1e-4
 # Each comparison fits a quarter of the model's stages, within these limits.
 _STAGES = (3, 25)
 
@@ -35,6 +37,7 @@ def find_mismatch(model: Any, X: Rows, y: Array, weights: Floats | None) -> str:
     """How scikit-learn differs from the fitted stand-in ``model``, or ""."""
     values, rng = X.values, np.random.default_rng(model.seed_)
     weights = np.ones(len(y)) if weights is None else weights
+    weights = np.where(weights > 0, np.maximum(weights, _LEAST_WEIGHT_SHARE * weights.max()), 0)
     for compare in (_on_several_features, _on_one_feature):
         for _ in range(_ATTEMPTS):
             difference = compare(model, values, y, weights * rng.uniform(0.5, 1.5, len(y)), rng)
@@ -46,8 +49,8 @@ def find_mismatch(model: Any, X: Rows, y: Array, weights: Floats | None) -> str:
 
 
 def _on_several_features(model: Any, X: Array, y: Array, weights: Floats, rng: Any) -> str:
-    # No more features than a split of the user's model searches, so that this costs no more.
-    n_features = features_per_split(model.max_features, X.shape[1])
+    # As many features as a split of the user's model searches, which keeps the cost in proportion.
+    n_features = max(2, features_per_split(model.max_features, X.shape[1]))
     X = X[:, np.sort(rng.permutation(X.shape[1])[:n_features])]
     theirs = _without_chance(model, rng, n_iter_no_change=None).fit(X, y, weights)
     ours = type(model)(**theirs.get_params(deep=False))

@@ -25,7 +25,7 @@ from crossbag.fast.kernel._sizes import features_per_split, least_rows
 
 # A histogram costs each node a step per distinct value, and a sorted list a step per row. They
 # break even near this many values per row of the average node (timed on NHEFS and normal data).
-_VALUES_PER_ROW = 0.7
+_VALUES_PER_ROW = 2
 # The most bins that one feature may have in all slots together, which bounds their memory.
 _MOST_BINS = 2**14
 # The kernel returns once it may have made this many nodes. So a model that stops early needs no

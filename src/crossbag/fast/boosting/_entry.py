@@ -3,7 +3,6 @@
 from typing import Any
 
 import numba
-import numpy as np
 from numba import types
 
 from crossbag._types import Array
@@ -11,7 +10,13 @@ from crossbag.fast.boosting._growing import grow_tree
 from crossbag.fast.boosting._layout import NODE, Points, Settings, Trees, Work
 from crossbag.fast.boosting._losses import update_residuals, validation_loss
 from crossbag.fast.boosting._predicting import add_tree
-from crossbag.fast.boosting._rows import count_lists, deal_lists, draw_rows, weigh_residuals
+from crossbag.fast.boosting._rows import (
+    count_lists,
+    deal_lists,
+    draw_rows,
+    other_copy,
+    weigh_residuals,
+)
 from crossbag.fast.kernel._machine import addresses, inlined, tail
 from crossbag.fast.kernel._sampling import random_bits
 
@@ -51,7 +56,7 @@ def _improves(work: Work, settings: Settings, stage: int) -> bool:
 def boost(
     arrays: Work, numbers: Settings, out: Trees, newest: Array, heap: Array, first: int, end: int
 ) -> tuple[int, bool]:
-    """Write stages ``first`` to ``end`` to ``out``. Return the stage reached, and if it is final."""
+    """Fit stages ``first`` to ``end`` into ``out``. Return the stage reached, and if it stops."""
     work, settings, trees = addresses(Work(*arrays)), Settings(*numbers), addresses(Trees(*out))
     is_subsampled = settings.n_drawn < settings.n_train
     root, size = newest[0], 0
@@ -64,9 +69,10 @@ def boost(
             root.size = settings.n_train
             # The trees of a stage draw the same rows. A row of zero weight is in no tree.
             if is_subsampled or size < settings.n_train:
+                copy = other_copy(root)
                 root.n_left = size = draw_rows(work, settings, random_bits(seed, 0))
-                deal_lists(work, settings, root, root.copy + 1, count_lists(settings))
-                root.size, root.copy = size, 1
+                deal_lists(work, settings, root, copy, count_lists(settings))
+                root.size, root.copy = size, copy
             weigh_residuals(work, settings, label)
             grow_tree(work, settings, trees, tree, newest, heap, random_bits(seed, 1 + label))
             # Without subsampling the leaves have brought the training rows up to date.
@@ -84,4 +90,4 @@ def predict(arrays: Trees, x: Array, scores: Array, n_points: int, n_scores: int
     trees, points = addresses(Trees(*arrays)), addresses(Points(x, scores))
     for tree in range(len(arrays[1])):
         own = tail(points.scores, tree % n_scores * n_points)
-        add_tree(trees, tree, points.x, n_points, np.int64(0), own)
+        add_tree(trees, tree, points.x, n_points, 0, own)

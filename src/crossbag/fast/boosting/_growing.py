@@ -11,6 +11,7 @@ from crossbag.fast.boosting._rows import (
     count_lists,
     deal_lists,
     list_at,
+    other_copy,
     subtract_histogram,
     sum_rows,
 )
@@ -20,7 +21,7 @@ from crossbag.fast.kernel._machine import compiled, inlined, tail
 from crossbag.fast.kernel._sampling import random_bits
 
 # A child's sums are its parent's less its sibling's, unless less than this share would be left of
-# them, as beside an outlier. So subtraction costs at most four digits, which still lets merits tie.
+# them, as beside an outlier. So subtraction costs at most four digits.
 _LEAST_REMAINDER = 1e-4
 _SMALLEST_FLOAT = sys.float_info.min
 
@@ -39,7 +40,7 @@ def _variance(node: Any) -> float:
 @compiled
 def _split(work: Work, settings: Settings, left: Any, right: Any) -> None:
     """Turn two copies of a node into its children. ``right`` comes with a slot of its own."""
-    copy = 1 if left.copy == 2 else 2
+    copy = other_copy(left)
     small, large = (left, right) if 2 * left.n_left <= left.size else (right, left)
     small.slot, large.slot = right.slot, left.slot
     goes_on = (left.depth + 1 < settings.max_depth) & (
@@ -93,7 +94,7 @@ def grow_tree(
     for slot in range(n_free):
         work.free_slots[slot] = slot
     newest[0].slot = n_free
-    sum_rows(work, settings, newest[0], n_free >= 0)
+    sum_rows(work, settings, newest[0], settings.n_binned > 0)
     all_weight = newest[0].weight
     min_weight = max(settings.min_weight_fraction * all_weight, _SMALLEST_FLOAT)
     n_nodes = n_new = 1

@@ -30,7 +30,7 @@ def _top_score(work: Work, settings: Settings, row: int) -> float:
 
 @compiled
 def update_residuals(work: Work, settings: Settings) -> None:
-    """The negative gradient at each training row: y - F, y - P(y), or s exp(-s F) for s = 2y - 1."""
+    """Each training row's negative gradient: y - F, y - P(y), or s exp(-s F) for s = 2y - 1."""
     y, scores, residuals = work.y, work.scores, work.residuals
     if settings.loss == SQUARED_ERROR:
         for row in range(settings.n_train):

@@ -24,13 +24,13 @@ _KNOWN = frozenset(
 _LARGEST_RATE = 2
 # Squared sums of outcomes up to this size stay far from overflow.
 _LARGEST_OUTCOME = 1e100
-# A row that weighs less than this share of the heaviest is lost in the rounding of their sum.
-_LEAST_WEIGHT_SHARE = 1e-13
+# A row that weighs less than this share of the heaviest moves a merit by no more than rounding.
+_LEAST_WEIGHT_SHARE = 1e-10
 # The kernel's splits do not depend on the weights' units. Past these, scikit-learn's may overflow.
 _WEIGHT_RANGE = (1e-40, 1e40)
-# The kernel keeps every feature in order, and scikit-learn sorts only those that it draws. With
-# more features than this for each one drawn, scikit-learn can be the quicker.
-_FEATURES_PER_DRAWN = 30
+# The kernel keeps every feature of every row in order, and scikit-learn sorts only what it draws.
+# If that is less than this share of the values, it can be the quicker (timed on 900 features).
+_LEAST_DRAWN_SHARE = 0.04
 
 
 def why_not_boosted(model: Any, X: Rows, y: Array, weights: Floats | None) -> str:
@@ -101,8 +101,8 @@ def _unserved_features(model: Any, X: Rows) -> str:
     n_drawn = features_per_split(model.max_features, n_features)
     if n_drawn > n_features:
         return "max_features above the number of features"
-    if n_drawn * _FEATURES_PER_DRAWN < n_features:
-        return f"max_features below 1 in {_FEATURES_PER_DRAWN}"
+    if model.subsample * n_drawn < _LEAST_DRAWN_SHARE * n_features:
+        return f"max_features and subsample that draw under {_LEAST_DRAWN_SHARE:.0%} of the data"
     return ""
 
 
@@ -115,7 +115,10 @@ def _unserved_sizes(model: Any, n_rows: int, weights: Floats | None) -> str:
     if weights is None:
         return ""
     positive, most = weights[weights > 0], weights.max()
-    if not _WEIGHT_RANGE[0] < most < _WEIGHT_RANGE[1] or positive.min() < _LEAST_WEIGHT_SHARE * most:
+    if (
+        not _WEIGHT_RANGE[0] < most < _WEIGHT_RANGE[1]
+        or positive.min() < _LEAST_WEIGHT_SHARE * most
+    ):
         return "weights of extreme size"
     # scikit-learn takes a weighted mean over each of these sets of rows.
     if any(0 < n <= n_rows - len(positive) for n in (n_held_out, n_drawn, n_train - n_drawn)):

@@ -19,6 +19,12 @@ def list_at(work: Work, settings: Settings, copy: int, which: int, start: int) -
 
 
 @inlined
+def other_copy(node: Any) -> int:
+    """The copy of the lists that the node's rows are dealt to."""
+    return 1 + (node.copy & 1)
+
+
+@inlined
 def histogram_at(work: Work, settings: Settings, slot: int) -> Buffer:
     return tail(work.histograms, WIDTH * slot * work.bin_starts[settings.n_binned])
 

@@ -15,8 +15,8 @@ from crossbag.fast.kernel._release import TIE_GAP
 from crossbag.fast.kernel._sampling import uniform
 
 # Merits that agree to this share are tied, so that chance settles between two features and not the
-# order in which their rows were added up. It is the rounding error of a sum of a million terms.
-TIED = 1e-10
+# order in which their rows were added up. It is the rounding error of a few thousand terms.
+TIED = 1e-12
 NO_SPLIT = -1.0
 
 # The merit, the number of rows on the left, and the threshold.
@@ -26,7 +26,7 @@ Cut = tuple[float, int, float]
 @inlined
 def _margin(node: Any, merit: float) -> float:
     """How far another merit may be and still tie. The second term makes merits of zero tie."""
-    return TIED * (abs(merit) + TIED * TIED * node.weight * node.squares)
+    return TIED * (abs(merit) + TIED * node.weight * node.squares)
 
 
 @inlined
