@@ -28,7 +28,7 @@ def problem(seed, task, kinds, n, **parameters):
     if n_classes:
         y = y.argsort().argsort() * n_classes // n
     cls = GradientBoostingClassifier if n_classes else GradientBoostingRegressor
-    return cls(loss=loss, **({"random_state": seed} | parameters)), X, y
+    return cls(**({"loss": loss, "random_state": seed} | parameters)), X, y
 
 
 def quick(model, **changes):

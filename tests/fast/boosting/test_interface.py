@@ -119,6 +119,12 @@ def test_what_is_not_served_is_fitted_by_scikit_learn(task, parameters, weights,
     np.testing.assert_array_equal(ours.predict(X), model.predict(X))
 
 
+@pytest.mark.parametrize(("init", "offset"), [("zero", 1e6), (None, 1e120)])
+def test_outcomes_far_from_zero_are_left_to_scikit_learn(init, offset):
+    model, X, y = small(REGRESSION, init=init)
+    assert not quick(model).fit(X, y + offset).is_quick_
+
+
 def test_a_parameter_of_a_later_release_is_refused():
     assert "unknown parameter dropout" in _refusal._verdict(GradientBoostingRegressor, dropout=0)
 

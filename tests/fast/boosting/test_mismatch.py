@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from crossbag.fast._features import Rows
@@ -31,7 +31,6 @@ def mismatch(model, X, y):
     return difference
 
 
-@settings(max_examples=40)
 @given(
     st.integers(0, 2**32 - 1),
     st.sampled_from(TASKS),
@@ -56,7 +55,7 @@ def test_discrete_and_tiny_data_pass(seed, task, kinds, n, parameters):
         ({"min_samples_split": 60}, {"min_split": 2}),
         ({"min_weight_fraction_leaf": 0.2}, {"min_weight_fraction": 0.1}),
         ({"n_iter_no_change": 2, "tol": 0.2}, {"tol": 0.0}),
-        ({"n_iter_no_change": 4, "tol": 0.2}, {"patience": 2}),
+        ({"n_iter_no_change": 4}, {"patience": 3}),
     ],
 )
 def test_a_wrong_setting_is_caught(monkeypatch, task, parameters, fault):
@@ -80,7 +79,7 @@ def test_wrong_trees_are_caught(monkeypatch, task, field):
 
     def faulty(*args):
         trees = trimmed(*args)
-        wrong = {"value": trees.value * 1.001, "threshold": trees.threshold - 0.4}
+        wrong = {"value": trees.value * 1.001, "threshold": trees.threshold - 0.1}
         return trees._replace(**{field: wrong[field]})
 
     assert mismatch(model, X, y) == ""

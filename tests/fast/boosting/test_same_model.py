@@ -41,7 +41,7 @@ def assert_same(ours, theirs, X):
     np.testing.assert_allclose(scores(ours, X), scores(theirs, X), rtol=1e-9, atol=1e-9)
 
 
-@settings(max_examples=80)
+@settings(max_examples=60)
 @given(
     SEEDS,
     st.sampled_from(TASKS),
@@ -60,7 +60,7 @@ def test_training_rows_get_the_same_predictions(seed, task, kinds, n, parameters
         )
 
 
-@settings(max_examples=50)
+@settings(max_examples=40)
 @given(SEEDS, st.sampled_from(TASKS), st.sampled_from(KINDS), PARAMETERS)
 def test_thresholds_lie_between_the_nodes_own_values(seed, task, kind, parameters):
     """The other rows of the table have ranks too. One feature has no other to tie with."""

@@ -24,6 +24,9 @@ _KNOWN = frozenset(
 _LARGEST_RATE = 2
 # Squared sums of outcomes up to this size stay far from overflow.
 _LARGEST_OUTCOME = 1e100
+# Where residuals lie further from zero than this many times their range, rounding can choose
+# scikit-learn's splits.
+_LARGEST_OFFSET = 100
 # A row that weighs less than this share of the heaviest moves a merit by no more than rounding.
 _LEAST_WEIGHT_SHARE = 1e-10
 # The kernel's splits do not depend on the weights' units. Past these, scikit-learn's may overflow.
@@ -128,8 +131,10 @@ def _unserved_sizes(model: Any, n_rows: int, weights: Floats | None) -> str:
 
 def _unserved_target(model: Any, y: Array, weights: Floats | None) -> str:
     if not isinstance(model, ClassifierMixin):
-        is_huge = max(float(y.max()), -float(y.min())) > _LARGEST_OUTCOME
-        return "outcomes of extreme size" if is_huge else ""
+        low, high = float(y.min()), float(y.max())
+        if model.init is not None and max(high, -low) > _LARGEST_OFFSET * (high - low):
+            return "init='zero' with outcomes far from zero"
+        return "outcomes of extreme size" if max(high, -low) > _LARGEST_OUTCOME else ""
     n_held_out = count_held_out(model, len(y))
     if model.loss == "log_loss" and weights is None and not n_held_out:
         return ""
