@@ -27,8 +27,8 @@ def mismatch(model, X, y):
     with recording(Record(compares=True)) as record:
         quick(model).fit(X, y)
     assert record.routes == {"boosting kernel"}
-    (difference,) = record.mismatches.values()
-    return difference
+    assert record.compared.total() == 1
+    return record.mismatch
 
 
 @given(
@@ -96,5 +96,5 @@ def test_comparing_changes_neither_the_fit_nor_the_global_state():
         np.random.seed(0)
         with recording(Record(compares=compares)) as record:
             results.append([*scores(quick(model).fit(X, labels), X), np.random.random()])
-    assert list(record.mismatches.values()) == [""]
+    assert record.compared and not record.mismatch
     assert results[0] == results[1]

@@ -29,7 +29,7 @@ _ROUNDING = 1e-12
 _ATTEMPTS = 3
 # Lighter rows are raised to this share of the heaviest, as either side of a split suits them.
 _LEAST_WEIGHT_SHARE = 1e-4
-# A comparison fits a quarter of the model's stages, within these limits.
+# The fewest and most stages of a comparison. Between them it does a quarter of the fit's work.
 _STAGES = (3, 25)
 # Where to predict between two neighbouring values, as shares of their distance.
 _BESIDE_MIDPOINT = (0.49, 0.51)
@@ -91,8 +91,9 @@ def _on_stopping(model: Any, X: Array, y: Array, weights: Floats, rng: Any) -> s
 
 
 def _without_chance(model: Any, rng: Any) -> Any:
+    n_stages = model.subsample * model.n_estimators_ / 4
     return model.original(
-        n_estimators=min(model.n_estimators, int(np.clip(model.n_estimators_ // 4, *_STAGES))),
+        n_estimators=min(model.n_estimators, int(np.clip(n_stages, *_STAGES))),
         subsample=1.0,
         max_features=None,
         n_iter_no_change=None,

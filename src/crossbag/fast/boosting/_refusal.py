@@ -33,7 +33,7 @@ _LEAST_WEIGHT_SHARE = 1e-10
 _WEIGHT_RANGE = (1e-40, 1e40)
 # The kernel keeps every feature of every row in order, and scikit-learn sorts only what it draws.
 # If that is less than this share of the values, it can be the quicker (timed on 900 features).
-_LEAST_DRAWN_SHARE = 0.04
+_LEAST_DRAWN_SHARE = 0.05
 
 
 def why_not_boosted(model: Any, X: Rows, y: Array, weights: Floats | None) -> str:
