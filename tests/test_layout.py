@@ -1,6 +1,7 @@
-"""Imports point down, and adapters enter the engine by one door."""
+"""Imports point down, and fast paths and old formats are each known in one place."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -38,7 +39,12 @@ def test_imports_point_down(package):
     assert [parts for parts in imports_of(package) if DEPTH[parts[0]] <= DEPTH[package]] == []
 
 
-@pytest.mark.parametrize("adapter", sorted(LAYERS[0]))
-def test_an_adapter_has_one_door(adapter):
-    behind = {parts for parts in imports_of(adapter) if parts[0] not in ("learners", "fast")}
-    assert behind == {("engine", "_door")}
+@pytest.mark.parametrize("package", sorted(DEPTH.keys() - {"fast"}))
+def test_fast_paths_are_reached_through_their_package_alone(package):
+    assert {parts for parts in imports_of(package) if parts[0] == "fast"} <= {("fast",)}
+
+
+def test_only_the_upgrades_know_of_earlier_formats():
+    texts = {path.name: path.read_text() for path in SOURCE.rglob("*.py")}
+    knowing = [name for name, text in texts.items() if re.search(r"version.[12]\b|old_bags", text)]
+    assert knowing == ["_upgrades.py"]

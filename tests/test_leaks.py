@@ -110,8 +110,7 @@ def base_names(outputs):
 IV_TYPE = {"PLR IV-type": "ml_m", "PLPR IV-type": "ml_m", "PLIV IV-type": "ml_r"}
 #: The outputs that do see a row's own outcome. Each has a test of its own below.
 EXEMPT = {
-    **{name: {"ml_g", "preliminary"} for name in (*IV_TYPE, "PQ", "CVAR", "QTE", "QTE CVaR")},
-    **{name: {"ml_g_du_z0", "ml_g_du_z1", "preliminary"} for name in ("LPQ", "QTE LPQ")},
+    **{name: {"ml_g", "preliminary"} for name in IV_TYPE},
     "PLPR wg_approx": {"ml_l"},
 }
 #: The bandwidth reaches all of their outputs, so they are tested with it held fixed.
@@ -267,27 +266,6 @@ def test_the_within_transformation_adds_the_mean_of_all_rows(change):
     """DoubleML does so to the data itself. Outcome and prediction both move by change / n."""
     shift = own_shift("PLPR wg_approx", "ml_l", 0, change, learners={"r": Line(penalty=0)})
     np.testing.assert_allclose(shift, change / len(doubleml_cases.static_panel().data), rtol=1e-6)
-
-
-@pytest.mark.parametrize("name", ["PQ", "CVAR", "LPQ"])
-def test_the_search_for_a_quantile_starts_from_all_rows(name):
-    """As in DoubleML. With its start and its bounds held fixed, nothing leaks."""
-
-    def build(*args):
-        model, *unit = doubleml_model(*args)
-        model._coef_start_val, model._coef_bounds = 1.0, (-5.0, 7.0)
-        return model, *unit
-
-    own, anywhere = doubleml_leaks(name, build)
-    assert anywhere
-    assert not own
-
-
-@pytest.mark.parametrize("change", [MODERATE, EXTREME])
-def test_the_start_moves_a_quantile_only_between_neighbouring_outcomes(change):
-    """The score is flat between them. Half a bag has 30 treated rows, with an SD below 2, so those
-    near the median lie 2 sqrt(2 pi) / 30 = 0.17 apart on average. Allow three times that."""
-    assert abs(own_shift("PQ", "preliminary", 0, change)) < 0.5
 
 
 @pytest.mark.filterwarnings("ignore:Key-worded arguments contain")

@@ -13,7 +13,7 @@ EVERY_SINGLE_MODEL = """
     _smpls_cluster _n_obs_sample_splitting _format_resampling_info_str
 """
 COMPOSITE = "_dml_data _n_folds "
-QUANTILE = "_treatment _compute_ipw_score _coef_start_val _coef_bounds _ps_processor "
+QUANTILE = "_treatment _compute_ipw_score _coef_start_val _ps_processor "
 DID = "_score_elements _y_data_subset _g_data_subset _ps_processor "
 SINGLE = {
     "PLR clusters": "_score_elements _n_folds_per_cluster",

@@ -112,13 +112,13 @@ def test_pooled_weights_against_candidates_that_were_pooled_apart(candidates, y,
 
 
 def test_several_outcomes_count_alike_in_any_units():
-    learner = SuperLearnerRegressor([("a", BayesianRidge()), ("b", STUMP)])
+    learner = SuperLearnerRegressor([("a", BayesianRidge()), ("b", KNeighborsRegressor())])
     first, second = (
-        pooled(learner, np.column_stack([Y, unit * (X[:, 2] > 0)])).stability.learner_weights["g"]
+        pooled(learner, np.column_stack([Y, unit * (X[:, 2] > 0.0)])).stability.learner_weights["g"]
         for unit in (1, 1000)
     )
     assert 0 < first["a"] < 1
-    assert first["a"] == pytest.approx(second["a"], abs=0.15)  # the tree itself minds the units
+    assert first["a"] == pytest.approx(second["a"], abs=1e-3)
 
 
 def test_identical_and_constant_candidates():
@@ -161,13 +161,8 @@ def test_each_candidate_has_its_own_fast_path_after_a_pipelines_steps():
     assert [bar.get_width() for bar in panel.patches] == list(report.learner_weights["g"].values())
 
 
-class Backwards(Line):
-    def predict(self, X):
-        return super().predict(X) + 2 * X[:, 0] - 3 * np.sin(X[:, 1])
-
-
 def with_a_loser(**settings):
-    candidates = [("line", Line(30)), ("tree", STUMP), ("loser", Backwards())]
+    candidates = [("line", Line()), ("tree", STUMP), ("loser", DummyRegressor())]
     return toys.regress(SuperLearnerRegressor(candidates), **({"eps": 0.04} | settings)).stability
 
 

@@ -4,6 +4,7 @@ Release 0.1.0 wrote version 1, and 0.2.0 version 2. Where the method has been co
 old bags have another limit than new ones. They are kept, and the run makes no claim.
 """
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations_with_replacement, islice, takewhile
 from typing import Any
@@ -123,6 +124,11 @@ def _has_fixed_folds(fit: Fit) -> bool:
 
 def _ran_otherwise(step: Step) -> bool:
     """Whether the step has the same limit as then, but may give other digits for a seed."""
+    has_network = "torch" in sys.modules and any(
+        f.learner.seeds.has_own_constructor for f in step.parts
+    )
+    if has_network or type(step).__name__ == "QuantileChain":
+        return True
     if isinstance(step, Fit):
         return bool(_forest_subclasses(step))
     inner = (part for each in step.learners.values() for part, _ in parts_of(each.template))

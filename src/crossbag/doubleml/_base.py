@@ -13,9 +13,9 @@ from crossbag._warnings import warn
 from crossbag.doubleml._fit import Menu, fit_on_bags
 from crossbag.doubleml._host import Inside
 from crossbag.doubleml._repetitions import one_repetition
-from crossbag.engine._door import StabilityReport
 from crossbag.learners._global_state import isolated
 from crossbag.patching._drop_in import DropIn, NoFolds, Refusal, warn_left_on_folds, warn_unused
+from crossbag.reporting._report import StabilityReport
 
 
 class WithReport(DropIn):

@@ -6,13 +6,16 @@ import numpy as np
 
 from crossbag._settings import CrossBag, share_in_bag
 from crossbag._types import Array, Floats, Indices, Predictions
+from crossbag.bags._sampler import BagSampler, labelled_strata
 from crossbag.doubleml._base import WithReport
 from crossbag.doubleml._host import InsideRDFlex
-from crossbag.engine._door import BagSampler, Problem, Scores, labelled_strata, run
+from crossbag.engine._loop import run
+from crossbag.engine._problem import Problem
 from crossbag.learners._bag import Bag
 from crossbag.learners._inner_folds import cross_fit, deal
 from crossbag.learners._nuisance import Nuisance
 from crossbag.learners._steps import Fit, Step
+from crossbag.stability._final_stage import Scores
 
 _NAMES = ["Conventional", "Bias-Corrected", "Robust"]
 # Each half-sample split costs several calls of rdrobust, so there are few.

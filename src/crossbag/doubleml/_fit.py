@@ -10,21 +10,16 @@ import numpy as np
 
 from crossbag._settings import CrossBag, share_in_bag
 from crossbag._types import Floats, Predictions
+from crossbag.bags._sampler import BagSampler, TwoWaySampler, labelled_strata
 from crossbag.doubleml._host import Inside
 from crossbag.doubleml._quantiles import share_weightings
 from crossbag.doubleml._recipe import Recipe
-from crossbag.engine._door import (
-    BagSampler,
-    Problem,
-    Run,
-    Scores,
-    StabilityReport,
-    TwoWaySampler,
-    labelled_strata,
-    run,
-)
+from crossbag.engine._loop import Run, run
+from crossbag.engine._problem import Problem
 from crossbag.learners._learner import are_alike
 from crossbag.learners._steps import Fit, Step
+from crossbag.reporting._report import StabilityReport
+from crossbag.stability._final_stage import Scores
 
 #: With ``store_models=True``, the learners of this many bags are kept.
 KEPT_BAGS = 5
@@ -115,7 +110,7 @@ def _further_strata(recipe: Recipe, settings: CrossBag) -> dict[str, Any]:
 def _fitted_copy(
     model: Any, menu: Menu, pooled: Predictions, models: Any, stores: dict[str, Any]
 ) -> Inside:
-    working = Inside(model).twin()
+    working = Inside(model).working_copy()
 
     def answer(part: Inside, recipes: list[Recipe], treatment: int) -> Any:
         return recipes[treatment].answer(part, pooled, models)

@@ -60,14 +60,19 @@ class QuantileSearch:
             "quantile": model.quantile,
         }
         self._score = type(model)._compute_ipw_score
-        self._start = model._coef_start_val, model._coef_bounds
 
     def __call__(self, d: Floats, y: Floats, *weighting: Any) -> float:
         model = SimpleNamespace(**self.settings)
         score = _once_per_step(
             lambda theta: float(np.mean(self._score(model, theta, d, y, *weighting))), y
         )
-        return float(_solve_ipw_score(score, _get_bracket_guess(score, *self._start)[1]))
+        # The host takes these from all rows, which would let a row's outcome reach its prediction.
+        in_arm = d == model.treatment
+        start, bounds = (
+            np.quantile(y[in_arm] if in_arm.any() else y, model.quantile),
+            (y.min(), y.max()),
+        )
+        return float(_solve_ipw_score(score, _get_bracket_guess(score, start, bounds)[1]))
 
 
 class _Untrainable:
@@ -130,11 +135,11 @@ class Inside:
     def __init__(self, model: Any) -> None:
         self.model = model
 
-    def twin(self) -> "Inside":
+    def working_copy(self) -> "Inside":
         """A working copy, which can be fitted without changing this model."""
         working = Inside(copy.copy(self.model))
         if self.is_composite:
-            working.replace_children(lambda child: Inside(child).twin().model)
+            working.replace_children(lambda child: Inside(child).working_copy().model)
         else:
             working.model._initialize_arrays()
             if vars(working.model).get("_kde") is _default_kde:
@@ -156,7 +161,7 @@ class Inside:
 
     def for_treatment(self, treatment: str) -> "Inside":
         """A working copy with a data object of its own, which stays set to ``treatment``."""
-        working = self.twin()
+        working = self.working_copy()
         working.model._dml_data = copy.copy(self.data)
         if self.data.n_treat > 1:
             working.data.set_x_d(treatment)

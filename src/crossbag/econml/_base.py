@@ -17,10 +17,10 @@ from crossbag.econml._host import Inside
 from crossbag.econml._inputs import own_order
 from crossbag.econml._kept_forests import size_for_refit, style_for_refit
 from crossbag.econml._targets import Chosen, Targets
-from crossbag.engine._door import StabilityReport
 from crossbag.learners._global_state import isolated
 from crossbag.learners._seeds import reseeded
 from crossbag.patching._drop_in import DropIn, Refusal, warn_left_on_folds, warn_unused
+from crossbag.reporting._report import StabilityReport
 
 _USE_RAY = (
     "use_ray=True sends folds to Ray. To send bags there, leave it False, call "
@@ -115,7 +115,7 @@ class CrossBagged(WithReport):
         targets = Chosen(chosen) if callable(chosen) else Targets(chosen == "interval")
         result = fit_on_bags(self, settings, arguments, targets)
         # Only now is the estimator touched, so a failed or interrupted fit leaves it as it was.
-        Inside(self).adopt(result.twin)
+        Inside(self).adopt(result.fitted)
         self.stability_, self._final_plan = result.finished.report, result.plan
         result.finished.warn()
 
@@ -133,7 +133,7 @@ class CrossBagged(WithReport):
         if self._final_plan is None or not inside.cached:
             return self._host.refit_final(self, **arguments)
         seed, given, grown = self._final_plan
-        working = inside.twin()
+        working = inside.working_copy()
         with isolated(seed, quiet=False):
             forest = final_forest(working.new_final())
             size, style = (
@@ -210,7 +210,7 @@ class Tunable(CrossBagged):
         with isolated(quiet=False):
             parts = ("model_y", "model_t", "featurizer", "treatment_featurizer")
             fixed = {name: reseeded(getattr(self, name), 0) for name in parts}
-            working = Inside(self).twin(**fixed, random_state=0).est
+            working = Inside(self).working_copy(**fixed, random_state=0).est
             self._host.tune(working, **(arguments | ordered))
         vars(self).update({name: getattr(working, name) for name in self.tunable_params})
         return self

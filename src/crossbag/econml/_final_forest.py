@@ -11,8 +11,9 @@ from crossbag._types import Indices, Predictions
 from crossbag.econml._final_stage import Final, Plain
 from crossbag.econml._grown import fitted_forests, only_these_trees, probe_size_and_cap
 from crossbag.econml._host import Inside, Nuisances, innermost
-from crossbag.engine._door import Growable, Scores
 from crossbag.learners._seeds import Seeds
+from crossbag.stability._final_stage import Scores
+from crossbag.stability._growth import Growable
 
 #: Takes pooled predictions, a seed and a size, and gives the whole fit with its nuisances.
 Grow = Callable[[Predictions, int, int], tuple[Inside, Nuisances]]

@@ -27,12 +27,12 @@ from crossbag.econml._inputs import Inputs, own_order
 from crossbag.econml._kept_forests import restyle
 from crossbag.econml._selection import learners_of
 from crossbag.econml._targets import Chosen, Targets
-from crossbag.engine._door import FinalStage, Scores
 from crossbag.fast import last_step, n_members
 from crossbag.learners._global_state import isolated, seed_global_state
 from crossbag.learners._learner import quick_ensemble, splitter_in_time
 from crossbag.learners._seeds import Seeds, reseeded
 from crossbag.learners._threads import use_one_thread
+from crossbag.stability._final_stage import FinalStage, Scores
 
 _SPLITS_IF_LINEAR, _SPLITS_OTHERWISE, _SPLITS_IF_DEAR = 63, 31, 15
 _FEATURIZER_DRAWS = 24
@@ -119,7 +119,7 @@ def _reordered(values: Any, order: Indices) -> Any:
 
 
 class Final:
-    """Fits the final stage on twins of an estimator that has reached the seam."""
+    """Fits the final stage on working copies of an estimator that has reached the seam."""
 
     def __init__(
         self,
@@ -159,12 +159,14 @@ class Final:
         )
 
     def fitted(self, nuisances: Nuisances, draw: Draw, **changes: Any) -> Inside:
-        twin = self.staged.twin(**changes)
+        working = self.staged.working_copy(**changes)
         in_full = isinstance(self.targets, Chosen)
-        if not in_full and getattr(twin.est, "drate", False):
-            twin.est.drate = False  # a second estimate, which is no target and costs as much again
-        twin.fit_final_only(self.data, nuisances, self.inference, draw, in_full)
-        return twin
+        if not in_full and getattr(working.est, "drate", False):
+            working.est.drate = (
+                False  # a second estimate, which is no target and costs as much again
+            )
+        working.fit_final_only(self.data, nuisances, self.inference, draw, in_full)
+        return working
 
     def scores(self, nuisances: Nuisances, seed: int, n_trees: int | None) -> Scores:
         has_seeds = bool(self.seeds.slots) or self.seeds.has_own_constructor
@@ -229,8 +231,10 @@ def under_other_featurizers(
     for seed in range(_FEATURIZER_DRAWS):
         with isolated(seed):
             featurizer = reseeded(inside.est.treatment_featurizer, seed)
-            twin = inside.twin(**fixed, treatment_featurizer=featurizer)
+            working = inside.working_copy(**fixed, treatment_featurizer=featurizer)
             changes = {"inference": final.inference, "cache_values": True}
-            twin.host.fit(twin.est, **(arguments | changes))
-            results.append(final.targets.scores(twin, final.data, twin.cached.nuisances, False))
+            working.host.fit(working.est, **(arguments | changes))
+            results.append(
+                final.targets.scores(working, final.data, working.cached.nuisances, False)
+            )
     return results

@@ -15,6 +15,7 @@ from econml.sklearn_extensions.model_selection import ModelSelector, SingleModel
 from crossbag._settings import CrossBag, share_in_bag, thins_forests
 from crossbag._types import Predictions
 from crossbag._warnings import Notice, cause_of
+from crossbag.bags._sampler import labelled_strata
 from crossbag.econml._final_forest import FinalForest
 from crossbag.econml._final_stage import (
     Draw,
@@ -31,26 +32,18 @@ from crossbag.econml._selection import REPEATS, Selection, has_a_choice, learner
 from crossbag.econml._stand_ins import SelectorAsLearner
 from crossbag.econml._targets import Targets
 from crossbag.engine._deadline import Deadline
-from crossbag.engine._door import (
-    ESTIMATE,
-    Problem,
-    Run,
-    StabilityReport,
-    Start,
-    check_targets,
-    labelled_strata,
-    run,
-    start,
-    tabulate,
-)
+from crossbag.engine._loop import Run, Start, check_targets, run, start
+from crossbag.engine._problem import Problem
 from crossbag.learners._global_state import isolated
 from crossbag.learners._learner import are_alike
 from crossbag.learners._seeds import reseeded
+from crossbag.reporting._report import StabilityReport
+from crossbag.stability._final_stage import ESTIMATE, tabulate
 
 
 @dataclass(frozen=True)
 class Result:
-    twin: Inside
+    fitted: Inside
     finished: Run
     first: FirstStage
     final: Final
@@ -61,12 +54,12 @@ class Result:
 def fit_on_bags(
     est: Any, settings: CrossBag, arguments: dict[str, Any], targets: Targets
 ) -> Result:
-    """Fit a twin of ``est``, which is not touched."""
+    """Fit a working copy of ``est``, which is not touched."""
     begun, asked = start(settings), arguments.get("inference", "auto")
     # 1. Let EconML check and encode the data.
     with isolated(begun.final_seed):
         ready = _readied(est, begun)
-        staged = ready.twin()
+        staged = ready.working_copy()
         seam = staged.fit_up_to_the_seam(arguments)
     inputs = Inputs.encode(staged.est, **seam.arrays)
     sampler = inputs.sampler(share_in_bag(settings), labelled_strata(settings, len(inputs.Y)))
@@ -101,17 +94,19 @@ def fit_on_bags(
     )
     finished = run(problem, settings, begun)
 
-    # 4. Let EconML fit the twin on those predictions, so that all its inference is its own.
+    # 4. Let EconML fit the working copy on those predictions, so that all its inference is its own.
     size = finished.report.final_stage_trees
-    twin, nuisances = whole.grown(finished.predictions, begun.final_seed, size)
-    report = _with_real_estimate(finished.report, twin, nuisances, final)
+    working, nuisances = whole.grown(finished.predictions, begun.final_seed, size)
+    report = _with_real_estimate(finished.report, working, nuisances, final)
     report = replace(report, notes=(*_blend_notes(first, report), *report.notes))
     if uses_bootstrap(asked):
-        _add_bootstrap(twin, asked, seam, replace(settings, random_state=report.seed))
+        _add_bootstrap(working, asked, seam, replace(settings, random_state=report.seed))
     finished = replace(
         finished, report=report, warnings=_once(finished.warnings, notices + whole.notices)
     )
-    return Result(twin, finished, first, final, (begun.final_seed, getattr(stage, "size", 0), size))
+    return Result(
+        working, finished, first, final, (begun.final_seed, getattr(stage, "size", 0), size)
+    )
 
 
 def _selected_in_time(
@@ -142,7 +137,7 @@ def _selected_in_time(
 
 
 def _readied(est: Any, begun: Start) -> Inside:
-    """A twin with no part that would escape the run's seed, or the bags."""
+    """A working copy with no part that would escape the run's seed, or the bags."""
 
     def baggable(given: Any) -> Any:
         if isinstance(given, list):
@@ -163,7 +158,7 @@ def _readied(est: Any, begun: Start) -> Inside:
     if featurizer is not None:
         seed = begun.final_seed if begun.seeds_featurizer else None
         changes["treatment_featurizer"] = reseeded(featurizer, seed)
-    return Inside(est).twin(**changes)
+    return Inside(est).working_copy(**changes)
 
 
 class _WholeFit:
@@ -185,13 +180,13 @@ class _WholeFit:
 
     def grown(self, pooled: Predictions, seed: int, size: int | None) -> tuple[Inside, Nuisances]:
         if self._last is None or not are_alike(self._last[0], (seed, size, pooled)):
-            self._last, twin = None, self._ready.twin()
+            self._last, working = None, self._ready.working_copy()
             with isolated(seed), _collected() as self.notices:
                 nuisances = self._first.nuisances(pooled)
-                twin.fit_past_the_seam(
+                working.fit_past_the_seam(
                     self._arguments, nuisances, self._selection, Draw(seed, size, style=self._style)
                 )
-            self._last = (seed, size, pooled), twin, nuisances
+            self._last = (seed, size, pooled), working, nuisances
         return self._last[1:]
 
 
@@ -221,10 +216,10 @@ def _blend_notes(first: FirstStage, report: StabilityReport) -> Iterator[str]:
 
 
 def _with_real_estimate(
-    report: StabilityReport, twin: Inside, nuisances: Nuisances, final: Final
+    report: StabilityReport, working: Inside, nuisances: Nuisances, final: Final
 ) -> StabilityReport:
     with isolated():
-        scores = final.targets.scores(twin, final.data, nuisances, with_scale=False)
+        scores = final.targets.scores(working, final.data, nuisances, with_scale=False)
     estimate = tabulate(scores, final.targets.with_limits)[0][ESTIMATE]
     is_exact = final.forest is None and final.memory is None
     if is_exact and (np.abs(estimate - report.estimate) > 1e-3 * report.eps).any():
@@ -236,7 +231,7 @@ def _with_real_estimate(
     return replace(report, estimate=estimate)
 
 
-def _add_bootstrap(twin: Inside, inference: Any, seam: Seam, settings: CrossBag) -> None:
+def _add_bootstrap(working: Inside, inference: Any, seam: Seam, settings: CrossBag) -> None:
     """Each replicate is a cross-bagged copy. The checkpoint and the rows' labels are not theirs."""
-    twin.est.resampling = replace(settings, checkpoint=None, progress=False, strata=None)
-    twin.add_inference(inference, seam)
+    working.est.resampling = replace(settings, checkpoint=None, progress=False, strata=None)
+    working.add_inference(inference, seam)

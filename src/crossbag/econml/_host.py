@@ -54,7 +54,7 @@ class Inside:
         defaults = inspect.signature(self.host.__init__).parameters
         return {name: defaults[name].default for name in ("cv", "mc_iters")}
 
-    def twin(self, **changes: Any) -> "Inside":
+    def working_copy(self, **changes: Any) -> "Inside":
         """A copy that can be fitted without a trace on this one, and behaves as the host class."""
         est = copy.copy(self.est)
         vars(est).update(self.default_folds() | {"resampling": None} | changes)
@@ -62,12 +62,12 @@ class Inside:
             est._input_names = dict(est._input_names)  # the host rewrites them after each fit
         return Inside(est)
 
-    def adopt(self, twin: "Inside") -> None:
-        """Take over the results of a fitted twin, but keep the user's settings."""
+    def adopt(self, working: "Inside") -> None:
+        """Take over the results of a fitted working copy, but keep the user's settings."""
         settings = {*inspect.signature(self.host.__init__).parameters, "resampling"}
         settings.discard("treatment_featurizer")  # the host fits it in place
-        vars(self.est).update({k: v for k, v in vars(twin.est).items() if k not in settings})
-        if getattr(self.inference, "_est", None) is twin.est:
+        vars(self.est).update({k: v for k, v in vars(working.est).items() if k not in settings})
+        if getattr(self.inference, "_est", None) is working.est:
             self.inference._est = self.est
 
     # One fit, in two parts
@@ -124,7 +124,7 @@ class Inside:
         prepare: Prepare,
         in_full: bool,
     ) -> None:
-        """The least that gives effects and inference, for a twin that has reached the seam.
+        """The least that gives effects and inference, for a working copy that has reached the seam.
 
         ``in_full`` adds the score and the residuals.
         """
@@ -188,7 +188,7 @@ class Inside:
 
     def effect_names(self, Y: Any, T: Any) -> tuple[Any, Any, int]:
         """The names of the outcomes and treatments, and the number of effects."""
-        est = self.twin().est
+        est = self.working_copy().est
         est._postfit(Y, T)
         return (
             est.cate_output_names(),

@@ -9,7 +9,7 @@ from econml.panel.dml import DynamicDML
 from econml.utilities import filter_none_kwargs
 
 from crossbag._types import Array, Indices
-from crossbag.engine._door import BagSampler
+from crossbag.bags._sampler import BagSampler
 
 _ARRAYS = ("Y", "T", "X", "W", "Z", "sample_weight", "groups")
 

@@ -14,8 +14,8 @@ from crossbag.econml._final_stage import Draw
 from crossbag.econml._fit import Result, fit_on_bags
 from crossbag.econml._host import Inside, Nuisances, policy_learner
 from crossbag.econml._targets import Chosen, Targets, regression
-from crossbag.engine._door import Scores
 from crossbag.learners._global_state import isolated
+from crossbag.stability._final_stage import Scores
 
 #: The number of refits of the policy that estimate how many recommendations another seed changes.
 _OTHER_SEEDS = 8
@@ -66,9 +66,9 @@ class Policy(WithReport):
         targets: Targets = PolicyValue(self, chosen == "interval")
         if callable(chosen):
             targets = Chosen(lambda learner: chosen(_with_learner(self, learner)))
-        learner = policy_learner(Inside(self).twin().est)
+        learner = policy_learner(Inside(self).working_copy().est)
         result = fit_on_bags(learner, settings, arguments, targets)
-        Inside(learner).adopt(result.twin)
+        Inside(learner).adopt(result.fitted)
         report = replace(result.finished.report, policy_change_share=self._change_share(result))
         self.drlearner_, self.stability_ = learner, report
         result.finished.warn()
@@ -89,7 +89,7 @@ class Policy(WithReport):
             small = max(_SMALLEST_FOREST, size // _MOST_SHRINKING)
         noisier = size / small if size else 1
         with isolated():
-            ours = votes(result.twin)
+            ours = votes(result.fitted)
             others = np.array(
                 [
                     votes(result.final.fitted(result.first.nuisances(pooled), Draw(seed, small)))

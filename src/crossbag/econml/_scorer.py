@@ -14,7 +14,7 @@ from crossbag.econml._base import WithReport
 from crossbag.econml._fit import fit_on_bags
 from crossbag.econml._host import Inside, Nuisances
 from crossbag.econml._targets import Chosen, Targets, regression
-from crossbag.engine._door import Scores
+from crossbag.stability._final_stage import Scores
 
 _SHARED = ("model_y", "model_t", "discrete_treatment", "discrete_outcome", "categories")
 #: Each indicator is one more target, so a text column gets at most this many.
@@ -82,7 +82,7 @@ class Scorer(WithReport):
             targets = Chosen(lambda learner: chosen(self._with_learner(learner, n_features)))
         learner = LinearDML(**{name: getattr(self, name) for name in _SHARED})
         result = fit_on_bags(learner, settings, given, targets)
-        Inside(learner).adopt(result.twin)
+        Inside(learner).adopt(result.fitted)
         vars(self).update(vars(self._with_learner(learner, n_features)))
         self.stability_ = result.finished.report
         result.finished.warn()

@@ -9,7 +9,7 @@ from econml.inference import LinearModelFinalInference, LinearModelFinalInferenc
 
 from crossbag._types import Floats
 from crossbag.econml._host import DoublyRobustIV, Inside, Nuisances
-from crossbag.engine._door import Scores
+from crossbag.stability._final_stage import Scores
 
 
 class Targets:

@@ -1,1 +1,1 @@
-"""Private: the loop, its state and its checkpoints. Adapters enter through ``_door``."""
+"""Private: the adaptive loop. An adapter states a ``Problem``, and calls ``run``."""

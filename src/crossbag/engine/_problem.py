@@ -34,7 +34,7 @@ class Problem:
     stacks: Sequence[Stack] = ()
     #: Whether the learners in the steps were chosen from the data.
     chooses_learners: bool = False
-    #: Parts with a draw that can be neither repeated nor measured, beyond those in the steps.
+    #: A sentence on each draw outside the steps that can be neither repeated nor measured.
     out_of_reach: Sequence[str] = ()
 
     @property

@@ -20,7 +20,7 @@ from sklearn.utils.validation import (
 from crossbag._checks import MAX_SEED, check_count, check_fraction, check_positive, draw_seed
 from crossbag._types import Array, Floats, Indices, RandomStateLike
 from crossbag.bounds import bags_for_predictions
-from crossbag.fast._features import take_rows
+from crossbag.fast import take_rows
 from crossbag.learners._global_state import global_state_restored, seed_global_state, seeding_lock
 from crossbag.learners._learner import Learner
 

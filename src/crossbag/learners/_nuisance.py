@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.base import is_classifier
+from sklearn.base import is_classifier, is_regressor
 
 from crossbag.learners._tables import shape_of
 
@@ -99,8 +99,12 @@ def _method(learner: Any, method: str) -> str:
     if method not in ("auto", "predict", "predict_proba"):
         raise ValueError(f"method must be 'auto', 'predict' or 'predict_proba', got {method!r}.")
     if method == "auto":
-        tagged = hasattr(learner, "__sklearn_tags__") and is_classifier(learner)
-        method = "predict_proba" if tagged or hasattr(learner, "predict_proba") else "predict"
+        is_tagged = hasattr(learner, "__sklearn_tags__")
+        # skorch's regressors have a predict_proba too.
+        has_proba = hasattr(learner, "predict_proba") and not (is_tagged and is_regressor(learner))
+        method = (
+            "predict_proba" if has_proba or (is_tagged and is_classifier(learner)) else "predict"
+        )
     # A stack gains its methods only once it is fitted, so its class may vouch for it.
     if not hasattr(learner, method) and not hasattr(type(learner), method):
         raise TypeError(f"{learner!r} has no {method}(). Choose another learner or method.")
