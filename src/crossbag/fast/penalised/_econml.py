@@ -1,0 +1,68 @@
+"""Stand-ins for EconML's weighted lassos. This module is imported only once EconML is in use."""
+
+from typing import Any
+
+import numpy as np
+from econml.sklearn_extensions.linear_model import (
+    WeightedLasso,
+    WeightedLassoCV,
+    WeightedLassoCVWrapper,
+)
+from econml.sklearn_extensions.model_selection import WeightedKFold
+
+from crossbag._types import Array, Floats
+from crossbag.fast._features import Rows
+from crossbag.fast._stand_in import StandIn
+from crossbag.fast.penalised._folds import fold_count, users_folds
+from crossbag.fast.penalised._least_squares import LeastSquares, LeastSquaresCV
+from crossbag.fast.penalised._moments import moments_of_folds
+
+
+class QuickWeightedLasso(LeastSquares, WeightedLasso):
+    pass
+
+
+class QuickWeightedLassoCV(LeastSquaresCV, WeightedLassoCV):
+    """With weights, EconML centres all rows at once and multiplies each by the root of its weight.
+
+    It then cross-validates without weights or an intercept, on folds of about equal weight.
+    """
+
+    def refusal(self, X: Rows, y: Array, weights: Floats | None) -> str:
+        if fold_count(self.cv) is None and type(self.cv) is not WeightedKFold:
+            return "a cv other than a number or WeightedKFold"
+        return super().refusal(X, y, weights)
+
+    def solve(self, X: Array, y: Array, weights: Floats | None) -> None:
+        if weights is None:
+            return super().solve(X, y, None)
+        count = fold_count(self.cv)
+        cv = self.cv if count is None else WeightedKFold(count, random_state=self.random_state)
+        self._drawn = users_folds(cv, X, y, sample_weight=weights)
+        z = np.column_stack([X, y]).astype(np.float64, copy=False)
+        centre = weights @ z / weights.sum() if self.fit_intercept else np.zeros(z.shape[1])
+        z -= centre
+        z *= np.sqrt(weights / weights.mean())[:, None]
+        trains, tests = moments_of_folds(z[:, :-1], z[:, -1], None, self._drawn)
+        self._cross_validate(trains, tests, np.zeros_like(trains.means))
+        self._centre, self.intercept_ = centre, centre[-1] - centre[:-1] @ self.coef_
+
+
+class QuickWeightedLassoCVWrapper(StandIn, WeightedLassoCVWrapper):
+    """The wrapper builds a new lasso for each fit. That one refuses, fits and is compared."""
+
+    route = QuickWeightedLassoCV.route
+    _SingleEst = QuickWeightedLassoCV
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **others: Any) -> Any:
+        if isinstance(X, Rows) and np.shape(y)[1:] not in ((), (1,)):
+            X = X.given
+        self.fit_as_original(X, y, sample_weight=sample_weight, **others)
+        self.is_quick_ = getattr(self.model, "is_quick_", False)
+        return self
+
+    def predict(self, X: Any) -> Any:
+        return super().predict(X.given if isinstance(X, Rows) and not self.is_quick_ else X)
+
+
+STAND_INS: list[type] = [QuickWeightedLasso, QuickWeightedLassoCV, QuickWeightedLassoCVWrapper]

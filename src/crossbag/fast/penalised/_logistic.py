@@ -1,0 +1,185 @@
+"""The stand-in for logistic regression at one penalty."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, softmax
+from sklearn.linear_model import LogisticRegression
+from sklearn.utils import check_random_state
+
+from crossbag._types import Array, Floats, Indices
+from crossbag.fast._features import Rows
+from crossbag.fast._stand_in import ClassifierStandIn
+from crossbag.fast.penalised._base import (
+    RELEASE,
+    PenalisedStandIn,
+    Unsolved,
+    compared_points,
+    gap_in,
+)
+from crossbag.fast.penalised._logistic_path import Solver, is_random, seeds_from
+
+#: The penalties that each solver takes. scikit-learn refuses the other pairs.
+_PENALTIES = {
+    "lbfgs": ("l2", None),
+    "newton-cholesky": ("l2", None),
+    "sag": ("l2", None),
+    "saga": ("l1", "l2", "elasticnet", None),
+    "liblinear": ("l1", "l2"),
+}
+#: scikit-learn refuses larger features for liblinear.
+_LARGEST_FEATURE = 1e30
+#: Beyond this many numbers, a copy of single-precision features in double precision is felt.
+_MOST_COPIED = 2**22
+#: The largest SD of a class indicator.
+_TARGET_SD = 0.5
+
+
+class Logistic(PenalisedStandIn, ClassifierStandIn):
+    known = frozenset(
+        "penalty dual tol fit_intercept intercept_scaling class_weight random_state solver "
+        "max_iter verbose n_jobs multi_class".split()
+    )
+
+    def _penalty(self) -> str | None:
+        """One of l1, l2, elasticnet and None, however this release of scikit-learn spells it."""
+        raise NotImplementedError
+
+    def refusal(self: Any, X: Rows, y: Array, weights: Floats | None) -> str:
+        if reason := super().refusal(X, y, weights):
+            return reason
+        if self.solver not in _PENALTIES or self.dual:
+            return "the dual form" if self.dual else f"the solver {self.solver}"
+        if self._penalty() not in _PENALTIES[self.solver]:
+            return "a penalty that the solver does not take"
+        if getattr(self, "multi_class", "auto") not in ("auto", "deprecated"):
+            return "multi_class"
+        if self.max_iter == 0 or self.n_jobs == 0:
+            return "max_iter=0 or n_jobs=0"
+        if isinstance(self.class_weight, dict) and not all(
+            isinstance(weight, Real) and 0 < float(weight) < np.inf
+            for weight in self.class_weight.values()
+        ):
+            return "class weights that are not positive"
+        if self.solver in ("liblinear", "newton-cholesky") and len(np.unique(y)) > 2:
+            return f"{self.solver} with several classes"
+        if self.solver == "liblinear" and X.table.prepared(_largest) > _LARGEST_FEATURE:
+            return "huge features"
+        return ""
+
+    def _solver(self: Any, ratio: float, n_penalties: int, random_state: Any) -> Solver:
+        # The seed is kept for the comparison, since a generator would have moved on by then.
+        self._seed, seeds = random_state, np.zeros(n_penalties, dtype=np.intp)
+        if is_random(self.solver, ratio):
+            if not isinstance(self._seed, Integral):
+                self._seed = check_random_state(self._seed).randint(np.iinfo(np.int32).max)
+            seeds = seeds_from(self._seed, self.solver, n_penalties)
+        elif not isinstance(self._seed, Integral):
+            self._seed = 0
+        constant = self.intercept_scaling if self.solver == "liblinear" else 1
+        constant = float(constant if self.fit_intercept else 0)
+        return Solver(self.solver, constant, float(self.tol), int(self.max_iter), seeds)
+
+    def _training_weights(self: Any, y: Indices, weights: Floats | None) -> Floats:
+        """Each row's weight times that of its class."""
+        ones = np.ones(len(y)) if weights is None else weights
+        if weights is not None and not np.bincount(y, weights).all():
+            raise Unsolved("a class without weight")
+        if self.class_weight is None:
+            return ones
+        if isinstance(self.class_weight, dict):
+            factors = np.array([self.class_weight.get(c, 1) for c in self.classes_.tolist()], float)
+        else:
+            totals = np.bincount(y, weights if RELEASE >= (1, 7) else None)
+            factors = totals.sum() / (len(totals) * totals)
+        return ones * factors[y]  # type: ignore[no-any-return]
+
+    def _zeros(self, X: Array) -> Floats:
+        n_classes = len(self.classes_)
+        return np.zeros((n_classes if n_classes > 2 else 1, X.shape[1] + 1))
+
+    def _adopt(self, coefs: Floats) -> None:
+        self.coef_, self.intercept_ = coefs[:, :-1].copy(), coefs[:, -1].copy()
+
+    def _decisions(self, points: Array) -> Floats:
+        decisions = points @ (self.coef_.T if len(self.coef_) > 1 else self.coef_[0])
+        decisions += self.intercept_
+        return decisions  # type: ignore[no-any-return]
+
+    def decision_function(self, X: Any) -> Array:
+        if not self.is_quick_:
+            return super().decision_function(Rows.of(X).given)  # type: ignore[misc, no-any-return]
+        return self._decisions(self.points(X))
+
+    def predict_quickly(self, points: Array) -> Floats:
+        decisions = self._decisions(points)
+        if decisions.ndim == 2:
+            return softmax(decisions, axis=1)  # type: ignore[no-any-return]
+        probabilities = np.empty((len(points), 2))
+        np.subtract(1, expit(decisions, out=probabilities[:, 1]), out=probabilities[:, 0])
+        return probabilities
+
+
+def _largest(values: Array) -> float:
+    return max(float(values.max()), -float(values.min()))
+
+
+def decisions_of(coefs: Floats, points: Floats) -> Floats:
+    """The linear predictors of coefficients with any leading axes. Rows run along the last."""
+    flat = coefs.reshape(-1, coefs.shape[-1])
+    decisions = flat[:, :-1] @ points.T
+    decisions += flat[:, -1:]
+    return decisions.reshape(*coefs.shape[:-1], -1)  # type: ignore[no-any-return]
+
+
+def gap_between(what: str, ours: Floats, theirs: Floats, X: Rows) -> str:
+    """``gap_in`` the probabilities that two arrays of coefficients give."""
+    points = compared_points(X)
+    first, second = (
+        expit(decisions) if decisions.shape[-2] == 1 else softmax(decisions, axis=-2)
+        for decisions in (decisions_of(ours, points), decisions_of(theirs, points))
+    )
+    return gap_in(what, first, second, _TARGET_SD)
+
+
+def coefs_of(model: Any) -> Floats:
+    intercept = np.broadcast_to(model.intercept_, len(model.coef_))
+    return np.column_stack([model.coef_, intercept]).astype(np.float64)
+
+
+class QuickLogisticRegression(Logistic, LogisticRegression):
+    known = Logistic.known | {"C", "l1_ratio", "warm_start"}
+
+    def _penalty(self) -> str | None:
+        penalty = getattr(self, "penalty", "deprecated")
+        if penalty != "deprecated":
+            return penalty
+        if np.isinf(self.C):
+            return None
+        return "l2" if not self.l1_ratio else "l1" if self.l1_ratio == 1 else "elasticnet"
+
+    def refusal(self, X: Rows, y: Array, weights: Floats | None) -> str:
+        if reason := super().refusal(X, y, weights):
+            return reason
+        if self._penalty() == "elasticnet" and self.l1_ratio is None:
+            return "no l1_ratio"
+        if self.solver == "liblinear" and np.isinf(self.C):
+            return "a penalty that the solver does not take"
+        values = X.table.values
+        assert values is not None
+        is_large = values.dtype == np.float32 and len(y) * values.shape[1] > _MOST_COPIED
+        return "large single-precision features" if is_large else ""
+
+    def solve(self, X: Array, y: Array, weights: Floats | None) -> None:
+        penalty, y = self._penalty(), np.ascontiguousarray(y, dtype=np.intp)
+        ratio = float(self.l1_ratio if penalty == "elasticnet" else penalty == "l1")
+        Cs = np.full(1, np.inf if penalty is None else self.C, dtype=np.float64)
+        X, weights = X.astype(np.float64, copy=False), self._training_weights(y, weights)
+        solver = self._solver(ratio, 1, self.random_state)
+        coefs, self.n_iter_ = solver.path(X, y, weights, Cs, ratio, self._zeros(X))
+        self._adopt(coefs[0])
+
+    def difference(self, X: Rows, y: Array, weights: Floats | None) -> str:
+        theirs = self.fitted_original(X, y, weights, random_state=self._seed)
+        return gap_between("the predictions", coefs_of(self), coefs_of(theirs), X)

@@ -1,0 +1,253 @@
+"""liblinear's solver for the l1 penalty: newGLMNET (Yuan, Ho and Lin 2012).
+
+Each Newton step minimises a quadratic model plus |b|_1 by coordinate descent in random order.
+Coordinates that seem set to stay at zero are dropped for a while. A coordinate's violation is the
+least absolute value of its subgradient, and the rules for stopping are on their sum.
+
+liblinear reads all rows for each coordinate. Here the Hessian is formed once that would be quicker,
+which changes the steps by rounding alone.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from crossbag._types import Array, Floats, Indices
+from crossbag.fast.penalised.solvers._log_loss import PATH_SIGNATURE, binomial
+from crossbag.fast.penalised.solvers._random import shuffle, twister
+from crossbag.fast.penalised.solvers._vectors import (
+    absolute_sum,
+    add_multiple,
+    compiled,
+    fill,
+    inlined,
+    largest,
+    set_multiple,
+    vectorised,
+)
+
+SIGNATURE = PATH_SIGNATURE
+
+#: liblinear's constants: a ridge on the Hessian, the range of a coordinate's change, the share of
+#: the predicted decrease that a step must reach, and limits on sweeps, halvings and idle steps.
+_RIDGE, _LEAST_CHANGE, _MOST_CHANGE, _DECREASE = 1e-12, 1e-12, 10.0, 0.01
+_MOST_SWEEPS, _MOST_HALVINGS, _MOST_IDLE = 1000, 20, 10
+#: A sum of losses is uncertain by about this share, which must not fail a tiny step.
+_ROUNDING = 1e-15
+#: Beyond this linear predictor, liblinear's exponentials may overflow.
+_LARGEST_PREDICTOR = 350.0
+#: Forming the Hessian costs about one sweep over the rows for each this many coordinates.
+_COORDINATES_PER_SWEEP = 10
+#: A larger Hessian would take over 32 MB.
+_MOST_IN_HESSIAN = 2000
+
+
+def solve(
+    data: Any,
+    Cs: Floats,
+    ratio: float,
+    tol: float,
+    max_iter: int,
+    seeds: Indices,
+    coefs: Floats,
+    n_iter: Array,
+) -> bool:
+    """Here the last of the transposed features is the constant. Each C starts from zero."""
+    features, _, labels, weights, constant = data
+    columns = features[: len(features) - (0 if constant else 1)]
+    positives, costs = 0, np.empty(len(labels))
+    for label in labels:
+        positives += label
+    tol *= max(min(positives, len(labels) - positives), 1) / len(labels)
+    for step in range(len(Cs)):
+        set_multiple(costs, Cs[step], weights)
+        fill(coefs[step, 0], 0.0)
+        coef, random = coefs[step, 0][: len(columns)], twister(seeds[step])
+        n_iter[step] = _minimise(columns, labels, costs, tol, max_iter, random, coef)
+        if n_iter[step] < 0:
+            return False
+    return True
+
+
+@compiled
+def _minimise(
+    columns: Floats,
+    labels: Indices,
+    costs: Floats,
+    tol: float,
+    max_iter: int,
+    random: Array,
+    coef: Floats,
+) -> int:
+    """Returns the number of Newton steps, or -1."""
+    p, n = columns.shape
+    by_row, by_column, order = np.empty((4, n)), np.empty((3, p)), np.empty(p, np.int64)
+    predictors, shift, residuals, curvatures = by_row[0], by_row[1], by_row[2], by_row[3]
+    gradient, diagonal, target = by_column[0], by_column[1], by_column[2]
+    for j in range(p):
+        order[j] = j
+    fill(predictors, 0.0)
+    fill(residuals, 0.0)
+    loss = binomial(residuals, labels, costs, curvatures)
+    margin, initial, inner_tol, idle, sweeps = math.inf, 0.0, 1.0, 0, np.int64(0)
+    for done in range(max_iter):
+        count, position, worst, total = np.int64(p), 0, 0.0, 0.0
+        while position < count:
+            j = order[position]
+            gradient[j], diagonal[j] = _derivatives(columns[j], residuals, curvatures)
+            if coef[j] == 0 and abs(gradient[j]) < 1 - margin:
+                count -= 1
+                order[position], order[count] = order[count], j
+                continue
+            violation = _violation(coef[j], gradient[j])
+            worst, total, position = max(worst, violation), total + violation, position + 1
+        initial = initial if done else total
+        if total <= tol * initial or idle >= _MOST_IDLE:
+            return done
+        set_multiple(target, 1.0, coef)
+        model = (columns, curvatures, gradient, diagonal, coef)
+        sweeps, has_moved = _descend(
+            model, order, count, inner_tol * initial, sweeps, random, target, shift
+        )
+        predicted = absolute_sum(target) - absolute_sum(coef)
+        for j in range(p):
+            predicted += gradient[j] * (target[j] - coef[j])
+        for halving in range(_MOST_HALVINGS + 1):
+            if halving == _MOST_HALVINGS:
+                return -1
+            set_multiple(residuals, 1.0, predictors)
+            add_multiple(residuals, 1.0, shift)
+            reached = binomial(residuals, labels, costs, curvatures)
+            change = reached - loss + absolute_sum(target) - absolute_sum(coef)
+            if change <= _DECREASE * predicted + _ROUNDING * loss:
+                break
+            for j in range(p):
+                target[j] = (target[j] + coef[j]) / 2
+            set_multiple(shift, 0.5, shift)
+            predicted /= 2
+        set_multiple(coef, 1.0, target)
+        add_multiple(predictors, 1.0, shift)
+        if largest(predictors) > _LARGEST_PREDICTOR:
+            return -1
+        loss, margin, idle = reached, worst / n, 0 if has_moved else idle + 1
+        if sweeps == 1:
+            inner_tol /= 4
+    return max_iter
+
+
+@inlined
+def _violation(coef: float, slope: float) -> float:
+    return max(abs(slope) - 1, 0.0) if coef == 0 else abs(slope + math.copysign(1.0, coef))
+
+
+@vectorised
+def _derivatives(column: Floats, residuals: Floats, curvatures: Floats) -> tuple[float, float]:
+    first = second = 0.0
+    for i in range(len(column)):
+        first += column[i] * residuals[i]
+        second += column[i] * column[i] * curvatures[i]
+    return first, second + _RIDGE
+
+
+@vectorised
+def _weighted_dot(a: Floats, b: Floats, weights: Floats) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i] * weights[i]
+    return total
+
+
+@compiled
+def _descend(
+    model: Any,
+    order: Array,
+    count: int,
+    allowed: float,
+    expected: int,
+    random: Array,
+    target: Floats,
+    shift: Floats,
+) -> tuple[int, bool]:
+    """Move ``target`` to the model's minimum, and set ``shift`` to the change in the predictors.
+
+    Returns the number of sweeps, of which ``expected`` is a guess, and whether anything moved.
+    """
+    columns, curvatures, gradient, diagonal, coef = model
+    # Once the Hessian is formed: each coordinate's place in it, and its product with the change.
+    hessian, places, bends = np.empty((0, 0)), np.empty(len(coef), np.int64), np.empty(count)
+    price = count // _COORDINATES_PER_SWEEP + 1 if count <= _MOST_IN_HESSIAN else _MOST_SWEEPS
+    switch = 0 if price < expected < _MOST_SWEEPS + 1 and price < _MOST_SWEEPS else price
+    fill(shift, 0.0)
+    live, margin, has_moved, sweeps = count, math.inf, False, 0
+    while sweeps < _MOST_SWEEPS:
+        if sweeps == switch:
+            hessian = _hessian(columns, curvatures, order, count)
+            fill(bends, 0.0)
+            for position in range(count):
+                j = order[position]
+                places[j] = position
+                add_multiple(bends, target[j] - coef[j], hessian[position])
+        shuffle(random, order, live)
+        position, worst, total = 0, 0.0, 0.0
+        while position < live:
+            j = order[position]
+            slope = gradient[j] + _RIDGE * (target[j] - coef[j])
+            if sweeps < switch:
+                slope += _weighted_dot(columns[j], shift, curvatures)
+            else:
+                slope += bends[places[j]]
+            if target[j] == 0 and abs(slope) < 1 - margin:
+                live -= 1
+                order[position], order[live] = order[live], j
+                continue
+            position += 1
+            change = _coordinate_step(target[j], slope, diagonal[j])
+            if abs(change) < _LEAST_CHANGE:
+                continue
+            violation = _violation(target[j], slope)
+            worst, total, has_moved = max(worst, violation), total + violation, True
+            target[j] += change
+            if sweeps < switch:
+                add_multiple(shift, change, columns[j])
+            else:
+                place = places[j]
+                for k in range(count):
+                    bends[k] += change * hessian[place, k]
+        sweeps += 1
+        if total > allowed:
+            margin = worst / len(shift)
+        elif live < count:
+            live, margin = count, math.inf
+        else:
+            break
+    if sweeps > switch:
+        fill(shift, 0.0)
+        for j in range(len(coef)):
+            if target[j] != coef[j]:
+                add_multiple(shift, target[j] - coef[j], columns[j])
+    return sweeps, has_moved
+
+
+@compiled
+def _coordinate_step(coef: float, slope: float, curvature: float) -> float:
+    change = -coef
+    if slope + 1 < curvature * coef:
+        change = -(slope + 1) / curvature
+    elif slope - 1 > curvature * coef:
+        change = -(slope - 1) / curvature
+    return min(max(change, -_MOST_CHANGE), _MOST_CHANGE)
+
+
+@vectorised
+def _hessian(columns: Floats, curvatures: Floats, order: Array, count: int) -> Floats:
+    """X'DX for the first ``count`` coordinates of ``order``."""
+    n = len(curvatures)
+    scaled, roots = np.empty((count, n)), np.empty(n)
+    for i in range(n):
+        roots[i] = math.sqrt(curvatures[i])
+    for position in range(count):
+        j = order[position]
+        for i in range(n):
+            scaled[position, i] = columns[j, i] * roots[i]
+    return np.dot(scaled, scaled.T)  # type: ignore[no-any-return]
