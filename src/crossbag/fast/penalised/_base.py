@@ -1,5 +1,6 @@
 """What penalised stand-ins share: checking parameters, giving up a fit, and comparing."""
 
+import copy
 from functools import cache
 from typing import Any, ClassVar
 
@@ -69,9 +70,9 @@ class PenalisedStandIn(StandIn):
         return self.difference(X, y, weights) if self.is_quick_ else self._unsolved
 
     def fitted_original(self, X: Rows, y: Array, weights: Floats | None, **changes: Any) -> Any:
-        # With copy_X=False scikit-learn would centre the caller's features in place.
-        changes |= {"copy_X": True} if hasattr(self, "copy_X") else {}
-        return self.original(**changes).fit(X.given, y, sample_weight=weights)
+        # A lasso may centre or weight its input in place, even with copy_X=True.
+        features, y, weights = copy.deepcopy((X.given, y, weights))
+        return self.original(**changes).fit(features, y, sample_weight=weights)
 
 
 @cache
@@ -119,8 +120,10 @@ def compared_points(X: Rows) -> Floats:
     return np.asarray(take_rows(values, rows), dtype=np.float64)
 
 
-def gap_in(what: str, ours: Floats, theirs: Floats, target_sd: float) -> str:
-    """How far apart two sets of predictions are, or "" if within ``TOLERANCE``.
+def gap_in(
+    what: str, ours: Floats, theirs: Floats, target_sd: float, tolerance: float = TOLERANCE
+) -> str:
+    """How far apart two sets of predictions are, or "" if within the tolerance.
 
     The last axis runs over rows. The other axes may run over a path, whose largest root mean
     squared gap is then set against its largest SD.
@@ -128,4 +131,4 @@ def gap_in(what: str, ours: Floats, theirs: Floats, target_sd: float) -> str:
     gap = np.sqrt(np.mean((ours - theirs) ** 2, axis=-1)).max()
     rounding = 1e-9 * np.abs(theirs).max() + np.finfo(np.float64).tiny
     spread = max(theirs.std(axis=-1).max(), LEAST_SPREAD * target_sd, rounding)
-    return "" if gap <= TOLERANCE * spread else f"{what} differ by {gap / spread:.2g} of their SD"
+    return "" if gap <= tolerance * spread else f"{what} differ by {gap / spread:.2g} of their SD"

@@ -84,7 +84,9 @@ class LeastSquares(PenalisedStandIn, RegressorStandIn):
         return errors, coef, gap, sweeps
 
     def _fit_at(self: Any, alpha: float, ratio: float, products: Floats, centre: Floats) -> None:
-        error, coef, gap, sweeps = self._descend(np.full(1, alpha, float), ratio, products, products)
+        error, coef, gap, sweeps = self._descend(
+            np.full(1, alpha, float), ratio, products, products
+        )
         intercept = centre[-1] - centre[:-1] @ coef
         if not np.isfinite(intercept + error[0]) or not is_finite(products):
             raise Unsolved("overflow")

@@ -13,6 +13,7 @@ from crossbag.fast._features import Rows
 from crossbag.fast._stand_in import ClassifierStandIn
 from crossbag.fast.penalised._base import (
     RELEASE,
+    TOLERANCE,
     PenalisedStandIn,
     Unsolved,
     compared_points,
@@ -68,7 +69,7 @@ class Logistic(PenalisedStandIn, ClassifierStandIn):
             return "huge features"
         return ""
 
-    def _solver(self: Any, ratio: float, n_penalties: int, random_state: Any) -> Solver:
+    def _solver(self: Any, X: Floats, ratio: float, n_penalties: int, random_state: Any) -> Solver:
         # The seed is kept for the comparison, since a generator would have moved on by then.
         self._seed, seeds = random_state, np.zeros(n_penalties, dtype=np.intp)
         if is_random(self.solver, ratio):
@@ -79,7 +80,8 @@ class Logistic(PenalisedStandIn, ClassifierStandIn):
             self._seed = 0
         constant = self.intercept_scaling if self.solver == "liblinear" else 1
         constant = float(constant if self.fit_intercept else 0)
-        return Solver(self.solver, constant, float(self.tol), int(self.max_iter), seeds)
+        longest = np.einsum("ij,ij->i", X, X).max() if self.solver in ("sag", "saga") else 0.0
+        return Solver(self.solver, constant, float(self.tol), int(self.max_iter), seeds, longest)
 
     def _training_weights(self: Any, y: Indices, weights: Floats | None) -> Floats:
         """Each row's weight times that of its class."""
@@ -98,6 +100,21 @@ class Logistic(PenalisedStandIn, ClassifierStandIn):
     def _zeros(self, X: Array) -> Floats:
         n_classes = len(self.classes_)
         return np.zeros((n_classes if n_classes > 2 else 1, X.shape[1] + 1))
+
+    def _fit_once(
+        self,
+        solver: Solver,
+        rows: tuple[Floats, Indices, Floats],
+        C: float,
+        ratio: float,
+        start: Floats,
+    ) -> tuple[Floats, Array]:
+        """The coefficients that will predict, and the number of iterations."""
+        coefs, n_iter = solver.path(*rows, np.full(1, C, dtype=np.float64), ratio, start)
+        # L-BFGS amplifies rounding, so where it stops short cannot be reproduced.
+        if solver.name == "lbfgs" and n_iter[0] >= solver.max_iter:
+            raise Unsolved("lbfgs stops at max_iter")
+        return coefs[0], n_iter
 
     def _adopt(self, coefs: Floats) -> None:
         self.coef_, self.intercept_ = coefs[:, :-1].copy(), coefs[:, -1].copy()
@@ -133,14 +150,16 @@ def decisions_of(coefs: Floats, points: Floats) -> Floats:
     return decisions.reshape(*coefs.shape[:-1], -1)  # type: ignore[no-any-return]
 
 
-def gap_between(what: str, ours: Floats, theirs: Floats, X: Rows) -> str:
+def gap_between(
+    what: str, ours: Floats, theirs: Floats, X: Rows, tolerance: float = TOLERANCE
+) -> str:
     """``gap_in`` the probabilities that two arrays of coefficients give."""
     points = compared_points(X)
     first, second = (
         expit(decisions) if decisions.shape[-2] == 1 else softmax(decisions, axis=-2)
         for decisions in (decisions_of(ours, points), decisions_of(theirs, points))
     )
-    return gap_in(what, first, second, _TARGET_SD)
+    return gap_in(what, first, second, _TARGET_SD, tolerance)
 
 
 def coefs_of(model: Any) -> Floats:
@@ -162,7 +181,7 @@ class QuickLogisticRegression(Logistic, LogisticRegression):
     def refusal(self, X: Rows, y: Array, weights: Floats | None) -> str:
         if reason := super().refusal(X, y, weights):
             return reason
-        if self._penalty() == "elasticnet" and self.l1_ratio is None:
+        if self.l1_ratio is None and (self._penalty() == "elasticnet" or np.isinf(self.C)):
             return "no l1_ratio"
         if self.solver == "liblinear" and np.isinf(self.C):
             return "a penalty that the solver does not take"
@@ -174,11 +193,11 @@ class QuickLogisticRegression(Logistic, LogisticRegression):
     def solve(self, X: Array, y: Array, weights: Floats | None) -> None:
         penalty, y = self._penalty(), np.ascontiguousarray(y, dtype=np.intp)
         ratio = float(self.l1_ratio if penalty == "elasticnet" else penalty == "l1")
-        Cs = np.full(1, np.inf if penalty is None else self.C, dtype=np.float64)
-        X, weights = X.astype(np.float64, copy=False), self._training_weights(y, weights)
-        solver = self._solver(ratio, 1, self.random_state)
-        coefs, self.n_iter_ = solver.path(X, y, weights, Cs, ratio, self._zeros(X))
-        self._adopt(coefs[0])
+        C = np.inf if penalty is None else self.C
+        rows = X.astype(np.float64, copy=False), y, self._training_weights(y, weights)
+        solver = self._solver(rows[0], ratio, 1, self.random_state)
+        coefs, self.n_iter_ = self._fit_once(solver, rows, C, ratio, self._zeros(X))
+        self._adopt(coefs)
 
     def difference(self, X: Rows, y: Array, weights: Floats | None) -> str:
         theirs = self.fitted_original(X, y, weights, random_state=self._seed)

@@ -25,6 +25,9 @@ from crossbag.fast.penalised._scores import REGRESSION_SCORES, SCORES, Test
 
 #: Scores of the same coefficients differ by rounding alone.
 _SCORE_ROUNDING = 1e-6
+#: The path only ranks the penalties. At weak ones, L-BFGS amplifies rounding to as much as 0.06 of
+#: the predictions' SD on the 401(k) data with quadratic features.
+_PATH_TOLERANCE = 0.1
 
 
 class QuickLogisticRegressionCV(Logistic, LogisticRegressionCV):
@@ -96,7 +99,7 @@ class QuickLogisticRegressionCV(Logistic, LogisticRegressionCV):
         assert Cs is not None
         if self._drawn or weights is not None:
             self._check_classes(folds, y, weights)
-        solver, start = self._solver(ratios.max(), len(Cs), self.random_state), self._zeros(X)
+        solver, start = self._solver(X, ratios.max(), len(Cs), self.random_state), self._zeros(X)
         training = self._training_weights(y, weights)
         paths = np.empty((len(folds), len(ratios), len(Cs), *start.shape))
         n_iter = np.empty(paths.shape[:3], dtype=np.int32)
@@ -141,7 +144,7 @@ class QuickLogisticRegressionCV(Logistic, LogisticRegressionCV):
         """On all rows, from the mean of the folds' coefficients."""
         index, step = choice
         start, ratio = self._paths[:, index, step].mean(axis=0), self._ratios()[index]
-        return solver.path(X, y, training, Cs[step : step + 1], ratio, start)[0][0]  # type: ignore[no-any-return]
+        return self._fit_once(solver, (X, y, training), Cs[step], ratio, start)[0]
 
     def _publish(self, scores: Floats, n_iter: Array, Cs: Floats, choice: tuple[int, int]) -> None:
         """Set the other fitted attributes, in the shapes that scikit-learn would give them."""
@@ -169,7 +172,9 @@ class QuickLogisticRegressionCV(Logistic, LogisticRegressionCV):
         paths, scores = self._read(theirs)
         if paths.shape != self._paths.shape or not np.allclose(theirs.Cs_, self.Cs_, atol=0):
             return "the grids of penalties differ"
-        if gap := gap_between("the predictions along the path", self._paths, paths, X):
+        if gap := gap_between(
+            "the predictions along the path", self._paths, paths, X, _PATH_TOLERANCE
+        ):
             return gap
         # One row can decide an accuracy, so check the folds, the scores and the choice on their
         # coefficients, and the refit at their choice.
@@ -181,7 +186,14 @@ class QuickLogisticRegressionCV(Logistic, LogisticRegressionCV):
         if np.ravel(theirs.C_)[0] != theirs.Cs_[choice[1]]:
             return "the rules for choosing a penalty differ"
         training = self._training_weights(codes, weights)
-        refit = self._refit(self._solver(self._ratios().max(), 1, self._seed), choice, self.Cs_, values, codes, training)
+        refit = self._refit(
+            self._solver(values, self._ratios().max(), 1, self._seed),
+            choice,
+            self.Cs_,
+            values,
+            codes,
+            training,
+        )
         return gap_between("the predictions", refit, coefs_of(theirs), X)
 
     def _read(self, theirs: Any) -> tuple[Floats, Floats]:

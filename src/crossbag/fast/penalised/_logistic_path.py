@@ -31,6 +31,8 @@ class Solver:
     max_iter: int
     #: One seed for each penalty of a path.
     seeds: Indices
+    #: For sag and saga, the largest squared length of a row in any fold.
+    longest: float
 
     def path(
         self, X: Floats, y: Indices, weights: Floats, Cs: Floats, ratio: float, start: Floats
@@ -50,7 +52,7 @@ class Solver:
         coefs, n_iter = np.empty((len(Cs), *start.shape)), np.zeros(len(Cs), dtype=np.int32)
         coefs[0] = start
         data = features, by_row, y, np.ascontiguousarray(weights), self.constant
-        extra = (method == "saga",) if method in ("sag", "saga") else ()
+        extra = (method == "saga", self.longest) if method in ("sag", "saga") else ()
         solve = compiled({"sag": "saga", "newton-cholesky": "newton"}.get(method, method))
         solved = solve(data, Cs, ratio, self.tol, self.max_iter, self.seeds, coefs, n_iter, *extra)
         if not solved or not is_finite(coefs):

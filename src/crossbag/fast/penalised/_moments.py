@@ -31,7 +31,7 @@ class Moments(NamedTuple):
         weights = membership * self.totals
         totals = weights.sum(axis=1)
         shares = weights / totals[:, None]
-        means = shares @ self.means
+        means = self.means[0] + shares @ (self.means - self.means[0])
         offsets = self.means - means[:, None]
         covariances = (offsets * shares[:, :, None]).transpose(0, 2, 1) @ offsets
         within = shares @ self.covariances.reshape(len(self.totals), -1)
@@ -68,12 +68,15 @@ def _of_rows(X: Array, y: Array, weights: Floats | None) -> tuple[float, Floats,
         return whole.totals[0], whole.means[0], whole.covariances[0]
     z = np.empty((len(y), width))
     z[:, :-1], z[:, -1] = X, y
+    # Measured from one of the rows, a constant column is exactly zero.
+    origin = z[0 if weights is None else weights.argmax()].copy()
+    z -= origin
     total = len(y) if weights is None else weights.sum()
     mean = (np.ones(len(y)) if weights is None else weights) @ z / total
     z -= mean
     if weights is not None:
         z *= np.sqrt(weights)[:, None]
-    return total, mean, z.T @ z / total
+    return total, origin + mean, z.T @ z / total
 
 
 def moments_of_folds(

@@ -14,12 +14,13 @@ from numba import types
 from crossbag._types import Floats, Indices
 from crossbag.fast.penalised.solvers._vectors import (
     absolute_sum,
-    add_multiple,
+    allocating,
+    add_row,
+    padded,
+    zeros,
     compiled,
     dot,
     given,
-    inlined,
-    shrunk,
     vectorised,
 )
 
@@ -48,7 +49,14 @@ def solve(
     gap and number of sweeps.
     """
     p = len(coef)
-    slopes, scales, active = np.empty(p + 1), np.empty(p), np.empty(p, np.intp)
+    training, testing = _widened(train), _widened(test)
+    slopes, scales, active = (
+        zeros(np.intp(1), padded(p + 1))[0],
+        np.empty(p),
+        np.empty(p + 1, np.intp),
+    )
+    for j in range(p + 1):
+        active[j] = j
     gap, sweeps, allowed = 0.0, 0, tol * train[p, p]
     for step in range(len(alphas)):
         l1, l2 = alphas[step] * ratio, alphas[step] * (1 - ratio)
@@ -57,38 +65,42 @@ def solve(
             if train[j, j] > 0:
                 scales[j], active[count] = 1 / (train[j, j] + l2), j
                 count += 1
-        _set_slopes(train, coef, slopes)
+        _set_slopes(training, coef, slopes)
         gap, steepest = _duality_gap(coef, slopes, l1, l2, positive)
         while sweeps < max_iter and not (gap <= allowed and (screens or sweeps > 0)):
             if screens and l1 > 0:
-                count = _screen(train, coef, slopes, active, count, l1, l2, gap, steepest)
+                count = _screen(training, coef, slopes, active, count, l1, l2, gap, steepest)
+            most = max_iter - sweeps
             sweeps += _sweep(
-                train, coef, slopes, scales, active, count, l1, positive, tol, max_iter - sweeps
+                training, coef, slopes, scales, active, count, l1, l2, positive, tol, most
             )
             gap, steepest = _duality_gap(coef, slopes, l1, l2, positive)
-        _set_slopes(test, coef, slopes)
+        _set_slopes(testing, coef, slopes)
         errors[step] = abs(slopes[p] - dot(coef, slopes))  # rounding can make it negative
     return gap, sweeps
+
+
+@allocating
+def _widened(products: Floats) -> Floats:
+    result = zeros(len(products), padded(len(products)))
+    for j in range(len(products)):
+        for k in range(len(products)):
+            result[j, k] = products[j, k]
+    return result
 
 
 @vectorised
 def _set_slopes(products: Floats, coef: Floats, slopes: Floats) -> None:
     """The mean product of the residual with each feature, and last with y."""
     p = len(coef)
-    for k in range(p + 1):
+    for k in range(len(slopes)):
         slopes[k] = products[p, k]
     for j in range(p):
         if coef[j] != 0:
-            _move(products, slopes, j, coef[j])
+            add_row(slopes, -coef[j], products, j)
 
 
-@inlined
-def _move(products: Floats, slopes: Floats, j: int, change: float) -> None:
-    for k in range(len(slopes)):
-        slopes[k] -= change * products[j, k]
-
-
-@vectorised
+@compiled
 def _sweep(
     products: Floats,
     coef: Floats,
@@ -97,23 +109,34 @@ def _sweep(
     active: Indices,
     count: int,
     l1: float,
+    l2: float,
     positive: bool,
     tol: float,
     most: int,
 ) -> int:
     """Sweep until the changes are small. Returns the number of sweeps."""
+    floor = -math.inf if positive else -l1
     for done in range(1, most + 1):
         largest_change = largest_coef = 0.0
+        j = np.uintp(active[0])
+        slope = slopes[j]
         for position in range(count):
-            j = np.uintp(active[position])
-            old = coef[j]
-            pull = slopes[j] + old * products[j, j]
-            new = 0.0 if positive and pull < 0 else shrunk(pull, l1) * scales[j]
-            if new != old:
-                coef[j] = new
-                _move(products, slopes, j, new - old)
-                largest_change = max(largest_change, abs(new - old))
-            largest_coef = max(largest_coef, abs(new))
+            # The next slope is updated apart, so that it need not wait for the whole row.
+            following = np.uintp(active[position + 1])
+            old, next_slope = coef[j], slopes[following]
+            # Mostly the sign stays, and this shorter formula holds.
+            change = (slope - (math.copysign(l1, old) + l2 * old)) * scales[j]
+            if not (old + change) * old > 0:
+                pull = slope + old * products[j, j]
+                if old == 0 and floor <= pull <= l1:
+                    j, slope = following, next_slope
+                    continue
+                change = (pull - min(max(pull, floor), l1)) * scales[j] - old  # soft thresholding
+            coef[j] = old + change
+            add_row(slopes, -change, products, j)
+            largest_change = max(largest_change, abs(change))
+            largest_coef = max(largest_coef, abs(old + change))
+            j, slope = following, next_slope - change * products[j, following]
         if largest_coef == 0 or largest_change <= tol * largest_coef:
             return done
     return most
@@ -160,6 +183,6 @@ def _screen(
     for position in range(kept, count):
         j = active[position]
         if coef[j] != 0:
-            add_multiple(slopes, coef[j], products[j])
+            add_row(slopes, coef[j], products, j)
             coef[j] = 0
     return kept

@@ -9,6 +9,7 @@ from crossbag._types import Array, Floats, Indices
 from crossbag.fast.penalised.solvers._line_search import search
 from crossbag.fast.penalised.solvers._log_loss import PATH_SIGNATURE, mean_objective, workspace
 from crossbag.fast.penalised.solvers._vectors import (
+    allocating,
     add_multiple,
     compiled,
     dot,
@@ -45,7 +46,7 @@ def solve(
     return True
 
 
-@compiled
+@allocating
 def _minimise(data: Any, C: float, tol: float, max_iter: int, coef: Floats, work: Floats) -> int:
     """Returns the number of iterations, or -1."""
     vectors = np.empty((4 + 2 * _MEMORY, len(coef)))

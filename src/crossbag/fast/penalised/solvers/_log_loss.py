@@ -12,6 +12,7 @@ from numba import types
 
 from crossbag._types import Floats, Indices
 from crossbag.fast.penalised.solvers._vectors import (
+    allocating,
     add_multiple,
     dot,
     fill,
@@ -32,13 +33,26 @@ PATH_SIGNATURE = (
 
 #: Rows that are read at a time, so that the gradient finds them still in the cache.
 _BLOCK = 256
-#: Taylor coefficients, from the highest power down, to double precision: of exp(r) for |r| up to
+#: Taylor coefficients, enough for double precision: of exp(r) for |r| up to
 #: log(2) / 2, and of artanh(s) / s in s^2 for s up to 1/3.
-_EXP = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
-_ARTANH = tuple(1 / (2 * k + 1) for k in range(15, -1, -1))
+_EXP = np.array([1 / math.factorial(k) for k in range(16)])
+_ARTANH = np.array([1 / (2 * k + 1) for k in range(16)])
 _LOG_2 = math.log(2)
 #: exp() of less is no longer a normal number.
 _LEAST_EXPONENT = -700.0
+
+
+@inlined
+def _cubic(c: Floats, first: int, x: float) -> float:
+    return c[first] + x * (c[first + 1] + x * (c[first + 2] + x * c[first + 3]))  # type: ignore[no-any-return]
+
+
+@inlined
+def _polynomial(c: Floats, x: float) -> float:
+    """Of degree 15. A loop here would keep the caller's loop from being vectorised."""
+    power = (x * x) * (x * x)
+    upper = _cubic(c, 8, x) + power * _cubic(c, 12, x)
+    return _cubic(c, 0, x) + power * (_cubic(c, 4, x) + power * upper)  # type: ignore[no-any-return]
 
 
 @inlined
@@ -46,20 +60,15 @@ def exp_of_negative(x: float) -> float:
     """exp(x) for x <= 0, as 2^k exp(r). The C library's would keep a loop from being vectorised."""
     x = _LEAST_EXPONENT if x < _LEAST_EXPONENT else x
     k = np.rint(x * (1 / _LOG_2))
-    r, series = x - k * _LOG_2, 0.0
-    for coefficient in _EXP:
-        series = series * r + coefficient
+    series = _polynomial(_EXP, x - k * _LOG_2)
     return series * np.int64((np.int64(np.int32(k)) + 1023) << 52).view(np.float64)  # type: ignore[no-any-return]
 
 
 @inlined
 def _log1p(x: float) -> float:
     """log(1 + x) for x from 0 to 1, as 2 artanh(x / (2 + x))."""
-    s, series = x / (2 + x), 0.0
-    square = s * s
-    for coefficient in _ARTANH:
-        series = series * square + coefficient
-    return 2 * s * series
+    s = x / (2 + x)
+    return 2 * s * _polynomial(_ARTANH, s * s)
 
 
 @vectorised
@@ -132,7 +141,7 @@ def add_products(data: Any, first: int, values: Floats, gradient: Floats) -> Non
             gradient[j] += dot(values, features[j])
 
 
-@inlined
+@allocating
 def workspace(data: Any, n_predictors: int) -> Floats:
     """Room for a block's linear predictors, and in its last row for their curvatures."""
     return np.empty((n_predictors + 1, _BLOCK if data[1] else len(data[2])))

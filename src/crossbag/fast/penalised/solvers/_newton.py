@@ -8,6 +8,7 @@ import numpy as np
 from crossbag._types import Array, Floats, Indices
 from crossbag.fast.penalised.solvers._log_loss import PATH_SIGNATURE, mean_objective, workspace
 from crossbag.fast.penalised.solvers._vectors import (
+    allocating,
     absolute_sum,
     add_multiple,
     compiled,
@@ -50,7 +51,7 @@ def solve(
     return True
 
 
-@compiled
+@allocating
 def _minimise(data: Any, C: float, tol: float, max_iter: int, coef: Floats) -> int:
     """Returns the number of steps, or -1."""
     vectors, hessian = np.empty((3, len(coef))), np.empty((len(coef), len(coef)))
@@ -80,7 +81,7 @@ def _minimise(data: Any, C: float, tol: float, max_iter: int, coef: Floats) -> i
     return max_iter
 
 
-@vectorised
+@allocating
 def _set_hessian(data: Any, C: float, curvatures: Floats, hessian: Floats) -> bool:
     """Of ``mean_objective``. Returns whether enough rows have some curvature."""
     features, _, _, weights, constant = data

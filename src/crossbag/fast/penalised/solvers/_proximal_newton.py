@@ -14,11 +14,16 @@ from typing import Any
 import numpy as np
 
 from crossbag._types import Array, Floats, Indices
+from crossbag.fast.penalised.solvers._hessian import hessian_of
 from crossbag.fast.penalised.solvers._log_loss import PATH_SIGNATURE, binomial
 from crossbag.fast.penalised.solvers._random import shuffle, twister
 from crossbag.fast.penalised.solvers._vectors import (
+    allocating,
     absolute_sum,
     add_multiple,
+    add_row,
+    padded,
+    zeros,
     compiled,
     fill,
     inlined,
@@ -38,7 +43,7 @@ _ROUNDING = 1e-15
 #: Beyond this linear predictor, liblinear's exponentials may overflow.
 _LARGEST_PREDICTOR = 350.0
 #: Forming the Hessian costs about one sweep over the rows for each this many coordinates.
-_COORDINATES_PER_SWEEP = 10
+_COORDINATES_PER_SWEEP = 12
 #: A larger Hessian would take over 32 MB.
 _MOST_IN_HESSIAN = 2000
 
@@ -70,7 +75,7 @@ def solve(
     return True
 
 
-@compiled
+@allocating
 def _minimise(
     columns: Floats,
     labels: Indices,
@@ -90,7 +95,9 @@ def _minimise(
     fill(predictors, 0.0)
     fill(residuals, 0.0)
     loss = binomial(residuals, labels, costs, curvatures)
-    margin, initial, inner_tol, idle, sweeps = math.inf, 0.0, 1.0, 0, np.int64(0)
+    margin, initial, inner_tol, idle = math.inf, 0.0, 1.0, 0
+    # Most sweeps come right after the inner tolerance falls, and more of them each time.
+    sweeps = after_last_fall = np.int64(0)
     for done in range(max_iter):
         count, position, worst, total = np.int64(p), 0, 0.0, 0.0
         while position < count:
@@ -107,9 +114,12 @@ def _minimise(
             return done
         set_multiple(target, 1.0, coef)
         model = (columns, curvatures, gradient, diagonal, coef)
+        has_fallen = sweeps == 1
+        expected = after_last_fall if has_fallen else 0
         sweeps, has_moved = _descend(
-            model, order, count, inner_tol * initial, sweeps, random, target, shift
+            model, order, count, inner_tol * initial, expected, random, target, shift
         )
+        after_last_fall = sweeps if has_fallen else after_last_fall
         predicted = absolute_sum(target) - absolute_sum(coef)
         for j in range(p):
             predicted += gradient[j] * (target[j] - coef[j])
@@ -158,7 +168,7 @@ def _weighted_dot(a: Floats, b: Floats, weights: Floats) -> float:
     return total
 
 
-@compiled
+@allocating
 def _descend(
     model: Any,
     order: Array,
@@ -175,19 +185,19 @@ def _descend(
     """
     columns, curvatures, gradient, diagonal, coef = model
     # Once the Hessian is formed: each coordinate's place in it, and its product with the change.
-    hessian, places, bends = np.empty((0, 0)), np.empty(len(coef), np.int64), np.empty(count)
-    price = count // _COORDINATES_PER_SWEEP + 1 if count <= _MOST_IN_HESSIAN else _MOST_SWEEPS
-    switch = 0 if price < expected < _MOST_SWEEPS + 1 and price < _MOST_SWEEPS else price
+    hessian, places = np.empty((0, 0)), np.empty(len(coef), np.int64)
+    bends = zeros(np.intp(1), padded(count))[0]
+    price = count // _COORDINATES_PER_SWEEP + 1
+    switch = _MOST_SWEEPS if count > _MOST_IN_HESSIAN else 0 if expected > price else price
     fill(shift, 0.0)
     live, margin, has_moved, sweeps = count, math.inf, False, 0
     while sweeps < _MOST_SWEEPS:
         if sweeps == switch:
-            hessian = _hessian(columns, curvatures, order, count)
-            fill(bends, 0.0)
+            hessian = hessian_of(columns, curvatures, order, count)
             for position in range(count):
                 j = order[position]
                 places[j] = position
-                add_multiple(bends, target[j] - coef[j], hessian[position])
+                add_row(bends, target[j] - coef[j], hessian, position)
         shuffle(random, order, live)
         position, worst, total = 0, 0.0, 0.0
         while position < live:
@@ -211,9 +221,7 @@ def _descend(
             if sweeps < switch:
                 add_multiple(shift, change, columns[j])
             else:
-                place = places[j]
-                for k in range(count):
-                    bends[k] += change * hessian[place, k]
+                add_row(bends, change, hessian, places[j])
         sweeps += 1
         if total > allowed:
             margin = worst / len(shift)
@@ -237,17 +245,3 @@ def _coordinate_step(coef: float, slope: float, curvature: float) -> float:
     elif slope - 1 > curvature * coef:
         change = -(slope - 1) / curvature
     return min(max(change, -_MOST_CHANGE), _MOST_CHANGE)
-
-
-@vectorised
-def _hessian(columns: Floats, curvatures: Floats, order: Array, count: int) -> Floats:
-    """X'DX for the first ``count`` coordinates of ``order``."""
-    n = len(curvatures)
-    scaled, roots = np.empty((count, n)), np.empty(n)
-    for i in range(n):
-        roots[i] = math.sqrt(curvatures[i])
-    for position in range(count):
-        j = order[position]
-        for i in range(n):
-            scaled[position, i] = columns[j, i] * roots[i]
-    return np.dot(scaled, scaled.T)  # type: ignore[no-any-return]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from crossbag._types import Array
-from crossbag.fast.penalised.solvers._vectors import compiled, inlined
+from crossbag.fast.penalised.solvers._vectors import allocating, compiled, inlined
 
 _WORD = 2**32 - 1
 #: The Mersenne twister's number of words, and its lag (Matsumoto and Nishimura 1998).
@@ -18,7 +18,7 @@ def xorshift(state: int) -> int:
     return state ^ ((state << 5) & _WORD)
 
 
-@compiled
+@allocating
 def twister(seed: int) -> Array:
     """The state of MT19937: its words, and then the position of the next."""
     state = np.empty(_WORDS + 1, np.int64)

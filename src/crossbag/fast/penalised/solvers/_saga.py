@@ -23,7 +23,10 @@ from crossbag.fast.penalised.solvers._vectors import (
     vectorised,
 )
 
-SIGNATURE = (*PATH_SIGNATURE, types.boolean)
+SIGNATURE = (*PATH_SIGNATURE, types.boolean, types.float64)
+
+#: A gradient step contracts while its rate times the curvature is below this.
+_STABLE_STEP = 2.0
 
 
 def solve(
@@ -36,13 +39,17 @@ def solve(
     coefs: Floats,
     n_iter: Array,
     is_saga: bool,
+    longest: float,
 ) -> bool:
-    features, constant = data[0], data[4]
+    """``longest`` is the largest squared length of a row, which sets the step."""
+    features, _, _, weights, constant = data
     (n, p), n_predictors = features.shape, coefs.shape[1]
-    memory = (np.zeros((n, n_predictors)), np.zeros((n_predictors, p + 1)), np.zeros((n, 1)))
-    longest, seen, earlier = 0.0, 0.0, np.zeros((n_predictors, p))
+    remembered, sums = np.zeros((n, n_predictors)), np.zeros((n_predictors, p + 1))
+    memory = (remembered, sums, np.zeros((n, 1)), np.zeros((n_predictors, 1)))
+    seen, earlier = 0.0, np.zeros((n_predictors, p))
+    steepest = 0.0
     for i in range(n):
-        longest = max(longest, dot(features[i], features[i]))
+        steepest = max(steepest, weights[i] * (dot(features[i], features[i]) + constant) / 4)
     for step in range(len(Cs)):
         coef, state = coefs[step], seeds[step]
         for k in range(n_predictors):
@@ -51,7 +58,8 @@ def solve(
         l1, l2 = ratio / (Cs[step] * n), (1 - ratio) / (Cs[step] * n)
         smoothness = (longest + constant) / 4 + l2
         rate = 1 / (2 * smoothness + min(2 * n * l2, smoothness) if is_saga else smoothness)
-        if not 0 < rate < math.inf or rate * l2 >= 1:
+        # The step takes no account of weights. If it overshoots on a row, rounding is amplified.
+        if not 0 < rate < math.inf or rate * l2 >= 1 or rate * steepest > _STABLE_STEP:
             return False
         for done in range(1, max_iter + 1):
             state, seen = _pass(data, memory, rate, l1, l2, is_saga, state, seen, coef)
@@ -79,9 +87,9 @@ def _pass(
 ) -> tuple[int, float]:
     """As many steps as there are rows. Returns the generator's state and the rows seen so far."""
     features, _, labels, weights, constant = data
-    remembered, sums, is_seen = memory
+    remembered, sums, is_seen, values = memory
     (n, p), n_predictors = features.shape, len(coef)
-    values, decay, threshold = np.zeros((n_predictors, 1)), 1 - rate * l2, rate * l1
+    decay, threshold = 1 - rate * l2, rate * l1
     for _ in range(n):
         state = xorshift(state)
         i = np.uint32(state & 0x7FFFFFFF) % np.uint32(n)

@@ -14,7 +14,14 @@ from crossbag.fast.penalised.solvers._log_loss import (
     set_predictors,
     workspace,
 )
-from crossbag.fast.penalised.solvers._vectors import add_multiple, compiled, dot, fill, set_multiple
+from crossbag.fast.penalised.solvers._vectors import (
+    allocating,
+    add_multiple,
+    compiled,
+    dot,
+    fill,
+    set_multiple,
+)
 
 SIGNATURE = PATH_SIGNATURE
 
@@ -61,10 +68,14 @@ def _objective(
     return C * loss + dot(coef, coef) / 2  # type: ignore[no-any-return]
 
 
-@compiled
+@allocating
 def _minimise(data: Any, C: float, tol: float, max_iter: int, coef: Floats) -> int:
     """Returns the number of accepted steps, or -1."""
-    vectors, by_row, work = np.empty((5, len(coef))), np.empty((2, len(data[2]))), workspace(data, 1)
+    vectors, by_row, work = (
+        np.empty((5, len(coef))),
+        np.empty((2, len(data[2]))),
+        workspace(data, 1),
+    )
     gradient, trial_gradient, curvatures, trial_curvatures = (
         vectors[0],
         vectors[1],
@@ -88,7 +99,9 @@ def _minimise(data: Any, C: float, tol: float, max_iter: int, coef: Floats) -> i
         actual, predicted = value - reached, (dot(move, remainder) - slope) / 2
         if not math.isfinite(actual + predicted):
             break
-        radius = _next_radius(radius if done else min(radius, length), length, slope, actual, predicted)
+        radius = _next_radius(
+            radius if done else min(radius, length), length, slope, actual, predicted
+        )
         if actual > _ACCEPTABLE * predicted:
             set_multiple(coef, 1.0, trial)
             gradient, trial_gradient = trial_gradient, gradient
@@ -114,7 +127,7 @@ def _next_radius(
     return max(least, min(proposed, most))
 
 
-@compiled
+@allocating
 def _conjugate_gradients(
     data: Any,
     C: float,
