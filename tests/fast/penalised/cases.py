@@ -43,7 +43,7 @@ def fit_both(model, X, y, weights=None):
 
 
 def compared(model, X, y, weights=None):
-    """The record of a stand-in's fit on one of a run's first bags."""
+    """The record of a stand-in's fit, as on one of a run's first bags."""
     with recording(Record(compares=True)) as record:
         fit_quietly(model, X, y, weights)
     return record

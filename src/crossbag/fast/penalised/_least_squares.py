@@ -45,8 +45,19 @@ _LEAST_ALPHA = float(np.finfo(np.float64).resolution)
 
 class LeastSquares(PenalisedStandIn, RegressorStandIn):
     known = frozenset(
-        "alpha l1_ratio fit_intercept precompute max_iter copy_X tol warm_start positive "
-        "random_state selection".split()
+        [
+            "alpha",
+            "l1_ratio",
+            "fit_intercept",
+            "precompute",
+            "max_iter",
+            "copy_X",
+            "tol",
+            "warm_start",
+            "positive",
+            "random_state",
+            "selection",
+        ]
     )
     most_features = _MOST_FEATURES
 

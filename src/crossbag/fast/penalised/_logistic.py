@@ -39,8 +39,20 @@ _TARGET_SD = 0.5
 
 class Logistic(PenalisedStandIn, ClassifierStandIn):
     known = frozenset(
-        "penalty dual tol fit_intercept intercept_scaling class_weight random_state solver "
-        "max_iter verbose n_jobs multi_class".split()
+        [
+            "penalty",
+            "dual",
+            "tol",
+            "fit_intercept",
+            "intercept_scaling",
+            "class_weight",
+            "random_state",
+            "solver",
+            "max_iter",
+            "verbose",
+            "n_jobs",
+            "multi_class",
+        ]
     )
 
     def _penalty(self) -> str | None:

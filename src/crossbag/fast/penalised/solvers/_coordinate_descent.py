@@ -14,14 +14,14 @@ from numba import types
 from crossbag._types import Floats, Indices
 from crossbag.fast.penalised.solvers._vectors import (
     absolute_sum,
-    allocating,
     add_row,
-    padded,
-    zeros,
+    allocating,
     compiled,
     dot,
     given,
+    padded,
     vectorised,
+    zeros,
 )
 
 SIGNATURE = (
@@ -125,7 +125,7 @@ def _sweep(
             following = np.uintp(active[position + 1])
             old, next_slope = coef[j], slopes[following]
             # Mostly the sign stays, and this shorter formula holds.
-            change = (slope - (math.copysign(l1, old) + l2 * old)) * scales[j]
+            change = slope * scales[j] - scales[j] * (math.copysign(l1, old) + l2 * old)
             if not (old + change) * old > 0:
                 pull = slope + old * products[j, j]
                 if old == 0 and floor <= pull <= l1:

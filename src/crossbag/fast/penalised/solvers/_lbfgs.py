@@ -9,8 +9,8 @@ from crossbag._types import Array, Floats, Indices
 from crossbag.fast.penalised.solvers._line_search import search
 from crossbag.fast.penalised.solvers._log_loss import PATH_SIGNATURE, mean_objective, workspace
 from crossbag.fast.penalised.solvers._vectors import (
-    allocating,
     add_multiple,
+    allocating,
     compiled,
     dot,
     largest,

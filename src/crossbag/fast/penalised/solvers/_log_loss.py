@@ -12,8 +12,8 @@ from numba import types
 
 from crossbag._types import Floats, Indices
 from crossbag.fast.penalised.solvers._vectors import (
-    allocating,
     add_multiple,
+    allocating,
     dot,
     fill,
     given,

@@ -8,15 +8,14 @@ import numpy as np
 from crossbag._types import Array, Floats, Indices
 from crossbag.fast.penalised.solvers._log_loss import PATH_SIGNATURE, mean_objective, workspace
 from crossbag.fast.penalised.solvers._vectors import (
-    allocating,
     absolute_sum,
     add_multiple,
+    allocating,
     compiled,
     dot,
     fill,
     largest,
     set_multiple,
-    vectorised,
 )
 
 SIGNATURE = PATH_SIGNATURE

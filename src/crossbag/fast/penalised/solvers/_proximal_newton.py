@@ -18,18 +18,18 @@ from crossbag.fast.penalised.solvers._hessian import hessian_of
 from crossbag.fast.penalised.solvers._log_loss import PATH_SIGNATURE, binomial
 from crossbag.fast.penalised.solvers._random import shuffle, twister
 from crossbag.fast.penalised.solvers._vectors import (
-    allocating,
     absolute_sum,
     add_multiple,
     add_row,
-    padded,
-    zeros,
+    allocating,
     compiled,
     fill,
     inlined,
     largest,
+    padded,
     set_multiple,
     vectorised,
+    zeros,
 )
 
 SIGNATURE = PATH_SIGNATURE

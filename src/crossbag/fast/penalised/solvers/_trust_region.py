@@ -15,8 +15,8 @@ from crossbag.fast.penalised.solvers._log_loss import (
     workspace,
 )
 from crossbag.fast.penalised.solvers._vectors import (
-    allocating,
     add_multiple,
+    allocating,
     compiled,
     dot,
     fill,

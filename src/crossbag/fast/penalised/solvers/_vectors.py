@@ -16,7 +16,7 @@ _INTERNAL = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapp
 _REORDERED = {"reassoc", "contract", "nsz"}
 allocating = _numba.njit(_nrt=True, **_INTERNAL)
 # Functions that create no arrays need not count references, which costs more than a short loop.
-compiled = _numba.njit(_nrt=False, **_INTERNAL)
+compiled = _numba.njit(_nrt=False, fastmath={"contract"}, **_INTERNAL)
 vectorised = _numba.njit(_nrt=False, fastmath=_REORDERED, **_INTERNAL)
 inlined = _numba.njit(_nrt=False, fastmath=_REORDERED, forceinline=True, **_INTERNAL)
 

@@ -1,0 +1,168 @@
+"""Stand-ins against scikit-learn and EconML, on generated learners and data."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sklearn.linear_model import ElasticNetCV, Lasso, LogisticRegression, LogisticRegressionCV
+from sklearn.model_selection import KFold, StratifiedKFold, TimeSeriesSplit
+from sklearn.preprocessing import PolynomialFeatures, scale
+
+from crossbag.fast.penalised import _moments
+from crossbag.fast.penalised._base import RELEASE, TOLERANCE
+from crossbag.fast.penalised._folds import consecutive_tests, stratified_folds
+from crossbag.fast.penalised._scores import SCORES
+from tests.fast.penalised.cases import (
+    compared,
+    fit_both,
+    gap,
+    least_squares_case,
+    logistic_case,
+    penalty_options,
+    plain,
+    quick,
+)
+
+#: The same steps in double precision: 1e-16, amplified by a condition number of up to 1e10.
+ROUNDING = 1e-6
+SOLVERS = ["lbfgs", "liblinear", "newton-cholesky", "sag", "saga"]
+
+
+def is_quick_and_agrees(model, X, y, weights, new):
+    ours, theirs = fit_both(model, X, y, weights)
+    # Given single precision, scikit-learn computes in it, and the stand-ins do not.
+    allowed = TOLERANCE if np.asarray(X).dtype == np.float32 else ROUNDING
+    assert gap(ours, theirs, new) <= allowed, model
+    if ours.is_quick_:
+        assert compared(quick(model), X, y, weights).mismatch == "", model
+    return ours.is_quick_
+
+
+def assert_same_attributes(ours, theirs):
+    for name in (name for name in vars(theirs) if name.endswith("_") and name[0] != "_"):
+        first, second = getattr(ours, name), getattr(theirs, name)
+        if isinstance(second, dict):
+            assert list(first) == list(second)
+            first, second = list(first.values()), list(second.values())
+        assert np.shape(first) == np.shape(second), name
+        if np.asarray(second).dtype.kind == "f":
+            np.testing.assert_allclose(first, second, ROUNDING, ROUNDING, err_msg=name)
+        else:
+            np.testing.assert_array_equal(first, second, err_msg=name)
+
+
+def test_least_squares():
+    assert all(is_quick_and_agrees(*least_squares_case(seed)) for seed in range(40))
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_logistic(solver):
+    served = [is_quick_and_agrees(*logistic_case(seed, solver)) for seed in range(20)]
+    # Most cases have weights, with which sag's steps are often unstable.
+    assert sum(served) >= (5 if solver in ("sag", "saga") else 15)
+
+
+@pytest.mark.parametrize("model", [Lasso(0.1), ElasticNetCV(cv=3), ElasticNetCV(l1_ratio=[0.1, 1])])
+def test_attributes_of_least_squares(model):
+    X, y, _ = plain()
+    assert_same_attributes(*fit_both(model, X, y))
+
+
+@pytest.mark.skipif(RELEASE < (1, 8), reason="use_legacy_attributes is new in 1.8")
+@pytest.mark.parametrize("legacy", [True, False])
+@pytest.mark.parametrize("n_classes", [2, 3])
+@pytest.mark.parametrize(
+    "options", [{}, {"fit_intercept": False}, {"solver": "saga", "l1_ratios": [0.1, 0.5]}]
+)
+def test_attributes_of_a_cross_validated_logit(options, n_classes, legacy):
+    X, _, y = plain(n_classes=n_classes)
+    options = options | {"Cs": [0.1, 1, 5], "cv": 4, "random_state": 0}
+    model = LogisticRegressionCV(use_legacy_attributes=legacy, **options)
+    assert_same_attributes(*fit_both(model, X, y))
+
+
+@pytest.mark.parametrize("scoring", SCORES)
+def test_scores(scoring):
+    X, _, y = plain()
+    weights = np.arange(len(y)) % 4
+    # Rounded features give tied predictions, and the smallest C ties them all.
+    options = penalty_options(1, cross_validated=True) | {"solver": "liblinear", "random_state": 0}
+    model = LogisticRegressionCV(Cs=[1e-4, 0.1, 9], cv=2, scoring=scoring, **options)
+    ours, theirs = fit_both(model, X[:, :2].round(), 3 * y + 1, weights)
+    assert ours.is_quick_
+    np.testing.assert_allclose(ours._read(ours)[1], ours._read(theirs)[1], atol=ROUNDING)
+
+
+def test_collinear_features_with_the_l1_logit():
+    """Squared indicators repeat a column, so the optimum is not unique."""
+    X, _, y = plain(n=700, p=6)
+    X = scale(
+        PolynomialFeatures(include_bias=False).fit_transform(np.c_[X[:, :3] + 3, X[:, 3:] > 0])
+    )
+    options = penalty_options(1, cross_validated=True) | {"solver": "liblinear", "random_state": 3}
+    ours, theirs = fit_both(LogisticRegressionCV(Cs=[0.01, 1], cv=2, **options), X, y)
+    assert ours.is_quick_
+    assert gap(ours, theirs, X) <= ROUNDING
+    np.testing.assert_array_equal(ours.n_iter_, theirs.n_iter_)
+
+
+@pytest.mark.parametrize("solver", ["lbfgs", "saga"])
+def test_separated_classes_without_a_penalty(solver):
+    X, _, _ = plain()
+    model = LogisticRegression(C=np.inf, solver=solver, random_state=0)
+    assert is_quick_and_agrees(model, X[:100], X[:100, 0] > 0, None, X[100:])
+
+
+def test_a_far_out_row_leaves_the_other_folds_their_digits():
+    X, y, _ = plain()
+    X[0, 2] = 1e9
+    ours, theirs = fit_both(ElasticNetCV(alphas=[0.01, 0.1], cv=3), X, y)
+    np.testing.assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=ROUNDING)
+
+
+def test_constant_features_get_no_coefficient():
+    _, y, _ = plain()
+    ours, _ = fit_both(ElasticNetCV(), np.full((len(y), 2), 1000.1), 1e5 * y)
+    assert ours.is_quick_ and not ours.coef_.any()
+
+
+def test_rows_in_blocks_and_folds_that_are_no_partition(monkeypatch):
+    monkeypatch.setattr(_moments, "_BLOCK", 100)
+    X, y, _ = plain()
+    weights = 1.0 * (np.arange(len(y)) >= 25)
+    assert is_quick_and_agrees(ElasticNetCV(cv=TimeSeriesSplit(2)), X, y, weights, X)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("fit_intercept", [False, True])
+@pytest.mark.parametrize("name", ["WeightedLasso", "WeightedLassoCV", "WeightedLassoCVWrapper"])
+def test_econml(name, fit_intercept, weighted):
+    cls = getattr(pytest.importorskip("econml.sklearn_extensions.linear_model"), name)
+    options = {"alpha": 0.1} if name == "WeightedLasso" else {"cv": 3, "alphas": [0.3, 0.1, 0.01]}
+    X, y, _ = plain()
+    weights = np.random.default_rng(0).uniform(0.5, 2, len(y)) if weighted else None
+    model = cls(fit_intercept=fit_intercept, random_state=1, **options)
+    assert is_quick_and_agrees(model, X + 1, y + 3, weights, X)
+
+
+@pytest.mark.parametrize("width", [1, 2])
+def test_econmls_wrapper_with_columns_of_outcomes(width):
+    module = pytest.importorskip("econml.sklearn_extensions.linear_model")
+    X, y, _ = plain()
+    model = module.WeightedLassoCVWrapper(cv=2, alphas=[0.1, 0.01])
+    ours, theirs = fit_both(model, X, np.c_[y, -y][:, :width])
+    assert ours.is_quick_ == (width == 1)
+    np.testing.assert_allclose(ours.predict(X), theirs.predict(X), atol=ROUNDING, strict=True)
+
+
+@settings(max_examples=20)
+@given(st.lists(st.integers(5, 23), min_size=2, max_size=4), st.integers(2, 5), st.integers(0, 99))
+def test_folds(sizes, count, seed):
+    y = np.random.default_rng(seed).permutation(np.repeat(np.arange(len(sizes)), sizes))
+    expected = StratifiedKFold(count).split(y, y)
+    for ours, theirs in zip(stratified_folds(y, len(sizes), count), expected, strict=True):
+        assert [side.tolist() for side in ours] == [side.tolist() for side in theirs]
+    for rows, (_, test) in zip(
+        consecutive_tests(len(y), count), KFold(count).split(y), strict=True
+    ):
+        assert np.arange(len(y))[rows].tolist() == test.tolist()
