@@ -5,11 +5,11 @@ from typing import Any
 
 from sklearn.pipeline import Pipeline
 
-from crossbag.fast import boosting, forests
+from crossbag.fast import boosting, forests, penalised
 from crossbag.fast._stand_in import StandIn
 
 #: Each path gives the stand-in for a class, or None. A subclass may do anything, and has none.
-PATHS = (forests, boosting)
+PATHS = (forests, boosting, penalised)
 
 #: The learners that only fit and ask the learners in these parameters, and never look inside them.
 _CONTAINERS = {
