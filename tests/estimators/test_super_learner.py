@@ -187,6 +187,19 @@ def test_the_seed_error_holds_the_noise_of_the_weights():
     assert 0.72 < reported / np.std([report.estimate for report in reports], ddof=1) < 1.4
 
 
+def test_a_thin_pool_that_slights_a_noisy_candidate_makes_no_claim():
+    """Its noise has mean zero, so in the limit the noisy candidate is the same as a plain line."""
+    noisy, plain = (
+        SuperLearnerRegressor([("shrunk", Line(30)), ("line", each)])
+        for each in (toys.Seedless(), Line())
+    )
+    limit = toys.regress(plain, n_bags=256).stability.estimate
+    for seed in range(8):
+        report = toys.regress(noisy, eps=0.3, delta=0.05, random_state=seed).stability
+        assert report.converged
+        assert report.estimate == pytest.approx(limit, abs=0.3)
+
+
 def doubled():
     """Two copies of a learner are that learner, whatever their weights."""
     kinds = {"r": SuperLearnerRegressor, "c": SuperLearnerClassifier}

@@ -105,10 +105,21 @@ class Pool:
         used = len(self.group_sizes)
         return self.sums[:used].sum(axis=0) / self.counts[:used].sum(axis=0)[self.row_of]
 
-    def predictions(self, cells: Floats) -> Predictions:
-        """``cells`` by the name of each nuisance, with the candidates of each stack combined."""
-        pooled = self.layout.unpack(cells)
-        combined = {s.nuisance.name: s.combined(pooled, self.retired) for s in self.layout.stacks}
+    def predictions(self, cells: Floats, noise: Iterable[Floats] = ()) -> Predictions:
+        """``cells`` by the name of each nuisance, with the candidates of each stack combined.
+
+        The weights are found as if the candidates' errors lacked the squares of ``noise``.
+        """
+        pooled, stacks = self.layout.unpack(cells), self.layout.stacks
+        errors = [stack.errors(pooled) for stack in stacks]
+        for each in map(self.layout.unpack, noise if stacks else ()):
+            errors = [
+                left - stack.squares(each) for left, stack in zip(errors, stacks, strict=True)
+            ]
+        combined = {
+            stack.nuisance.name: stack.combined(pooled, stack.weights(left, self.retired))
+            for left, stack in zip(errors, stacks, strict=True)
+        }
         parts = {fit.name for stack in self.layout.stacks for fit in stack.candidates.values()}
         return {name: values for name, values in pooled.items() if name not in parts} | combined
 

@@ -39,19 +39,31 @@ class Stack:
         values = [pooled[fit.name][at] for fit in self.candidates.values()]
         return np.reshape(values, (len(values), *self._observed.shape))
 
-    def error_products(self, pooled: Predictions) -> Floats:
-        predictions, are_outcomes = self._on_training_rows(pooled), self.nuisance.classes is None
-        return error_products(predictions, self._observed, self._row_weights, are_outcomes)
+    def errors(self, pooled: Predictions) -> Floats:
+        """What the weights are a function of: ``squares`` of the candidates' errors."""
+        return self._squares(self._on_training_rows(pooled) - self._observed)
 
-    def weights(self, pooled: Predictions, retired: Collection[str] = ()) -> Floats:
+    def squares(self, noise: Predictions) -> Floats:
+        """What noise of this size adds to ``errors``, apart from a term that is linear in it."""
+        return self._squares(self._on_training_rows(noise))
+
+    def _squares(self, errors: Floats) -> Floats:
+        are_outcomes = self.nuisance.classes is None
+        return error_products(errors, self._observed, self._row_weights, are_outcomes)
+
+    def losses(self, errors: Floats) -> Floats:
+        """Each candidate's mean squared error, or Brier score."""
+        return np.diag(errors)
+
+    def weights(self, errors: Floats, retired: Collection[str] = ()) -> Floats:
         kept = np.array([fit.name not in retired for fit in self.candidates.values()])
         weights = np.zeros(len(kept))
-        weights[kept] = convex_weights(self.error_products(pooled)[np.ix_(kept, kept)])
+        weights[kept] = convex_weights(errors[np.ix_(kept, kept)])
         return weights
 
-    def combined(self, pooled: Predictions, retired: Collection[str] = ()) -> Floats:
+    def combined(self, pooled: Predictions, weights: Floats) -> Floats:
         """The nuisance's predictions, without any table that was added for the weights' sake."""
-        pairs = zip(self.weights(pooled, retired), self.candidates.values(), strict=True)
+        pairs = zip(weights, self.candidates.values(), strict=True)
         values = np.asarray(sum(weight * pooled[fit.name] for weight, fit in pairs if weight))
         shape = (len(values), *self.nuisance.shapes[self.nuisance.name])
         if self._as_observed is not None:
@@ -74,9 +86,14 @@ class Blend(Stack):
 
     can_retire = False
 
-    def weights(self, pooled: Predictions, retired: Collection[str] = ()) -> Floats:
-        losses = ((self._on_training_rows(pooled) - self._observed) ** 2).sum(axis=2)
-        gaps = (losses[:, None] - losses) * (1 if self._row_weights is None else self._row_weights)
+    def _squares(self, errors: Floats) -> Floats:
+        return np.asarray((errors**2).sum(axis=2))
+
+    def losses(self, errors: Floats) -> Floats:
+        return np.asarray(np.average(errors, axis=1, weights=self._row_weights))
+
+    def weights(self, errors: Floats, retired: Collection[str] = ()) -> Floats:
+        gaps = (errors[:, None] - errors) * (1 if self._row_weights is None else self._row_weights)
         spread = gaps.std(axis=2) / math.sqrt(gaps.shape[2])
         behind = gaps.mean(axis=2) / np.maximum(spread, 1e-300)
         weights = np.clip(1 - behind / _DECISIVE, 0, 2).prod(axis=1)

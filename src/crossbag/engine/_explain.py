@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from crossbag._settings import has_tolerance
-from crossbag._types import Floats, Predictions
+from crossbag._types import Floats
 from crossbag._version import __version__
 from crossbag._warnings import Notice, StabilityWarning
 from crossbag.bags._pool import Pool
@@ -93,8 +93,8 @@ def build_report(
         fast_paths={
             name: ", ".join(sorted(taken)) for name, taken in state.routes.items() if taken
         },
-        learner_weights=_by_candidate(state.pool, lambda s, p: s.weights(p, state.pool.retired)),
-        learner_losses=_by_candidate(state.pool, lambda s, p: np.diag(s.error_products(p))),
+        learner_weights=_by_candidate(state.pool, lambda s, G: s.weights(G, state.pool.retired)),
+        learner_losses=_by_candidate(state.pool, lambda s, G: s.losses(G)),
         final_stage_trees=verdict.size,
         one_class_bags=state.tally[Tally.ONE_CLASS],
         notes=tuple(notes),
@@ -134,16 +134,16 @@ def _flip_probability(values: Floats, seed_se: Floats) -> Floats:
         return np.asarray(ndtr(-np.abs(limit) / (math.sqrt(2) * spread)))
 
 
-def _by_candidate(pool: Pool, figures: Callable[[Stack, Predictions], Floats]) -> dict[str, Any]:
+def _by_candidate(pool: Pool, figures: Callable[[Stack, Floats], Floats]) -> dict[str, Any]:
     pooled = pool.layout.unpack(pool.mean()) if pool.layout.stacks else {}
     return {
         stack.nuisance.name: dict(
-            zip(stack.candidates, figures(stack, pooled).tolist(), strict=True)
+            zip(stack.candidates, figures(stack, stack.errors(pooled)).tolist(), strict=True)
         )
         for stack in pool.layout.stacks
     }
 
 
 def _forest_route(problem: Problem, state: State) -> str | None:
-    thinned = (fit.name for fit in problem.fits if fit.learner.n_members)
-    return ", ".join(sorted({route for name in thinned for route in state.routes[name]})) or None
+    ensembles = (fit.name for fit in problem.fits if fit.learner.n_members)
+    return ", ".join(sorted({route for name in ensembles for route in state.routes[name]})) or None

@@ -85,7 +85,7 @@ def out_of_the_running(pool: Pool) -> Iterator[str]:
         return
 
     def gaps(cells: Floats) -> Floats:
-        products = [stack.error_products(pool.layout.unpack(cells)) for stack in stacks]
+        products = [stack.errors(pool.layout.unpack(cells)) for stack in stacks]
         pairs = ((G, convex_weights(G)) for G in products)
         return np.concatenate(
             [(G @ w - w @ G @ w) / np.diag(G).min() - _ROUNDING for G, w in pairs]
@@ -105,6 +105,6 @@ def with_super_learners(pool: Pool, models: dict[str, Any]) -> dict[str, Any]:
         fit = stack.nuisance
         if stack.can_retire and (learner := super_learner_in(fit)):
             fitted = [models[each.name] for each in stack.candidates.values()]
-            weights = stack.weights(pooled, pool.retired)
+            weights = stack.weights(stack.errors(pooled), pool.retired)
             models[fit.name] = learner._as_fitted(fitted, weights, fit.classes)
     return models

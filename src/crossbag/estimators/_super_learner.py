@@ -143,7 +143,7 @@ class _SuperLearner(Stacking, MetaEstimatorMixin, BaseEstimator):
         )
         observed = observed_values(target[held_out], classes)
         products = error_products(
-            predictions[..., -observed.shape[1] :],
+            predictions[..., -observed.shape[1] :] - observed,
             observed,
             None if weights is None else weights[held_out],
             are_outcomes=classes is None,
@@ -200,30 +200,41 @@ def _ask(name: str, model: Any, X: Any, classes: Array | None) -> Floats:
 class SuperLearnerRegressor(RegressorMixin, _SuperLearner):
     """The weighted mean of several regressors that best predicts held-out rows.
 
-    The weights are not negative, add up to 1, and minimise the squared error. Under ``CrossBag``,
-    each candidate is cross-bagged by itself and the weights come from the pooled predictions, so
-    there are no inner folds and their noise is under the promise. Anywhere else, ``fit`` finds
-    them by cross-validation.
+    As the learner of a cross-bagged fit, each candidate is cross-bagged by itself and the weights
+    come from the pooled out-of-bag predictions. There are then no inner folds, the noise of the
+    weights counts in the seed error, and the report gives them as ``learner_weights``. Anywhere
+    else, ``fit`` finds the weights by cross-validation.
 
     Parameters
     ----------
     estimators : list of (str, regressor)
         The candidates, with their names. They are copied, never fitted or changed.
     cv : int, splitter or iterable of splits, default 5
-        The folds that ``fit`` uses, as in scikit-learn's stacks.
+        The folds that ``fit`` uses, as in scikit-learn's ``StackingRegressor``.
 
     Attributes
     ----------
     weights_ : dict
         Each candidate's weight, by name.
     losses_ : dict
-        Each candidate's cross-validated mean squared error.
+        Each candidate's cross-validated mean squared error, by name.
     estimators_ : list
         The candidates, fitted on all rows.
 
     Notes
     -----
+    With f_ik the held-out prediction of candidate k for row i, the weights w solve::
+
+        minimise    sum_i (y_i - sum_k w_k * f_ik)^2
+        subject to  w_k >= 0 and sum_k w_k = 1
+
+    ``sample_weight`` in ``fit`` weights the rows both in that sum and in the candidates' fits.
     Several outcomes share one set of weights, and each counts in units of its own variance.
+
+    References
+    ----------
+    M. J. van der Laan, E. C. Polley and A. E. Hubbard, "Super learner", Statistical Applications
+    in Genetics and Molecular Biology 6, 2007.
 
     Examples
     --------
@@ -235,6 +246,8 @@ class SuperLearnerRegressor(RegressorMixin, _SuperLearner):
     >>> model = SuperLearnerRegressor([("line", LinearRegression()), ("mean", DummyRegressor())])
     >>> round(model.fit(X, 2 * X[:, 0]).weights_["line"], 3)
     1.0
+    >>> model.predict([[30.0]]).round(1).tolist()
+    [60.0]
     """
 
     __module__ = "crossbag"
@@ -259,7 +272,8 @@ class SuperLearnerRegressor(RegressorMixin, _SuperLearner):
 class SuperLearnerClassifier(ClassifierMixin, _SuperLearner):
     """The weighted mean of several classifiers' probabilities that best predicts held-out rows.
 
-    It is ``SuperLearnerRegressor`` for class labels. The weights minimise the Brier score.
+    It is ``SuperLearnerRegressor`` for class labels. In a cross-bagged fit the weights come from
+    the pooled out-of-bag predictions, and anywhere else ``fit`` finds them by cross-validation.
 
     Parameters
     ----------
@@ -270,11 +284,29 @@ class SuperLearnerClassifier(ClassifierMixin, _SuperLearner):
 
     Attributes
     ----------
-    weights_, losses_ : dict
-        Each candidate's weight and cross-validated Brier score, by name.
+    weights_ : dict
+        Each candidate's weight, by name.
+    losses_ : dict
+        Each candidate's cross-validated Brier score, by name.
     estimators_ : list
         The candidates, fitted on all rows.
     classes_ : array
+        The sorted class labels.
+
+    Notes
+    -----
+    The weights w minimise the Brier score. With p_ikc the held-out probability that candidate k
+    gives to class c in row i, they solve::
+
+        minimise    sum_i sum_c (1[y_i = c] - sum_k w_k * p_ikc)^2
+        subject to  w_k >= 0 and sum_k w_k = 1
+
+    With two classes, only the second is counted.
+
+    References
+    ----------
+    M. J. van der Laan, E. C. Polley and A. E. Hubbard, "Super learner", Statistical Applications
+    in Genetics and Molecular Biology 6, 2007.
 
     Examples
     --------
@@ -284,8 +316,11 @@ class SuperLearnerClassifier(ClassifierMixin, _SuperLearner):
     >>> from crossbag import SuperLearnerClassifier
     >>> X = np.arange(20.0).reshape(-1, 1)
     >>> candidates = [("logit", LogisticRegression()), ("share", DummyClassifier())]
-    >>> SuperLearnerClassifier(candidates).fit(X, X[:, 0] > 9).predict([[0], [19]]).tolist()
+    >>> model = SuperLearnerClassifier(candidates).fit(X, X[:, 0] > 9)
+    >>> model.predict([[0], [19]]).tolist()
     [False, True]
+    >>> model.predict_proba([[0], [19]]).shape
+    (2, 2)
     """
 
     __module__ = "crossbag"

@@ -46,14 +46,13 @@ def observed_values(y: Array, classes: Array | None) -> Floats:
 
 
 def error_products(
-    predictions: Floats, observed: Floats, row_weights: Floats | None, are_outcomes: bool
+    errors: Floats, observed: Floats, row_weights: Floats | None, are_outcomes: bool
 ) -> Floats:
     """G[k, l]: the weighted mean over rows of candidate k's error times candidate l's.
 
-    ``predictions`` has axes for candidates, rows and columns. The diagonal holds the mean squared
+    ``errors`` has axes for candidates, rows and columns. The diagonal holds the mean squared
     errors, or Brier scores. Several outcomes each count in units of their own variance.
     """
-    errors = predictions - observed
     if are_outcomes and observed.shape[1] > 1:
         centre = np.average(observed, axis=0, weights=row_weights)
         spread = np.sqrt(np.average((observed - centre) ** 2, axis=0, weights=row_weights))
@@ -70,13 +69,14 @@ def convex_weights(products: Floats) -> Floats:
     With G = R'R, it is u / sum(u) for the u >= 0 that minimises |Ru|^2 + (sum(u) - 1)^2. Each u_k
     is scaled by its candidate's error first, so that a very poor one costs the others no digits.
     """
-    sizes = np.sqrt(np.diag(products))
+    sizes = np.sqrt(np.abs(np.diag(products)))
     if not np.isfinite(sizes).all():
         return np.full(len(sizes), np.nan)
     if (is_perfect := sizes == 0).any():
         return np.asarray(is_perfect / is_perfect.sum())
-    correlations = products / np.outer(sizes, sizes) + _RIDGE * np.eye(len(sizes))
+    # A G from which noise has been subtracted may have negative eigenvalues.
+    values, vectors = np.linalg.eigh(products / np.outer(sizes, sizes))
     scale = sizes.min() / sizes
-    system = np.vstack([np.linalg.cholesky(correlations).T, scale])
+    system = np.vstack([(vectors * np.sqrt(np.maximum(values, 0) + _RIDGE)).T, scale])
     solution = scale * nnls(system, np.eye(len(system))[-1], maxiter=100 * len(sizes))[0]
     return np.asarray(solution / solution.sum())

@@ -23,7 +23,7 @@ def with_jumps(probe: Probe, noise: Noise, eps: Floats) -> Noise:
     With D_k(s) = Psi(A_k) - Psi(B_k) at s times the halves' distance from the mean, a linear Psi
     has D_k(2) = 2 D_k(1). The jump is the largest |D_k(2) - 2 D_k(1)|.
     """
-    at_edges = jump_at_edges(probe)
+    unseen = np.maximum(jump_at_edges(probe), shift_of_weights(probe))
     splits = range(min(len(probe.pairs), _DIRECTIONS))
     far = np.array(probe.on_halves(splits, 2.0)[0])[:, :, ESTIMATE]
     near = np.array(probe.pairs[: len(splits)])[:, :, ESTIMATE]
@@ -33,7 +33,7 @@ def with_jumps(probe: Probe, noise: Noise, eps: Floats) -> Noise:
     is_step = bool((noise.jump > eps / 2).any()) or (
         jump[target] > eps[target] / 2 and _is_step(probe, int(split), int(target), jump[target])
     )
-    return replace(noise, jump=np.max([noise.jump, jump, at_edges], axis=0), is_step=is_step)
+    return replace(noise, jump=np.max([noise.jump, jump, unseen], axis=0), is_step=is_step)
 
 
 def jump_at_edges(probe: Probe) -> Floats:
@@ -46,6 +46,24 @@ def jump_at_edges(probe: Probe) -> Floats:
         return np.zeros(probe.values.shape[1])
     whole, half = (probe.table(probe.mean + share * nudge) for share in (1, 0.5))
     return probe.cleaned(np.abs(2 * half - whole - probe.values))[ESTIMATE]
+
+
+def shift_of_weights(probe: Probe) -> Floats:
+    """How far the estimates would move if the stacks had the weights of an endless run.
+
+    The pool's noise adds about 1 / V of a bag's variance to each candidate's squared error, so a
+    thin pool slights a noisy candidate. Runs that stop at different V would then disagree. That
+    addition is estimated by the mean over splits of p_k / (1 - p_k) (A_k - pool)^2.
+    """
+    pool, splits = probe.pool, range(min(probe.pool.n_splits, _DIRECTIONS))
+    if not pool.layout.stacks:
+        return np.zeros(probe.values.shape[1])
+    noise = (
+        (half - probe.mean) * np.sqrt(share / (1 - share) / len(splits))
+        for half, _, share in pool.halves(splits, probe.mean)
+    )
+    in_the_limit = probe.table(probe.mean.copy(), noise=noise)
+    return probe.cleaned(np.abs(in_the_limit - probe.values))[ESTIMATE]
 
 
 def _is_step(probe: Probe, split: int, target: int, jump: float) -> bool:

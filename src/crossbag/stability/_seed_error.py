@@ -13,7 +13,7 @@ tau^2 / V is ``bag_se ** 2``.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -96,18 +96,29 @@ class Probe:
         _check_estimate(self.values[ESTIMATE])
 
     def evaluate_at_the_mean(self) -> None:
-        self.values, self.scale = self._evaluate(self.mean.copy(), 0)
+        self.values, self.scale = self._evaluate(self.mean.copy(), 0, ())
         self._reseeded = [self.values]
 
-    def _evaluate(self, cells: Floats, seed_index: int) -> tuple[Floats, Floats]:
+    def _evaluate(
+        self, cells: Floats, seed_index: int, noise: Iterable[Floats]
+    ) -> tuple[Floats, Floats]:
         takes_seed = self.stage.is_random or self.stage.is_chaotic
         seed = statistic_seed(self.seed, seed_index) if takes_seed else 0
-        return tabulate(self.statistic(self.pool.predictions(cells), seed), self.with_limits)
+        return tabulate(self.statistic(self.pool.predictions(cells, noise), seed), self.with_limits)
 
-    def table(self, cells: Floats, seed_index: int = 0) -> Floats:
-        """The targets at these pooled predictions, under one of the final stage's seeds."""
+    def table(
+        self, cells: Floats, seed_index: int = 0, noise: Iterable[Floats] | None = None
+    ) -> Floats:
+        """The targets at these pooled predictions, under one of the final stage's seeds.
+
+        A stack's weights ignore the squares of ``noise``, by default the distance from the mean.
+        Otherwise a half would give a noisy candidate less weight than the whole pool does, and so
+        understate what that candidate adds to the seed error.
+        """
         self.before_evaluating()
-        table = self._evaluate(cells, seed_index)[0]
+        if noise is None:
+            noise = [cells - self.mean] if self.pool.layout.stacks else []
+        table = self._evaluate(cells, seed_index, noise)[0]
         if table.shape != self.values.shape:
             raise ValueError(
                 f"The number of targets changed from {self.values.shape[1]} to {table.shape[1]} "
@@ -204,7 +215,7 @@ class Probe:
             return check.values.shape == self.values.shape
         now, slack = self.values, _SEED_ERRORS_APART * np.hypot(check.bag_se, check.final_se)
         if pooled is not None:
-            now, slack = self.table(pooled.copy()), np.zeros_like(slack)
+            now, slack = self.table(pooled.copy(), noise=()), np.zeros_like(slack)
         gap = np.abs(now - check.values)
         return bool((gap <= slack + 1e-9 * np.abs(now))[ESTIMATE].all())
 

@@ -154,7 +154,7 @@ def assert_same_error(model, X, y, weights=None):
         {"random_state": np.random.default_rng(0)},
         {"n_iter_no_change": 1, "validation_fraction": 0.99},
     ],
-    ids=str,
+    ids=" ".join,
 )
 def test_invalid_parameters_raise_scikit_learns_error(parameters):
     model, X, y = small(REGRESSION)
