@@ -1,8 +1,21 @@
 """Seed-stable debiased machine learning, by adaptive cross-bagging.
 
-The drop-in estimators are in ``crossbag.doubleml`` and ``crossbag.econml``.
+Cross-fitted estimates move with the random seed. crossbag replaces the K folds by predictions that
+are averaged over the random subsamples ("bags") that left each row out, and adds bags until another
+seed would no longer move the estimate by more than a tolerance that you choose.
+
+Import an estimator from ``crossbag.doubleml`` or ``crossbag.econml`` instead of from its own
+library, and pass it ``resampling=CrossBag()``. ``StabilityReport`` describes what the fit reached.
+For an estimator of your own, use ``cross_bag``. To see how far any analysis depends on its seed,
+use ``seed_audit``.
+
+References
+----------
+N. Williams and A. Schuler, "Improving reproducibility by controlling random seed stability in
+machine learning based estimation via bagging", arXiv:2604.17694.
 """
 
+# The private names are imported here because stored models refer to them under this module.
 from crossbag import bounds, datasets
 from crossbag._settings import CrossBag, _lost_targets  # noqa: F401
 from crossbag._version import __version__  # noqa: F401

@@ -21,7 +21,7 @@ from crossbag._types import RandomStateLike
 
 
 class _Unstated(float):
-    """The default tolerance, told apart from the same number given by the user."""
+    """The default tolerance, which has to be told apart from the same number given by the user."""
 
 
 DEFAULT_EPS_SE = _Unstated(0.1)
@@ -29,50 +29,111 @@ DEFAULT_EPS_SE = _Unstated(0.1)
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CrossBag:
-    """Settings for cross-bagging: immutable, checked when made, reusable across estimators.
+    """The settings of a cross-bagged fit, to pass to an estimator as ``resampling``.
 
-    Bags are added until two runs with different seeds would differ by ``eps`` or more, in any
-    target, with probability at most ``delta``. The promise is asymptotic in the number of bags
-    and is about the seed alone, not about sampling error.
+    A bag is a random subsample of the rows. The learners are fitted on each bag, and each row's
+    predictions are averaged over the bags that left it out. Bags are added until two runs with
+    different seeds would differ by ``eps`` or more, in any target, with probability at most
+    ``delta``. The settings are immutable, are checked when made, and can serve many estimators.
 
     Parameters
     ----------
     eps : float or sequence of float, optional
         The tolerance in the estimate's units: one number, or one per target.
     delta : float, default 0.01
-        The chance of a larger difference, jointly over all targets.
+        The greatest acceptable probability of such a difference, jointly over all targets.
     eps_se : float, optional
-        The tolerance as a fraction of each target's standard error; 0.1 if ``eps`` is not given.
-    targets : "estimate", "interval" or callable
-        "interval" adds both 95% confidence limits. A callable takes the fitted estimator and
-        returns an array; it needs ``eps``.
+        The tolerance as a fraction of each target's standard error. It is 0.1 if ``eps`` is not
+        given, and cannot be combined with ``eps``.
+    targets : {"estimate", "interval"} or callable, default "estimate"
+        The quantities that must be stable. "interval" adds both 95% confidence limits to the
+        estimate. A callable takes the fitted estimator and returns an array. It needs ``eps``, is
+        called many times, and must not be random.
     rho : float or "folds", default 0.5
-        The share of units in a bag. "folds" is the share that the estimator's own K folds train
-        on, (K - 1) / K.
-    min_bags, max_bags : int, default 32 and 20,000
-        Limits on the number of bags. Every row is also left out at least 5 times.
+        The share of the rows, or of the clusters, in a bag. "folds" is the share that the
+        estimator's own K folds train on, (K - 1) / K. A larger share gives the learners more data,
+        and needs more bags.
+    min_bags : int, default 32
+        The smallest number of bags. Every row is also left out at least 5 times.
+    max_bags : int, default 20,000
+        The largest number of bags. A run that needs more ends with a ``StabilityWarning``.
     n_bags : int, optional
-        A fixed number of bags, with no stopping rule. Without a tolerance, nothing can be missed.
+        A fixed number of bags, in place of the stopping rule. The report gives the tolerance that
+        was reached, and the run warns of a miss only if you also gave ``eps`` or ``eps_se``.
     random_state : int, Generator or RandomState, optional
-        None takes an EconML estimator's own seed if set, else one draw from NumPy's global state.
+        The seed of the bags and of every learner in them. None takes an EconML estimator's own
+        seed if that is set, and otherwise one draw from NumPy's global generator.
     n_jobs : int, optional
-        Workers, as in joblib. None honours ``joblib.parallel_config``.
-    progress : "auto" or bool
-        "auto" shows a bar once a run lasts 2 seconds in a terminal or notebook.
-    checkpoint : path, optional
-        A file to resume from and to save to.
+        The number of workers, as in joblib; -1 uses all cores. None honours
+        ``joblib.parallel_config``.
+    progress : "auto" or bool, default "auto"
+        Whether to show a progress bar. "auto" shows one once a run has lasted 2 seconds in a
+        terminal or notebook.
+    checkpoint : str or path, optional
+        A file that the run is saved to as it goes, and resumed from if it exists.
     forest_path : bool, default True
-        Grow a few of a random forest's trees in each bag instead of all of them.
-    strata : array, or str or list of str, optional
-        Further strata for the bags: one label per row or, in DoubleML, names of the data's columns.
+        Whether to grow only a few of a random forest's trees in each bag. Averaging over the bags
+        then does the work of the other trees.
+    strata : array, str or list of str, optional
+        Further strata to draw the bags within, beside the estimator's own such as the treatment.
+        Give one label per row or, in DoubleML, names of the data's columns.
     max_seconds : float, optional
-        A time budget. A run that meets it ends with a fitted model and ``converged=False``.
+        A time budget. A run that uses it up ends with a fitted model and ``converged=False``.
     top_up : bool, default True
-        Add a row of a rare level to a bag that has none, and the rows that a learner needs to run
-        at all. False draws the paper's plain subsamples.
+        Whether to add a row of a rare level to a bag that has none, and the rows that a learner
+        needs to run at all. False draws plain subsamples, as the paper does.
     fast_paths : bool, default True
-        Fit forests, gradient boosting and penalised models with crossbag's quicker code, which is
-        checked against the learner itself in each run. False fits your own learners throughout.
+        Whether to fit forests, gradient boosting and penalised models with crossbag's quicker
+        code, which is checked against the learner itself in each run. False fits your own learners
+        throughout.
+
+    See Also
+    --------
+    StabilityReport : What a fit reached.
+    cross_bag : Cross-bagging for a statistic of your own.
+
+    Notes
+    -----
+    The aim is the paper's Definition 2. For the estimates under two independent seeds::
+
+        P(|estimate - estimate'| >= eps) <= delta
+
+    After V bags, the seed error ``seed_se`` is the Monte Carlo standard error of the estimate,
+    sqrt(tau^2 / V) in the paper's Theorem 2. The paper's adaptive algorithm stops once::
+
+        t * sqrt(2) * seed_se <= eps
+
+    where t is the 1 - delta / 2 quantile of Student's distribution. crossbag shares ``delta``
+    equally among the targets, and adds margins because ``seed_se`` is itself an estimate. The
+    number of bags grows as 1 / eps^2, so half the tolerance takes four times the bags.
+
+    The promise is asymptotic in the number of bags. It is about the seed alone, and says nothing
+    of sampling error or bias.
+
+    References
+    ----------
+    N. Williams and A. Schuler, "Improving reproducibility by controlling random seed stability in
+    machine learning based estimation via bagging", arXiv:2604.17694.
+
+    Examples
+    --------
+    The default tolerance is a tenth of a standard error:
+
+    >>> from crossbag import CrossBag
+    >>> CrossBag()
+    CrossBag(delta=0.01, eps_se=0.1)
+
+    This fit asks instead that the estimate hold to within 0.05, in its own units:
+
+    >>> from doubleml import DoubleMLData
+    >>> from sklearn.linear_model import LinearRegression
+    >>> from crossbag.datasets import make_treatment_data
+    >>> from crossbag.doubleml import DoubleMLPLR
+    >>> data = DoubleMLData(make_treatment_data(300, random_state=0), y_col="Y", d_cols="A")
+    >>> settings = CrossBag(eps=0.05, delta=0.01, random_state=0)
+    >>> model = DoubleMLPLR(data, LinearRegression(), LinearRegression(), resampling=settings)
+    >>> model.fit().stability.converged
+    True
     """
 
     __module__ = "crossbag"
@@ -186,7 +247,7 @@ class CrossBag:
 
 
 def has_tolerance(settings: CrossBag) -> bool:
-    """False for a fixed number of bags with no tolerance given, which is a choice and no miss."""
+    """False if ``n_bags`` is fixed and no tolerance is given, so that none can be missed."""
     return settings.n_bags is None or not isinstance(settings.eps_se, _Unstated)
 
 
@@ -196,6 +257,7 @@ def on_folds(settings: CrossBag, n_folds: int) -> CrossBag:
 
 
 def share_in_bag(settings: CrossBag) -> float:
+    """``rho`` as a number. An estimator with folds has resolved "folds" before this."""
     if isinstance(settings.rho, str):
         raise ValueError(
             "rho='folds' takes the share of rows from an estimator's folds, and there are none "
@@ -205,6 +267,7 @@ def share_in_bag(settings: CrossBag) -> float:
 
 
 def thins_forests(settings: CrossBag) -> bool:
+    """Whether a bag may grow only a few of a forest's trees."""
     return settings.forest_path and settings.fast_paths
 
 
@@ -215,7 +278,7 @@ def _checked_rho(rho: Any) -> Any:
 
 
 def _checked_strata(strata: Any) -> Any:
-    """A name as it is; labels as a tuple, so that the settings stay immutable and comparable."""
+    """Keep a column's name as it is, and make labels a tuple, which is immutable and comparable."""
     if strata is None or isinstance(strata, str):
         return strata
     labels = np.asarray(strata, dtype=object)
@@ -242,6 +305,7 @@ def _pickle_by_value(function: Any) -> bytes | None:
 
 
 def _lost_targets(estimator: Any) -> NoReturn:
+    """Takes the place of a callable in ``targets`` that could not be unpickled."""
     raise RuntimeError(
         "The callable in targets did not survive pickling, or was saved under another version of "
         "Python. The saved results are whole; to fit again, build a new estimator."

@@ -8,7 +8,30 @@ _LIBRARIES = {"crossbag", "doubleml", "econml"}
 
 
 class StabilityWarning(UserWarning):
-    """A result does not carry the promise of seed stability that was asked for."""
+    """Warns that a result is not as stable over seeds as was asked for.
+
+    The fit has completed when this is raised, and its report has ``converged=False``. The message
+    gives the cause and what to do. EconML's ``refit_final`` also raises it when a changed final
+    stage leaves the estimator without a report.
+
+    Examples
+    --------
+    To make a missed tolerance an error, as in a pipeline that nobody watches:
+
+    >>> import warnings
+    >>> from sklearn.linear_model import LinearRegression
+    >>> from crossbag import CrossBag, Nuisance, StabilityWarning, cross_bag
+    >>> from crossbag.datasets import make_treatment_data
+    >>> frame = make_treatment_data(200, random_state=0)
+    >>> nuisances = {"y": Nuisance(LinearRegression(), frame[["W1"]], frame.Y)}
+    >>> too_strict = CrossBag(eps=1e-9, max_bags=32, random_state=0)
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", StabilityWarning)
+    ...     cross_bag(nuisances, lambda pooled: pooled["y"].mean(), resampling=too_strict)
+    Traceback (most recent call last):
+        ...
+    crossbag.StabilityWarning: ...
+    """
 
     __module__ = "crossbag"
 
@@ -24,7 +47,7 @@ def cause_of(message: str) -> str:
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the first frame that belongs neither to crossbag nor to a host."""
+    """Warn at the first frame that belongs to none of crossbag, DoubleML and EconML."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1

@@ -9,7 +9,7 @@ from crossbag import _checks, _types
 __all__ = ["make_prediction_data", "make_treatment_data"]
 
 
-def _start(n_rows: int, random_state: _types.RandomStateLike) -> np.random.Generator:
+def _checked_generator(n_rows: int, random_state: _types.RandomStateLike) -> np.random.Generator:
     _checks.check_count("n_rows", n_rows)
     return np.random.default_rng(_checks.draw_seed(random_state))
 
@@ -17,11 +17,41 @@ def _start(n_rows: int, random_state: _types.RandomStateLike) -> np.random.Gener
 def make_prediction_data(
     n_rows: int = 100, *, random_state: _types.RandomStateLike = None
 ) -> pd.DataFrame:
-    """The first experiment: features ``W1`` to ``W20`` and a binary outcome ``Y``.
+    """Simulate the paper's first experiment, a binary outcome with 20 features.
 
-    The column ``probability`` is the true chance that ``Y`` is 1. It is not a feature.
+    Parameters
+    ----------
+    n_rows : int, default 100
+        The number of rows. The paper uses 100.
+    random_state : int, Generator or RandomState, optional
+        The seed. None takes one draw from NumPy's global generator.
+
+    Returns
+    -------
+    DataFrame
+        The features ``W1`` to ``W20``, the outcome ``Y``, and ``probability``, which is the true
+        chance that ``Y`` is 1 and must not be used as a feature.
+
+    Notes
+    -----
+    The log odds of ``Y`` are a sum of linear and nonlinear main effects and of interactions, as
+    given in the paper's appendix. Some features are correlated, and some have no effect. The paper
+    uses these data to show that subbagging makes a neural network stable over seeds.
+
+    References
+    ----------
+    N. Williams and A. Schuler, "Improving reproducibility by controlling random seed stability in
+    machine learning based estimation via bagging", arXiv:2604.17694.
+
+    Examples
+    --------
+    >>> from crossbag.datasets import make_prediction_data
+    >>> frame = make_prediction_data(100, random_state=0)
+    >>> X, y = frame.filter(like="W"), frame.Y
+    >>> X.shape
+    (100, 20)
     """
-    rng = _start(n_rows, random_state)
+    rng = _checked_generator(n_rows, random_state)
 
     def correlated(rho: float) -> _types.Floats:
         common, own = rng.normal(size=(n_rows, 1)), rng.normal(size=(n_rows, 5))
@@ -71,11 +101,41 @@ def make_prediction_data(
 def make_treatment_data(
     n_rows: int = 100, *, random_state: _types.RandomStateLike = None
 ) -> pd.DataFrame:
-    """The second experiment: confounders ``W1`` to ``W4``, treatment ``A`` and outcome ``Y``.
+    """Simulate the paper's second experiment, a confounded binary treatment with no effect.
 
-    ``A`` and ``Y`` are binary, and the true effect is 0. The design is due to Schader et al.
+    Parameters
+    ----------
+    n_rows : int, default 100
+        The number of rows. The paper uses 100.
+    random_state : int, Generator or RandomState, optional
+        The seed. None takes one draw from NumPy's global generator.
+
+    Returns
+    -------
+    DataFrame
+        The confounders ``W1`` to ``W4``, the treatment ``A`` and the outcome ``Y``.
+
+    Notes
+    -----
+    The paper takes this design from Schader et al. (2024). The true average effect is 0::
+
+        W1         ~ Uniform(0, 2)
+        W2, W3, W4 ~ Bernoulli(0.5)
+        A          ~ Bernoulli(expit(W1 + W2 * W3 - 2 * W4))
+        Y          ~ Bernoulli(expit(W1 + W2 * W3 - 3))
+
+    References
+    ----------
+    N. Williams and A. Schuler, "Improving reproducibility by controlling random seed stability in
+    machine learning based estimation via bagging", arXiv:2604.17694.
+
+    Examples
+    --------
+    >>> from crossbag.datasets import make_treatment_data
+    >>> make_treatment_data(100, random_state=0).columns.tolist()
+    ['W1', 'W2', 'W3', 'W4', 'A', 'Y']
     """
-    rng = _start(n_rows, random_state)
+    rng = _checked_generator(n_rows, random_state)
     w1 = rng.uniform(0, 2, n_rows)
     w2, w3, w4 = rng.binomial(1, 0.5, (3, n_rows))
     treatment = rng.binomial(1, special.expit(w1 + w2 * w3 - 2 * w4))

@@ -11,6 +11,7 @@ from typing import Any
 from crossbag._settings import CrossBag, on_folds
 from crossbag._warnings import warn
 from crossbag.doubleml._fit import Menu, fit_on_bags
+from crossbag.doubleml._help import HELP
 from crossbag.doubleml._host import Inside
 from crossbag.doubleml._repetitions import one_repetition
 from crossbag.learners._global_state import isolated
@@ -19,6 +20,7 @@ from crossbag.reporting._report import StabilityReport
 
 
 class WithReport(DropIn):
+    _help = HELP
     _resampling: CrossBag | None = None
     _stability: StabilityReport | None = None
     #: ``n_folds`` and ``n_rep``, as far as the user gave them. The host itself is given others.

@@ -13,6 +13,7 @@ from crossbag.econml._dowhy import CrossBaggedDoWhy
 from crossbag.econml._final_stage import Draw, final_forest, uses_bootstrap
 from crossbag.econml._fit import fit_on_bags
 from crossbag.econml._folds import fold_count
+from crossbag.econml._help import AVERAGE_EFFECT, HELP
 from crossbag.econml._host import Inside
 from crossbag.econml._inputs import own_order
 from crossbag.econml._kept_forests import size_for_refit, style_for_refit
@@ -29,6 +30,7 @@ _USE_RAY = (
 
 
 class WithReport(DropIn):
+    _help = HELP
     cv: Any
     mc_iters: Any
     random_state: Any
@@ -100,6 +102,7 @@ class WithReport(DropIn):
 
 
 class CrossBagged(WithReport):
+    _help_on_targets = AVERAGE_EFFECT
     use_ray: bool
     #: The final stage's seed, the user's forest size and the size that it was grown to.
     _final_plan: tuple[int, int, int | None] | None = None

@@ -1,4 +1,7 @@
-"""The table of EconML's estimators."""
+"""The table of EconML's estimators.
+
+A class's docstring here is one paragraph of its ``help()``. The other paragraphs are in ``_help``.
+"""
 
 from typing import Any
 
@@ -19,7 +22,9 @@ from crossbag.patching._drop_in import drop_in
 
 @drop_in
 class DML(CrossBagged, econml.dml.DML):
-    pass
+    """If ``model_final`` is random, its noise counts in the seed error, and a forest there is grown
+    as far as the tolerance needs, up to a cap.
+    """
 
 
 @drop_in
@@ -34,22 +39,31 @@ class SparseLinearDML(CrossBagged, econml.dml.SparseLinearDML):
 
 @drop_in
 class KernelDML(CrossBagged, econml.dml.KernelDML):
-    pass
+    """The random features add seed noise that bags do not remove, so this estimator seldom meets
+    the tolerance at its default ``dim``.
+    """
 
 
 @drop_in
 class NonParamDML(CrossBagged, econml.dml.NonParamDML):
-    pass
+    """If ``model_final`` is random, its noise counts in the seed error, and a forest there is grown
+    as far as the tolerance needs, up to a cap.
+    """
 
 
 @drop_in
 class CausalForestDML(Tunable, econml.dml.CausalForestDML):
-    pass
+    """The final forest has seed noise of its own. If that would break the tolerance, the forest is
+    grown beyond ``n_estimators``, and the report gives its size as ``final_stage_trees``. The
+    attribute ``ate_`` is a separate estimate, and is not a default target.
+    """
 
 
 @drop_in
 class DRLearner(CrossBagged, econml.dr.DRLearner):
-    pass
+    """If ``model_final`` is random, its noise counts in the seed error, and a forest there is grown
+    as far as the tolerance needs, up to a cap.
+    """
 
 
 @drop_in
@@ -64,7 +78,9 @@ class SparseLinearDRLearner(CrossBagged, econml.dr.SparseLinearDRLearner):
 
 @drop_in
 class ForestDRLearner(CrossBagged, econml.dr.ForestDRLearner):
-    pass
+    """The final forest has seed noise of its own. If that would break the tolerance, the forest is
+    grown beyond ``n_estimators``, and the report gives its size as ``final_stage_trees``.
+    """
 
 
 @drop_in
@@ -74,62 +90,79 @@ class OrthoIV(CrossBagged, econml.iv.dml.OrthoIV):
 
 @drop_in
 class DMLIV(CrossBagged, econml.iv.dml.DMLIV):
-    pass
+    """If ``model_final`` is random, its noise counts in the seed error, and a forest there is grown
+    as far as the tolerance needs, up to a cap.
+    """
 
 
 @drop_in
 class NonParamDMLIV(CrossBagged, econml.iv.dml.NonParamDMLIV):
-    pass
+    """If ``model_final`` is random, its noise counts in the seed error, and a forest there is grown
+    as far as the tolerance needs, up to a cap.
+    """
 
 
 @drop_in
 class DRIV(CrossBagged, econml.iv.dr.DRIV):
-    pass
+    """The preliminary effect model is fitted inside each bag."""
 
 
 @drop_in
 class LinearDRIV(CrossBagged, econml.iv.dr.LinearDRIV):
-    pass
+    """The preliminary effect model is fitted inside each bag."""
 
 
 @drop_in
 class SparseLinearDRIV(CrossBagged, econml.iv.dr.SparseLinearDRIV):
-    pass
+    """The preliminary effect model is fitted inside each bag."""
 
 
 @drop_in
 class ForestDRIV(CrossBagged, econml.iv.dr.ForestDRIV):
-    pass
+    """The preliminary effect model is fitted inside each bag. The final forest has seed noise of
+    its own. If that would break the tolerance, the forest is grown beyond ``n_estimators``, and
+    the report gives its size as ``final_stage_trees``.
+    """
 
 
 @drop_in
 class IntentToTreatDRIV(CrossBagged, econml.iv.dr.IntentToTreatDRIV):
-    pass
+    """The preliminary effect model is fitted inside each bag."""
 
 
 @drop_in
 class LinearIntentToTreatDRIV(CrossBagged, econml.iv.dr.LinearIntentToTreatDRIV):
-    pass
+    """The preliminary effect model is fitted inside each bag."""
 
 
 @drop_in
 class DynamicDML(CrossBagged, econml.panel.dml.DynamicDML):
-    pass
+    """All the periods of a unit enter and leave a bag together."""
 
 
 @drop_in
 class DRPolicyTree(Policy, econml.policy.DRPolicyTree):
-    pass
+    """The default target is the policy's estimated value. The report's ``policy_change_share`` is
+    the share of rows whose recommendation another seed would change; the tolerance does not
+    cover it. One honest tree depends on its own random split, and seldom meets the tolerance:
+    set ``honest=False``, or use ``DRPolicyForest``.
+    """
 
 
 @drop_in
 class DRPolicyForest(Policy, econml.policy.DRPolicyForest):
-    pass
+    """The default target is the policy's estimated value. The report's ``policy_change_share`` is
+    the share of rows whose recommendation another seed would change; the tolerance does not
+    cover it.
+    """
 
 
 @drop_in
 class RScorer(Scorer, econml.score.RScorer):
-    pass
+    """The models to score are not known when the scorer is fitted. So the default targets are the
+    average effect and its slope along each standardised column of ``X``. To make the scores
+    themselves stable, return them from a callable in ``CrossBag(targets=...)``.
+    """
 
 
 def _base_class() -> type:

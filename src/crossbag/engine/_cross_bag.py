@@ -24,9 +24,29 @@ class CrossBagResult:
     estimate : float or array
         The statistic of the pooled predictions.
     standard_error : float, array or None
+        Its standard error, if a function for that was given.
     predictions : dict of arrays
-        Each nuisance's pooled out-of-bag predictions.
+        Each nuisance's pooled out-of-bag predictions, by name, with one entry per row.
     stability : StabilityReport
+        How far another seed would move the estimate.
+
+    Examples
+    --------
+    The out-of-bag mean squared error of a regression:
+
+    >>> from sklearn.linear_model import LinearRegression
+    >>> from crossbag import CrossBag, Nuisance, cross_bag
+    >>> from crossbag.datasets import make_treatment_data
+    >>> frame = make_treatment_data(200, random_state=0)
+    >>> result = cross_bag(
+    ...     {"y": Nuisance(LinearRegression(), frame[["W1"]], frame.Y)},
+    ...     lambda pooled: ((frame.Y - pooled["y"]) ** 2).mean(),
+    ...     resampling=CrossBag(eps=0.01, random_state=0),
+    ... )
+    >>> result.predictions["y"].shape
+    (200,)
+    >>> result.stability.converged
+    True
     """
 
     __module__ = "crossbag"
@@ -48,34 +68,96 @@ def cross_bag(
 ) -> CrossBagResult:
     """Compute a statistic of out-of-bag predictions that does not move with the seed.
 
-    1. Fit every nuisance on random subsamples, and average each row's predictions over the
-       subsamples that left it out.
-    2. Measure the seed error from how ``statistic`` differs between halves of the subsamples.
-    3. Add subsamples until that error meets the tolerance.
+    Use this for an estimator that is not in DoubleML or EconML. You say what to learn and how to
+    turn the predictions into an estimate, and it runs the paper's adaptive algorithm:
+
+    1. Fit every nuisance on random subsamples ("bags"), and average each row's predictions over
+       the bags that left it out.
+    2. Measure the seed error, which is the Monte Carlo standard error of the statistic.
+    3. Add bags until that error meets the tolerance.
 
     Parameters
     ----------
-    nuisances : mapping from names to Nuisance
+    nuisances : mapping from str to Nuisance
+        The functions to learn, by name. All must have the same rows.
     statistic : callable
         Takes a dict of pooled predictions under the same names, and returns a number or an array
         of targets. It is called a few hundred times, and must not be random. Clip and normalise
         here, after pooling.
     standard_error : callable, optional
-        Like ``statistic``, for its standard error. Without it, give ``eps``.
-    resampling : CrossBag, default ``CrossBag()``
+        Takes the same dict, and returns the standard error of each target. Without it, give
+        ``eps`` or ``n_bags`` in ``resampling``.
+    resampling : CrossBag, optional
+        The tolerance and the other settings. The default is ``CrossBag()``.
     strata : array of shape (n_rows,), optional
-        Every level, such as a treatment arm, is both in and out of every bag.
+        Labels, such as the treatment arm. Every level is both in and out of every bag.
     groups : array of shape (n_rows,), optional
         Rows with the same label, such as a cluster, enter and leave a bag together.
 
     Returns
     -------
     CrossBagResult
+        The estimate, its standard error, the pooled predictions and the stability report.
 
     Warns
     -----
     StabilityWarning
         If the tolerance is missed.
+
+    Notes
+    -----
+    The estimate is that of the paper's section 4. Let f_v be a learner fitted on bag v, and let
+    M_iv be 1 if bag v leaves row i out and 0 otherwise::
+
+        pooled_i = sum_v M_iv * f_v(x_i) / sum_v M_iv
+        estimate = statistic(pooled)
+
+    The paper's Theorem 2 gives the seed error from the gradient of the statistic. Here no gradient
+    is needed, since it is found by balanced repeated replication. Each of K splits puts a share
+    p_k of the bags, about half, in A_k and the rest in B_k, and both are pooled::
+
+        seed_se^2 = mean_k p_k * (1 - p_k) * (statistic(A_k) - statistic(B_k))^2
+
+    ``CrossBag`` gives the stopping rule.
+
+    References
+    ----------
+    N. Williams and A. Schuler, "Improving reproducibility by controlling random seed stability in
+    machine learning based estimation via bagging", arXiv:2604.17694.
+
+    Examples
+    --------
+    The augmented inverse probability weighted (AIPW) estimate of an average treatment effect:
+
+    >>> import numpy as np
+    >>> from sklearn.linear_model import LinearRegression, LogisticRegression
+    >>> from crossbag import CrossBag, Nuisance, cross_bag
+    >>> from crossbag.datasets import make_treatment_data
+    >>> frame = make_treatment_data(400, random_state=0)
+    >>> X, a, y = frame.filter(like="W").to_numpy(), frame.A.to_numpy(), frame.Y.to_numpy()
+    >>> nuisances = {
+    ...     "propensity": Nuisance(LogisticRegression(), X, a),
+    ...     "treated": Nuisance(LinearRegression(), X, y, train=a == 1),
+    ...     "control": Nuisance(LinearRegression(), X, y, train=a == 0),
+    ... }
+    >>> def scores(pooled):
+    ...     p = np.clip(pooled["propensity"], 0.01, 0.99)
+    ...     y1, y0 = pooled["treated"], pooled["control"]
+    ...     return y1 - y0 + a * (y - y1) / p - (1 - a) * (y - y0) / (1 - p)
+    >>> result = cross_bag(
+    ...     nuisances,
+    ...     lambda pooled: scores(pooled).mean(),
+    ...     standard_error=lambda pooled: scores(pooled).std() / np.sqrt(len(y)),
+    ...     resampling=CrossBag(eps_se=0.5, random_state=0),
+    ...     strata=a,
+    ... )
+    >>> result.stability.converged
+    True
+
+    The true effect in these data is 0:
+
+    >>> bool(abs(result.estimate) < 3 * result.standard_error)
+    True
     """
     settings = CrossBag() if resampling is None else check_resampling(resampling)
     n_rows = _check_nuisances(nuisances)
@@ -109,6 +191,7 @@ def cross_bag(
 
 
 def _check_nuisances(nuisances: Any) -> int:
+    """Check the nuisances, and return their common number of rows."""
     if not isinstance(nuisances, Mapping) or not all(
         isinstance(nuisance, Nuisance) for nuisance in nuisances.values()
     ):

@@ -1,4 +1,4 @@
-"""Theorem 1 as scikit-learn estimators."""
+"""The paper's Theorem 1 as scikit-learn estimators."""
 
 import math
 from typing import Any
@@ -24,13 +24,16 @@ from crossbag.fast import take_rows
 from crossbag.learners._global_state import global_state_restored, seed_global_state, seeding_lock
 from crossbag.learners._learner import Learner
 
+#: As a share of the predictions' range. It is the tolerance of the paper's first experiment.
 _DEFAULT_EPS = 0.1
+#: Bags go to a worker in batches, since sending the data can take longer than one small fit.
 _BAGS_PER_TASK = 32
 
 
 def _fit_bags(
     learner: Learner, X: Any, y: Array, sizes: list[tuple[Indices, int]], seeds: Array
 ) -> list[Any]:
+    """Fit one bag per seed. ``sizes`` pairs each stratum's rows with how many of them to draw."""
     models = []
     with seeding_lock(), global_state_restored():
         for seed in seeds.tolist():
@@ -94,6 +97,7 @@ class _Subbagged(MetaEstimatorMixin, BaseEstimator):
         return X, y
 
     def _bag_count(self, span: float, n_values: int) -> tuple[float, int]:
+        """The tolerance, and Theorem 1's bags for ``n_values`` per point in a range of ``span``."""
         eps = _DEFAULT_EPS * span if self.eps is None else check_positive("eps", self.eps)
         n_points = check_count("n_points", self.n_points)
         n_bags = bags_for_predictions(eps / span, self.delta, n_points * n_values)
@@ -137,33 +141,69 @@ class _Subbagged(MetaEstimatorMixin, BaseEstimator):
 
 
 class SubbaggedRegressor(RegressorMixin, _Subbagged):
-    """Average a regressor over as many subsamples as Theorem 1 needs for seed stability.
+    """Average a regressor over enough random subsamples ("bags") to make it stable over seeds.
 
-    Each bag's prediction is held between the outcome's minimum and maximum. Two seeds then differ
-    by ``eps`` or more, at any of ``n_points`` given points, with probability at most ``delta``.
+    The predictions under two seeds differ by ``eps`` or more, at any of ``n_points`` given points,
+    with probability at most ``delta``. This holds for any learner and any number of rows.
 
     Parameters
     ----------
     estimator : regressor
-        Copied and reseeded for each bag. It sees the outcome in its own units.
+        The learner, which is copied and reseeded for each bag. It sees the outcome in its own
+        units.
     eps : float, optional
-        The tolerance in the outcome's units; a tenth of the outcome's range if not given.
+        The tolerance in the outcome's units. The default is a tenth of the outcome's range.
     delta : float, default 0.01
+        The greatest acceptable probability of a difference of ``eps`` or more.
     n_points : int, default 1
         The number of test points that the promise covers jointly.
     rho : float, default 0.5
-        The share of rows in a bag.
+        The share of the rows in a bag.
     max_bags : int, default 20,000
-        A tolerance that needs more bags is refused before any fitting.
+        A tolerance that needs more bags than this is refused before any fitting.
     random_state : int, Generator or RandomState, optional
+        The seed of the bags and of their learners. None draws one from NumPy's global generator.
     n_jobs : int, optional
+        The number of workers for ``fit``, as in joblib; -1 uses all cores.
 
     Attributes
     ----------
     estimators_ : list
+        The fitted learner of each bag.
     n_bags_ : int
+        The number of bags.
     eps_ : float
-    y_min_, y_max_ : float
+        The tolerance that was used.
+    y_min_ : float
+        The smallest outcome in the training data.
+    y_max_ : float
+        The largest outcome in the training data.
+
+    Notes
+    -----
+    Each bag's prediction is clipped to the range of the outcome. The number of bags is that of the
+    paper's Theorem 1, at the largest variance that such a prediction can have::
+
+        e = eps / (y_max - y_min)
+        n_bags = ceil(log(2 * n_points / delta) / e^2 * (1 + 2 * e / 3))
+
+    References
+    ----------
+    N. Williams and A. Schuler, "Improving reproducibility by controlling random seed stability in
+    machine learning based estimation via bagging", arXiv:2604.17694.
+
+    Examples
+    --------
+    >>> from sklearn.tree import DecisionTreeRegressor
+    >>> from crossbag import SubbaggedRegressor
+    >>> from crossbag.datasets import make_prediction_data
+    >>> frame = make_prediction_data(100, random_state=0)
+    >>> X, y = frame.filter(like="W").to_numpy(), frame.Y
+    >>> model = SubbaggedRegressor(DecisionTreeRegressor(), eps=0.25, delta=0.1, random_state=0)
+    >>> model.fit(X, y).n_bags_
+    56
+    >>> model.predict(X[:3]).shape
+    (3,)
     """
 
     __module__ = "crossbag"
@@ -172,6 +212,20 @@ class SubbaggedRegressor(RegressorMixin, _Subbagged):
     _is_scaled = True
 
     def fit(self, X: Any, y: Any) -> "SubbaggedRegressor":
+        """Fit a copy of the learner on each bag.
+
+        Parameters
+        ----------
+        X : array, DataFrame or sparse matrix of shape (n_rows, n_features)
+            The features.
+        y : array of shape (n_rows,)
+            The outcome.
+
+        Returns
+        -------
+        SubbaggedRegressor
+            This estimator, fitted.
+        """
         X, y = self._inputs(X, y, np.float64)
         low, high = float(y.min()), float(y.max())
         # A constant outcome has no range, and any bag count serves it.
@@ -184,6 +238,18 @@ class SubbaggedRegressor(RegressorMixin, _Subbagged):
         return np.ravel(model.predict(X))
 
     def predict(self, X: Any) -> Floats:
+        """Average the bags' predictions.
+
+        Parameters
+        ----------
+        X : array, DataFrame or sparse matrix of shape (n_rows, n_features)
+            The features.
+
+        Returns
+        -------
+        array of shape (n_rows,)
+            Predictions that lie between ``y_min_`` and ``y_max_``.
+        """
         check_is_fitted(self)
         low, high = self.y_min_, self.y_max_
         values = low + (high - low) * self._mean(X) if self._is_scaled else self._mean(X, low, high)
@@ -191,25 +257,86 @@ class SubbaggedRegressor(RegressorMixin, _Subbagged):
 
 
 class SubbaggedClassifier(ClassifierMixin, _Subbagged):
-    """Average a classifier over as many subsamples as Theorem 1 needs for seed stability.
+    """Average a classifier over enough random subsamples ("bags") to make it stable over seeds.
 
-    The promise is about ``predict_proba``, jointly over all classes; a label near a tie can still
-    flip. Every bag holds every class. A classifier without probabilities casts votes.
+    The probabilities under two seeds differ by ``eps`` or more, for any class at any of
+    ``n_points`` given points, with probability at most ``delta``. A predicted label near a tie can
+    still change. Bags are drawn within each class, so every bag holds every class.
 
-    The parameters are those of ``SubbaggedRegressor``, with ``eps`` on the scale of probabilities
-    and 0.1 if not given.
+    Parameters
+    ----------
+    estimator : classifier
+        The learner, which is copied and reseeded for each bag. If it has no ``predict_proba``,
+        the probabilities are the shares of the bags' votes.
+    eps : float, optional
+        The tolerance on the scale of probabilities. The default is 0.1.
+    delta : float, default 0.01
+        The greatest acceptable probability of a difference of ``eps`` or more.
+    n_points : int, default 1
+        The number of test points that the promise covers jointly.
+    rho : float, default 0.5
+        The share of the rows in a bag.
+    max_bags : int, default 20,000
+        A tolerance that needs more bags than this is refused before any fitting.
+    random_state : int, Generator or RandomState, optional
+        The seed of the bags and of their learners. None draws one from NumPy's global generator.
+    n_jobs : int, optional
+        The number of workers for ``fit``, as in joblib; -1 uses all cores.
 
     Attributes
     ----------
     estimators_ : list
+        The fitted learner of each bag.
     n_bags_ : int
+        The number of bags.
     eps_ : float
+        The tolerance that was used.
     classes_ : array
+        The sorted class labels.
+
+    Notes
+    -----
+    The number of bags is that of the paper's Theorem 1, at the largest variance that a probability
+    can have. Here k is ``n_points``, times the number of classes if there are more than two::
+
+        n_bags = ceil(log(2 * k / delta) / eps^2 * (1 + 2 * eps / 3))
+
+    References
+    ----------
+    N. Williams and A. Schuler, "Improving reproducibility by controlling random seed stability in
+    machine learning based estimation via bagging", arXiv:2604.17694.
+
+    Examples
+    --------
+    >>> from sklearn.tree import DecisionTreeClassifier
+    >>> from crossbag import SubbaggedClassifier
+    >>> from crossbag.datasets import make_prediction_data
+    >>> frame = make_prediction_data(100, random_state=0)
+    >>> X, y = frame.filter(like="W").to_numpy(), frame.Y
+    >>> model = SubbaggedClassifier(DecisionTreeClassifier(), eps=0.25, delta=0.1, random_state=0)
+    >>> model.fit(X, y).n_bags_
+    56
+    >>> model.predict_proba(X[:3]).shape, model.predict(X[:3]).shape
+    ((3, 2), (3,))
     """
 
     __module__ = "crossbag"
 
     def fit(self, X: Any, y: Any) -> "SubbaggedClassifier":
+        """Fit a copy of the learner on each bag.
+
+        Parameters
+        ----------
+        X : array, DataFrame or sparse matrix of shape (n_rows, n_features)
+            The features.
+        y : array of shape (n_rows,)
+            The class labels.
+
+        Returns
+        -------
+        SubbaggedClassifier
+            This estimator, fitted.
+        """
         X, y = self._inputs(X, y, None)
         check_classification_targets(y)
         classes = np.unique(y)
@@ -224,8 +351,32 @@ class SubbaggedClassifier(ClassifierMixin, _Subbagged):
         return np.reshape(model.predict(X), (-1, 1)) == self.classes_
 
     def predict_proba(self, X: Any) -> Floats:
+        """Average the bags' class probabilities.
+
+        Parameters
+        ----------
+        X : array, DataFrame or sparse matrix of shape (n_rows, n_features)
+            The features.
+
+        Returns
+        -------
+        array of shape (n_rows, n_classes)
+            The probabilities, in the order of ``classes_``.
+        """
         return self._mean(X)
 
     def predict(self, X: Any) -> Array:
+        """Predict the class with the highest average probability.
+
+        Parameters
+        ----------
+        X : array, DataFrame or sparse matrix of shape (n_rows, n_features)
+            The features.
+
+        Returns
+        -------
+        array of shape (n_rows,)
+            The labels.
+        """
         best = self.predict_proba(X).argmax(axis=1)
         return self.classes_[best]

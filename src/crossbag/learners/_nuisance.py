@@ -14,25 +14,46 @@ from crossbag.learners._tables import shape_of
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Nuisance:
-    """One function to learn in every bag and predict out of bag.
+    """One function for ``cross_bag`` to learn in every bag and to predict out of bag.
 
     Parameters
     ----------
     learner : estimator
-        A scikit-learn style regressor or classifier. It is copied, never fitted or changed.
-    X : array, DataFrame, sparse matrix or list, with one entry per row
-        The learner gets its rows in the same container, as in scikit-learn's cross-validation.
+        A scikit-learn style regressor or classifier. Each bag fits a copy with a fresh seed, and
+        the learner itself is never fitted or changed.
+    X : array, DataFrame, sparse matrix or list
+        The features, with one entry per row. The learner gets its rows in the same container, as
+        in scikit-learn's cross-validation.
     y : array of shape (n_rows,) or (n_rows, n_outputs)
-        Rows outside ``train`` may hold NaN.
+        The values to predict. Rows outside ``train`` may hold NaN.
     train : boolean array of shape (n_rows,), optional
         The rows that the learner may see, such as one treatment arm. All rows get a prediction.
-    predict_on : features shaped like ``X``, or a list of them, optional
+    predict_on : features shaped like X, or a list of them, optional
         Predict here instead of at ``X``, for instance with the treatment set to 0 and to 1.
         A list adds a last axis to the predictions, with one entry per item.
-    method : {"auto", "predict", "predict_proba"}
-        "auto" takes probabilities from a classifier. Two classes give the probability of the
-        larger label; more give one column per sorted label.
+    method : {"auto", "predict", "predict_proba"}, default "auto"
+        The learner's method to predict with. "auto" takes probabilities from a classifier. Two
+        classes give the probability of the larger label; more give one column per sorted label.
     sample_weight : array of shape (n_rows,), optional
+        Weights for the learner's ``fit``.
+
+    Examples
+    --------
+    A propensity score, and a regression that learns from the treated rows only:
+
+    >>> from sklearn.linear_model import LinearRegression, LogisticRegression
+    >>> from crossbag import Nuisance
+    >>> from crossbag.datasets import make_treatment_data
+    >>> frame = make_treatment_data(200, random_state=0)
+    >>> W = frame.filter(like="W")
+    >>> Nuisance(LogisticRegression(), W, frame.A)
+    Nuisance(LogisticRegression(), X of shape (200, 4), method='predict_proba')
+    >>> treated = Nuisance(LinearRegression(), W, frame.Y, train=frame.A == 1)
+
+    One regression for both arms, which predicts each row's outcome without and with treatment:
+
+    >>> X = frame.drop(columns="Y")
+    >>> both = Nuisance(LinearRegression(), X, frame.Y, predict_on=[X.assign(A=0), X.assign(A=1)])
     """
 
     __module__ = "crossbag"
@@ -77,6 +98,7 @@ class Nuisance:
 
 
 def _features(name: str, X: Any, like: Any = None) -> Any:
+    """Check features, and return them in a container whose rows can be indexed."""
     if sparse.issparse(X):
         X = X.tocsr()
     elif not (hasattr(X, "shape") or isinstance(X, list | tuple)) or isinstance(X, np.matrix):
@@ -94,6 +116,7 @@ def _features(name: str, X: Any, like: Any = None) -> Any:
 
 
 def _method(learner: Any, method: str) -> str:
+    """Check the learner, and return the name of the method that it is to predict with."""
     if isinstance(learner, type) or not hasattr(learner, "fit"):
         raise TypeError(f"learner must be an estimator instance with fit(), got {learner!r}.")
     if method not in ("auto", "predict", "predict_proba"):
@@ -105,7 +128,7 @@ def _method(learner: Any, method: str) -> str:
         method = (
             "predict_proba" if has_proba or (is_tagged and is_classifier(learner)) else "predict"
         )
-    # A stack gains its methods only once it is fitted, so its class may vouch for it.
+    # A stack gains its methods only once it is fitted, so look at its class too.
     if not hasattr(learner, method) and not hasattr(type(learner), method):
         raise TypeError(f"{learner!r} has no {method}(). Choose another learner or method.")
     return method

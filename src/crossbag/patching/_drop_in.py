@@ -74,7 +74,12 @@ def recast(item: Any, cls: type[Instance]) -> Instance:
 class DropIn:
     """The base of what a drop-in class adds to its host."""
 
+    #: The class of DoubleML or EconML that this one extends.
     _host: Any
+    #: The start of its ``help()``, with fields for the class's name and its own docstring.
+    _help: str
+    #: What that help says of its targets, before the class's own docstring.
+    _help_on_targets = ""
 
     def _refusal(self, arguments: dict[str, Any]) -> str:
         """Why an estimator with these arguments cannot be cross-bagged, if it cannot."""
@@ -128,14 +133,17 @@ def drop_in(cls: Class) -> Class:
             members[name] = _routed(name, getattr(host, name))
     # Pickles name the public module, so that files can move without breaking them.
     members["__module__"] = cls.__module__.partition("._")[0]
-    members["__doc__"] = (
-        f"``{host.__module__.partition('.')[0]}.{host.__name__}`` with one more argument, "
-        "``resampling``. A ``CrossBag`` there replaces the folds; None leaves the host's "
-        f"behaviour as it is.\n\n{inspect.getdoc(host) or ''}"
-    )
+    members["__doc__"] = _docstring(cls, host)
     for name, value in members.items():
         setattr(cls, name, value)
     return cls
+
+
+def _docstring(cls: Any, host: type) -> str:
+    """crossbag's help for the class, followed by the host's. ``python -OO`` strips docstrings."""
+    paragraphs = filter(None, [cls._help_on_targets, inspect.cleandoc(cls.__doc__ or "")])
+    ours = cls._help.format(name=host.__name__, particulars="\n\n".join(paragraphs))
+    return f"{ours}\n{inspect.getdoc(host) or ''}"
 
 
 def _routed(name: str, host_method: Callable[..., Any]) -> Callable[..., Any]:

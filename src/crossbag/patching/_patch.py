@@ -118,13 +118,39 @@ class _Patch:
 def patch(resampling: CrossBag | None = None) -> _Patch:
     """Make DoubleML's and EconML's own estimators take ``resampling=CrossBag(...)``.
 
-    It takes effect at once, may be repeated, and also works as a context manager.
+    Use it where you cannot change the imports to ``crossbag.doubleml`` or ``crossbag.econml``. It
+    takes effect at once and may be repeated. It holds under every import path, also for names that
+    were imported earlier.
 
     Parameters
     ----------
     resampling : CrossBag, optional
         Settings for every estimator built from now on that is given none, so that an unchanged
-        script is cross-bagged. An estimator that has to stay on folds warns, by name.
+        script is cross-bagged. An estimator that has to stay on folds warns, by name. To keep one
+        on folds yourself, pass it ``resampling=None``.
+
+    Returns
+    -------
+    context manager
+        In a ``with`` statement, it restores the earlier state at the end of the block. Otherwise
+        you can ignore it, and the patch holds until ``unpatch``.
+
+    Notes
+    -----
+    The patch holds only in the process that calls it. A function that builds estimators on a
+    worker must call it there.
+
+    Examples
+    --------
+    >>> import doubleml
+    >>> from sklearn.linear_model import LinearRegression
+    >>> import crossbag
+    >>> frame = crossbag.datasets.make_treatment_data(300, random_state=0)
+    >>> data = doubleml.DoubleMLData(frame, y_col="Y", d_cols="A")
+    >>> with crossbag.patch(crossbag.CrossBag(eps_se=0.5, random_state=0)):
+    ...     model = doubleml.DoubleMLPLR(data, LinearRegression(), LinearRegression())
+    >>> model.fit().stability.converged
+    True
     """
     if resampling is not None:
         check_resampling(resampling)
@@ -136,7 +162,21 @@ def patch(resampling: CrossBag | None = None) -> _Patch:
 
 
 def unpatch() -> None:
-    """Undo ``patch``. Estimators that were built under it keep working."""
+    """Undo ``patch``, so that DoubleML's and EconML's classes are as they were.
+
+    Estimators that were built under the patch keep working. Without a patch in force, this does
+    nothing.
+
+    Examples
+    --------
+    >>> import doubleml
+    >>> import crossbag
+    >>> original = doubleml.DoubleMLPLR.__init__
+    >>> _ = crossbag.patch()
+    >>> crossbag.unpatch()
+    >>> doubleml.DoubleMLPLR.__init__ is original
+    True
+    """
     _drop_in.patch_default = None
     while _originals:
         (host, name), original = _originals.popitem()

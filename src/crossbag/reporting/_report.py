@@ -26,7 +26,12 @@ _BAR = (
 class StabilityReport:
     """How far another seed would move a cross-bagged estimate.
 
-    Arrays have one entry per target, and NaN where a figure does not apply.
+    Every cross-bagged fit makes one: it is ``model.stability`` in DoubleML, ``est.stability_`` in
+    EconML, and ``result.stability`` from ``cross_bag``. Print it for a summary, and check
+    ``converged`` in a script. It is read-only.
+
+    A target is a quantity that had to be stable, by default the estimate. Arrays have one entry
+    per target, and NaN where a figure does not apply.
 
     Attributes
     ----------
@@ -35,47 +40,106 @@ class StabilityReport:
         probability at most ``delta``.
     has_tolerance : bool
         False for a fixed ``n_bags`` with no tolerance given. ``eps`` is then the default one.
-    n_bags, delta, rho
+    n_bags : int
+        The number of bags that were pooled.
+    delta : float
+        The greatest acceptable probability of a difference of ``eps`` or more.
+    rho : float
+        The share of the rows, or of the clusters, in a bag.
     seed : int
-        Pass it as ``random_state`` to replay the run.
+        The run's seed. Pass it as ``random_state`` to repeat the run.
     names : tuple of str
-    estimate, eps : array
+        The names of the targets.
+    estimate : array
+        The values of the targets.
+    eps : array
+        The tolerance that was asked for, in each target's units.
     achieved_eps : array
         The tolerance that this run can promise.
     seed_se : array
-        The standard deviation of the estimate over seeds.
-    bag_seed_se, final_stage_seed_se : array
-        The two parts of ``seed_se``, which add in squares.
+        The seed error: the standard deviation of the estimate over seeds, or its Monte Carlo
+        standard error. It is not a sampling error.
+    bag_seed_se : array
+        The part of ``seed_se`` that comes from the bags, and falls as more are added.
+    final_stage_seed_se : array
+        The part that comes from the seed of a random final stage, such as a causal forest. The
+        squares of the two parts add up to the square of ``seed_se``.
     standard_error : array
         The sampling error that ``eps_se`` refers to.
-    standard_error_seed_se, lower_seed_se, upper_seed_se : array
-        The standard deviation over seeds of the standard error and of the 95% limits.
+    standard_error_seed_se : array
+        The standard deviation over seeds of the standard error.
+    lower_seed_se : array
+        The standard deviation over seeds of the lower 95% confidence limit.
+    upper_seed_se : array
+        The standard deviation over seeds of the upper 95% confidence limit.
     flip_probability : array
         The chance that another seed changes whether the estimate is significant at 5%.
     trees_per_bag : int or None
-        The fewest that any forest grew; None if the forest path was not used.
+        The fewest trees that any forest grew in a bag; None if all forests were grown in full, or
+        there were none.
     forest_route : str or None
-        What grew the trees: "kernel", or "scikit-learn" with the reason.
+        What grew those trees: "kernel" for crossbag's compiled code, or "scikit-learn" with the
+        reason.
     fast_paths : mapping
-        For each nuisance, the route that fitted it. Where that is your own learner, it says why.
-    learner_weights, learner_losses : mapping
-        For each stacked nuisance, a mapping from a candidate's name to its weight, and to its
-        out-of-bag mean squared error or Brier score.
+        For each nuisance, the code that fitted it. Where that is your own learner, it says why.
+    learner_weights : mapping
+        For each nuisance that combines several candidate learners, each candidate's weight.
+    learner_losses : mapping
+        For the same candidates, the out-of-bag mean squared error or Brier score.
     final_stage_trees : int or None
-        The size of a final-stage forest.
+        The number of trees in a final-stage forest, if there is one.
     one_class_bags : int
-        Bags in which a classifier saw a single class, and predicted it.
+        The number of bags in which a classifier saw a single class, and so predicted it.
     policy_change_share : float or None
         For a policy, the share of rows whose recommendation another seed would change.
     noise_shares : mapping
         Each learner's rough share of the seed variance, for the target furthest from its tolerance.
     noisy_rows : tuple of int
-        The positions of the few rows that carry most of it, if a few do. A note says why.
+        The positions of the few rows that carry most of that variance, if a few do.
     versions : mapping
-        Of crossbag, its host, scikit-learn and NumPy. Empty in a report from 0.1.
+        The versions of crossbag, DoubleML or EconML, scikit-learn and NumPy. It is empty in a
+        report that was saved by crossbag 0.1.
     notes : tuple of str
+        Why the tolerance was missed, if it was, and anything unusual that the run did.
     history : tuple of mappings
-        ``n_bags``, ``estimate``, ``eps`` and ``achieved_eps`` at each check.
+        ``n_bags``, ``estimate``, ``eps`` and ``achieved_eps`` at each check of the stopping rule.
+
+    Notes
+    -----
+    ``bag_seed_se`` estimates sqrt(tau^2 / V) of the paper's Theorem 2, for V bags. The difference
+    between two runs has twice the variance of one, so apart from some margins for safety::
+
+        achieved_eps = t * sqrt(2) * seed_se
+
+    where t is the 1 - delta / (2 * n_targets) quantile of Student's distribution. With ``limit``
+    the 95% confidence limit that is nearer to zero, and Phi the normal distribution function::
+
+        flip_probability = Phi(-|limit| / (sqrt(2) * the seed error of that limit))
+
+    References
+    ----------
+    N. Williams and A. Schuler, "Improving reproducibility by controlling random seed stability in
+    machine learning based estimation via bagging", arXiv:2604.17694.
+
+    Examples
+    --------
+    >>> from doubleml import DoubleMLData
+    >>> from sklearn.linear_model import LinearRegression
+    >>> from crossbag import CrossBag
+    >>> from crossbag.datasets import make_treatment_data
+    >>> from crossbag.doubleml import DoubleMLPLR
+    >>> data = DoubleMLData(make_treatment_data(300, random_state=0), y_col="Y", d_cols="A")
+    >>> settings = CrossBag(eps=0.05, random_state=0)
+    >>> model = DoubleMLPLR(data, LinearRegression(), LinearRegression(), resampling=settings)
+    >>> report = model.fit().stability
+    >>> report.converged, report.names
+    (True, ('A',))
+    >>> report.to_frame().eval("achieved_eps <= eps").tolist()
+    [True]
+    >>> report.to_dict()["eps"]
+    [0.05]
+    >>> report.plot().get_xlabel()
+    'bags'
     """
 
     __module__ = "crossbag"
@@ -128,16 +192,42 @@ class StabilityReport:
         return isinstance(other, StabilityReport) and self.to_dict() == other.to_dict()
 
     def to_frame(self) -> pd.DataFrame:
-        """One row per target."""
+        """Tabulate the figures that have one value per target.
+
+        Returns
+        -------
+        DataFrame
+            One row per target, indexed by its name, and one column per array attribute.
+        """
         columns = {name: v for name, v in vars(self).items() if isinstance(v, np.ndarray)}
         return pd.DataFrame(columns, index=pd.Index(self.names, name="target"))
 
     def to_dict(self) -> dict[str, Any]:
-        """Every field in JSON's types, with None for a number that is not finite."""
+        """Convert the report to plain types, ready for ``json.dump``.
+
+        Returns
+        -------
+        dict
+            Every attribute by name. Arrays become lists, and a number that is not finite is None.
+        """
         return {item.name: _plain(getattr(self, item.name)) for item in fields(self)}
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the run closing in, its sources of noise and any weights; return the axes."""
+        """Plot the tolerance reached against the number of bags.
+
+        The plot is for the target that ended furthest from its tolerance. Where they apply, insets
+        show each learner's share of the seed variance, and the weights of candidate learners.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. The default is a new figure. Either way, Matplotlib is needed.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         from crossbag.reporting._plot import plot_report
 
         return plot_report(self, ax)

@@ -35,15 +35,40 @@ _ATTRIBUTES = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SeedAudit:
-    """The result of ``seed_audit``.
+    """The result of ``seed_audit``: one analysis under many seeds.
 
     Attributes
     ----------
     seeds : array of shape (n_seeds,)
-    estimates : array of shape (n_seeds,), or (n_seeds, n_targets) for several targets
-    standard_errors : array shaped like ``estimates``, or None
+        The seeds that were tried.
+    estimates : array of shape (n_seeds,) or (n_seeds, n_targets)
+        The estimate under each seed. It has a second axis if there are several targets.
+    standard_errors : array or None
+        The standard errors, in the same shape, if the analysis gave any.
     seconds : array of shape (n_seeds,)
         The time that each fit took.
+
+    Examples
+    --------
+    Here an estimate is 1 plus seed noise with a standard deviation of 0.1. Two seeds then differ
+    by more than 0.1 about half of the time, and hardly ever by more than 1:
+
+    >>> import numpy as np
+    >>> from crossbag import seed_audit
+    >>> audit = seed_audit(lambda seed: (np.random.default_rng(seed).normal(1, 0.1), 0.2), 200)
+    >>> 0.4 < audit.delta_hat(eps=0.1) < 0.6
+    True
+    >>> lower, upper = audit.delta_hat_interval(eps=0.1)
+    >>> lower < audit.delta_hat(eps=0.1) < upper
+    True
+    >>> audit.r(eps=1, delta=0.01)
+    0.0
+    >>> float(audit.flip_rate)
+    0.0
+    >>> audit.to_frame().columns.tolist()
+    ['mean', 'seed_se', 'min', 'max', 'flip_rate']
+    >>> audit.plot().get_xlabel()
+    'eps'
     """
 
     __module__ = "crossbag"
@@ -58,6 +83,7 @@ class SeedAudit:
         return self.estimates.reshape(len(self.seeds), -1)
 
     def _counts(self, eps: Any) -> Indices:
+        """For each seed, the number of other seeds that differ from it by more than ``eps``."""
         n_targets = self._columns.shape[1]
         values = [check_positive("eps", each) for each in np.ravel(np.asarray(eps, dtype=object))]
         if len(values) not in (1, n_targets):
@@ -65,25 +91,74 @@ class SeedAudit:
         return _pairs.disagreements(self._columns, np.resize(values, n_targets))
 
     def delta_hat(self, eps: Any) -> float:
-        """The share of pairs of seeds that differ by more than ``eps`` in any target.
+        """The share of pairs of seeds whose estimates differ by more than ``eps`` in any target.
 
-        ``eps`` is one number, or one per target.
+        Parameters
+        ----------
+        eps : float or sequence of float
+            The tolerance: one number, or one per target.
+
+        Returns
+        -------
+        float
+            An unbiased estimate of the probability that two runs differ by that much.
+
+        Notes
+        -----
+        This is the empirical criterion of the paper's section 5.1. For S seeds::
+
+            delta_hat = sum_(i < j) 1[|estimate_i - estimate_j| > eps] / (S * (S - 1) / 2)
         """
         return _pairs.share(self._counts(eps))
 
     def delta_hat_interval(self, eps: Any, level: float = 0.95) -> tuple[float, float]:
-        """An approximate confidence interval for the rate that ``delta_hat`` estimates."""
+        """An approximate confidence interval for the probability that ``delta_hat`` estimates.
+
+        Parameters
+        ----------
+        eps : float or sequence of float
+            The tolerance: one number, or one per target.
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        tuple of float
+            The lower and upper limits.
+
+        Notes
+        -----
+        Pairs that share a seed are dependent. So this is the Clopper-Pearson interval for an
+        effective number of independent pairs, which is at least half the number of seeds::
+
+            pairs = delta_hat * (1 - delta_hat) / jackknife variance of delta_hat
+        """
         return _pairs.share_interval(self._counts(eps), check_fraction("level", level))
 
     def r(self, eps: Any, delta: float) -> float:
-        """``delta_hat(eps) / delta``. The analysis meets the tolerance if this is at most 1."""
+        """The paper's stability ratio, ``delta_hat(eps) / delta``, from its section 5.1.
+
+        Parameters
+        ----------
+        eps : float or sequence of float
+            The tolerance: one number, or one per target.
+        delta : float
+            The greatest acceptable probability of a difference larger than ``eps``.
+
+        Returns
+        -------
+        float
+            At most 1 if the analysis meets the tolerance. A value of 10 means that seeds disagree
+            ten times as often as is acceptable.
+        """
         return self.delta_hat(eps) / check_fraction("delta", delta)
 
     @property
     def flip_rate(self) -> Any:
         """For each target, the share of pairs of seeds that reach different conclusions at 5%.
 
-        The conclusions are: positive, negative and not significant. None without standard errors.
+        The three conclusions are significantly positive, significantly negative, and not
+        significant. This is None if the analysis gave no standard errors.
         """
         if self.standard_errors is None:
             return None
@@ -94,7 +169,14 @@ class SeedAudit:
         return np.where(np.isnan(self.standard_errors).any(axis=0), np.nan, rate)[()]
 
     def to_frame(self) -> pd.DataFrame:
-        """One row per target: the estimates' mean and spread over the seeds, and ``flip_rate``."""
+        """Summarise the estimates over the seeds.
+
+        Returns
+        -------
+        DataFrame
+            One row per target, with the estimates' ``mean``, their standard deviation ``seed_se``,
+            their ``min`` and ``max``, and ``flip_rate``.
+        """
         values, flips = self._columns, self.flip_rate
         table = {
             "mean": values.mean(axis=0),
@@ -106,7 +188,18 @@ class SeedAudit:
         return pd.DataFrame(table).rename_axis("target")
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw ``delta_hat`` against ``eps``, and return the Matplotlib axes."""
+        """Plot ``delta_hat`` against ``eps``, as in the paper's Figure 1.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. The default is a new figure. Either way, Matplotlib is needed.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         return plot_curves({"": self._columns}, ax)
 
     def __repr__(self) -> str:
@@ -116,6 +209,7 @@ class SeedAudit:
 
 
 def _figures(result: Any) -> tuple[Floats, Floats]:
+    """Read the estimates and standard errors from a result. Errors that it lacks are NaN."""
     estimate, se = result if isinstance(result, tuple) and len(result) == 2 else (result, None)
     for estimate_name, se_name in () if isinstance(result, pd.Series) else _ATTRIBUTES:
         if hasattr(result, estimate_name):
@@ -141,6 +235,7 @@ def _figures(result: Any) -> tuple[Floats, Floats]:
 
 
 def _run(fit: Callable[[int], Any], seed: int) -> tuple[Floats, Floats, float]:
+    """The estimates, standard errors and running time under one seed."""
     with seeding_lock(), global_state_restored():
         seed_global_state(seed)
         began = time.perf_counter()
@@ -161,6 +256,8 @@ def seed_audit(
 ) -> SeedAudit:
     """Run an analysis under many seeds, to see how far its result depends on them.
 
+    The analysis can be anything, and need not use cross-bagging.
+
     Parameters
     ----------
     fit : callable
@@ -168,15 +265,44 @@ def seed_audit(
         error), a fitted DoubleML model, a ``CrossBagResult`` or an EconML inference result.
         NumPy's and Python's global generators are seeded with that int for the call.
     n_seeds : int, default 100
+        The number of seeds to try.
     random_state : int, Generator or RandomState, optional
         Draws the seeds. Without it they are 0, 1, 2 and so on.
     n_jobs : int, optional
-        Workers, as in joblib.
-    progress : "auto" or bool
+        The number of workers, as in joblib; -1 uses all cores.
+    progress : "auto" or bool, default "auto"
+        Whether to show a progress bar. "auto" shows one after 2 seconds in a terminal or notebook.
 
     Returns
     -------
     SeedAudit
+        The estimates under each seed, with the paper's measures of their stability.
+
+    See Also
+    --------
+    compare_methods : Audit several methods side by side.
+
+    References
+    ----------
+    N. Williams and A. Schuler, "Improving reproducibility by controlling random seed stability in
+    machine learning based estimation via bagging", arXiv:2604.17694.
+
+    Examples
+    --------
+    With ordinary cross-fitting, two seeds often differ by more than 0.001 on these data:
+
+    >>> from doubleml import DoubleMLData, DoubleMLPLR
+    >>> from sklearn.linear_model import LinearRegression
+    >>> from crossbag import seed_audit
+    >>> from crossbag.datasets import make_treatment_data
+    >>> data = DoubleMLData(make_treatment_data(100, random_state=0), y_col="Y", d_cols="A")
+    >>> def fit(seed):  # DoubleML draws its folds from NumPy's global generator
+    ...     return DoubleMLPLR(data, LinearRegression(), LinearRegression(), n_folds=2).fit()
+    >>> audit = seed_audit(fit, n_seeds=10)
+    >>> audit.estimates.shape
+    (10,)
+    >>> audit.delta_hat(eps=0.001) > 0.5
+    True
     """
     if not callable(fit):
         raise TypeError(f"fit must be a function of a seed, got {fit!r}.")

@@ -27,13 +27,23 @@ def compare_methods(
 
     Parameters
     ----------
-    methods : mapping from names to functions of a seed, or to finished ``SeedAudit`` results
-    eps, delta : float
-        The tolerance to judge them by.
-    n_seeds, random_state, n_jobs, progress
-        As in ``seed_audit``.
-    ax : Matplotlib axes, optional
-        Draw the methods' stability curves here.
+    methods : mapping from str to callable or SeedAudit
+        The methods by name. Each is a function of a seed, as in ``seed_audit``, or a finished
+        audit, which is used as it is.
+    eps : float
+        The tolerance to judge them by, in the estimate's units.
+    delta : float, default 0.01
+        The greatest acceptable probability that two seeds differ by more than ``eps``.
+    n_seeds : int, default 100
+        The number of seeds to try.
+    random_state : int, Generator or RandomState, optional
+        Draws the seeds. Without it they are 0, 1, 2 and so on.
+    n_jobs : int, optional
+        The number of workers, as in joblib; -1 uses all cores.
+    progress : "auto" or bool, default "auto"
+        Whether to show a progress bar. "auto" shows one after 2 seconds in a terminal or notebook.
+    ax : matplotlib.axes.Axes, optional
+        If given, each method's ``delta_hat`` is plotted here against ``eps``.
 
     Returns
     -------
@@ -41,6 +51,32 @@ def compare_methods(
         One row per method and target, with the columns of ``SeedAudit.to_frame``, ``n_seeds``,
         ``delta_hat``, ``r``, its 95% limits ``r_lower`` and ``r_upper``, and the mean ``seconds``
         of a fit. ``delta_hat`` and ``r`` are joint over a method's targets.
+
+    Notes
+    -----
+    This is the comparison of the paper's section 5.1. ``delta_hat`` is the share of pairs of seeds
+    that differ by more than ``eps``, and a method meets the tolerance if::
+
+        r = delta_hat / delta <= 1
+
+    References
+    ----------
+    N. Williams and A. Schuler, "Improving reproducibility by controlling random seed stability in
+    machine learning based estimation via bagging", arXiv:2604.17694.
+
+    Examples
+    --------
+    A mean of 10 random draws misses a tolerance that a mean of 10,000 meets:
+
+    >>> import numpy as np
+    >>> from crossbag import compare_methods
+    >>> methods = {
+    ...     "few": lambda seed: np.random.default_rng(seed).normal(size=10).mean(),
+    ...     "many": lambda seed: np.random.default_rng(seed).normal(size=10_000).mean(),
+    ... }
+    >>> table = compare_methods(methods, eps=0.1, delta=0.01, n_seeds=50)
+    >>> table.loc[table.r <= 1, "method"].tolist()
+    ['many']
     """
     eps, delta = check_positive("eps", eps), check_fraction("delta", delta)
     valid = isinstance(methods, Mapping) and all(
