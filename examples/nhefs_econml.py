@@ -16,7 +16,7 @@ est = LinearDML(
     model_t=RandomForestClassifier(500, min_samples_leaf=5),
     discrete_treatment=True,
     # All three effects are stable to 0.1 kg at once.
-    resampling=CrossBag(0.1, targets=lambda est: est.effect(ages)),
+    resampling=CrossBag(0.1, rho="folds", targets=lambda est: est.effect(ages)),
 )
 est.fit(frame.wt82_71, frame.qsmk, X=frame[["age"]], W=frame[controls.split()].astype(float))
 

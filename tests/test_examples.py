@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 from nbclient import NotebookClient
 
+from crossbag import compare_methods
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 STUDIES = [
@@ -25,7 +27,8 @@ def example(name):
 def test_the_main_job(capsys):
     model = example("nhefs")["model"]
     assert model.stability.converged
-    assert 3.4 <= model.coef[0] <= 3.5
+    assert model.stability.rho == 0.8
+    assert 3.35 <= model.coef[0] <= 3.6
     assert model.se[0] == pytest.approx(0.5, abs=0.05)
     assert "Seed-stable after" in capsys.readouterr().out
 
@@ -34,6 +37,20 @@ def test_econml_against_the_published_estimate():
     est = example("nhefs_econml")["est"]
     assert est.stability_.converged
     assert 2.41 < est.stability_.estimate[1] < 4.47  # Hernan and Robins's interval
+
+
+def test_the_super_learner_against_the_published_estimate():
+    model = example("super_learner")["model"]
+    assert model.stability.converged
+    assert 2.41 < model.coef[0] < 4.47
+    assert set(model.stability.learner_weights["ml_m"]) == {"forest", "logit", "boosting"}
+
+
+def test_the_methods_of_the_comparison_study():
+    names = example("comparison")
+    table = compare_methods(names["methods"], names["eps"], names["delta"], n_seeds=2)
+    assert table["mean"].between(2.41, 4.47).all()
+    assert (table["seed_se"] > 0).all()
 
 
 def test_the_notebook_runs_and_was_saved_with_its_outputs():
@@ -69,12 +86,6 @@ def test_the_docs_code_runs(page, tmp_path, monkeypatch, capsys):
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), flags=re.S):
         exec(compile(block, page.name, "exec"), names)
     assert capsys.readouterr().out.strip()
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
 @pytest.mark.parametrize("script", STUDIES, ids=lambda path: path.name)

@@ -1,0 +1,40 @@
+"""The manual's links lead somewhere, and it keeps up with the source."""
+
+import importlib
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [*ROOT.glob("[RC]*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("docs/gallery/*.md")]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), flags=re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+@pytest.mark.parametrize("suffix", ["", ".doubleml", ".econml", ".bounds", ".datasets"])
+def test_the_reference_lists_every_public_name(suffix):
+    module = importlib.import_module(f"crossbag{suffix}")
+    own = (k for k, v in vars(module).items() if getattr(v, "__module__", "") == module.__name__)
+    public = {name for name in getattr(module, "__all__", own) if name[0] != "_"}
+    listed = re.findall(r"^   (\w+)$", (ROOT / "docs" / "reference.rst").read_text(), flags=re.M)
+    assert public
+    assert public - {*listed, "bounds", "datasets"} == set()
+
+
+def test_the_guide_for_contributors_names_real_files():
+    paths = re.findall(r"`(\w+/[\w/.]*)`", (ROOT / "docs" / "architecture.md").read_text())
+    folders = ROOT, ROOT / "src" / "crossbag"
+    assert paths
+    assert [path for path in paths if not any((top / path).exists() for top in folders)] == []
