@@ -21,7 +21,7 @@ from sklearn.tree import DecisionTreeRegressor
 import crossbag.econml
 from crossbag import CrossBag, StabilityWarning
 from crossbag.econml import CausalForestDML, LinearDML, LinearDRLearner, _final_stage, _grown
-from crossbag.econml._final_stage import _lighten
+from crossbag.econml._final_stage import _skip_redundant_work
 from crossbag.econml._kept_forests import restyle
 from tests import toys
 
@@ -312,8 +312,9 @@ def test_a_final_forest_is_measured_and_grown():
     y_res, t_res = est.residuals_[:2]
     forests = (est.model_final_.estimator.set_params(random_state=seed) for seed in range(30))
     real = np.std([forest.fit(X, t_res, y_res).predict(X).mean() for forest in forests], ddof=1)
-    # Both are standard deviations on about 30 degrees of freedom.
-    assert np.log(report.final_stage_seed_se / real) == pytest.approx(0, abs=3 / np.sqrt(30))
+    # The log of a standard deviation has the variance 1 / (2 df), and here df is 29 and 63.
+    se = np.sqrt(1 / 58 + 1 / 126)
+    assert np.log(report.final_stage_seed_se / real) == pytest.approx(0, abs=3 * se)
 
 
 @pytest.mark.parametrize(
@@ -381,7 +382,8 @@ def test_probes_from_the_kernel_measure_the_users_forest_and_leave_it_alone(name
 
 
 class Shaky(LinearRegression):
-    fits = 0
+    #: The number of fits so far, and the error that each of their seeds added to the effect.
+    fits, errors = 0, None
 
     def __init__(self, noise=1.0, random_state=None):
         super().__init__(fit_intercept=False)
@@ -390,7 +392,9 @@ class Shaky(LinearRegression):
     def fit(self, X, y, sample_weight=None):
         Shaky.fits += 1
         super().fit(X, y, sample_weight)
-        self.coef_ += self.noise * np.random.default_rng(self.random_state).normal()
+        error = self.noise * np.random.default_rng(self.random_state).normal()
+        Shaky.errors[self.random_state] = error
+        self.coef_ += error
         return self
 
 
@@ -400,13 +404,15 @@ def test_a_final_stage_far_beyond_the_tolerance_is_measured_once(tmp_path):
         est = linear(crossbag.econml.DML, model_final=Shaky(noise), resampling=settings)
         return fit(est, X=None).stability_
 
-    Shaky.fits = 0
+    Shaky.fits, Shaky.errors = 0, {}
     with pytest.warns(StabilityWarning, match="final stage"):
         missed = report(0.001)
     assert not missed.converged
     assert missed.n_bags > 32
     assert Shaky.fits < 2 * 46  # a check refits it 46 times
-    assert np.log(missed.final_stage_seed_se / 0.001) == pytest.approx(0, abs=3 / np.sqrt(30))
+    # The errors that were really drawn leave no sampling error to allow for.
+    assert len(Shaky.errors) == 16
+    assert missed.final_stage_seed_se == pytest.approx(np.std([*Shaky.errors.values()], ddof=1))
     calmer = report(0)
     assert (calmer.converged, calmer.final_stage_seed_se) == (True, 0)
 
@@ -464,7 +470,7 @@ def test_a_probe_of_a_penalised_final_model_gives_its_own_numbers(cls, form, sha
     y, weights = features[:, 0] + rng.normal(size=shape[0]), rng.integers(1, 4, shape[0])
     for sample_weight in (None, weights):
         own = cls(cv=2, eps=0.1, fit_intercept=sample_weight is None)
-        _lighten(light := clone(own))
+        _skip_redundant_work(light := clone(own))
         for model in (own, light):
             model.fit(form(features), y, sample_weight=sample_weight)
         np.testing.assert_array_equal(light.mse_path_, own.mse_path_)

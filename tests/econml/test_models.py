@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::crossbag.StabilityWarning")
 @pytest.fixture(autouse=True)
 def _few_splits(monkeypatch):
     """These tests are not about the seed error, which takes most of the time."""
-    for name in ("_SPLITS_IF_LINEAR", "_SPLITS_OTHERWISE", "_SPLITS_IF_DEAR"):
+    for name in ("_SPLITS_IF_LINEAR", "_SPLITS_OTHERWISE", "_SPLITS_IF_COSTLY"):
         monkeypatch.setattr(crossbag.econml._final_stage, name, 3)
 
 

@@ -19,6 +19,7 @@ from crossbag.learners._members import MemberCounts
 from crossbag.stability._final_stage import FinalStage
 from crossbag.stability._seed_error import Noise
 
+#: Short enough that a crash loses little work, and long beside the time that a save takes.
 SECONDS_BETWEEN_SAVES = 20.0
 
 
@@ -40,6 +41,12 @@ def saved_seeding(settings: CrossBag) -> Seeding | None:
 
 
 class Checkpoint:
+    """The file of one run.
+
+    A file is resumed only if it has the same bag settings, the same digests of the data and the
+    learners (``_identity``), and the same predictions from the first bag (``_first_bag``).
+    """
+
     def __init__(
         self, path: Path, job: Job, settings: CrossBag, stage: FinalStage, chooses_learners: bool
     ) -> None:
@@ -57,7 +64,10 @@ class Checkpoint:
         self._saved_at, self._saved = time.monotonic(), (0, 0)
 
     def load(self, most_bags: int) -> State | None:
-        """The saved run, if any. Under another rule it keeps its bags but not its checks."""
+        """The saved run, or None if there is no file yet.
+
+        If the tolerance or the limits have changed, it keeps its bags but not its measurements.
+        """
         if not self.path.exists():
             self._first_bag = self._refit()
             return None
@@ -75,8 +85,8 @@ class Checkpoint:
         if not saved["agrees"]:
             cause = "it was made with other learners: the same rows now give other predictions"
             raise refusal(self.path, cause)
-        # A callable's code may be the same while its meaning has changed, and the check of a
-        # chaotic stage is trusted for the rest of the run.
+        # A callable's code may be the same while its meaning has changed. With a final forest that
+        # cannot be detected by evaluating it again, so its saved measurements are dropped.
         is_stale = callable(self._settings.targets) and self._stage.is_chaotic
         if saved["rule"] == self._fields["rule"] and not is_stale:
             state.goal, state.last_checked = saved["goal"], saved.get("last_checked")
@@ -144,5 +154,6 @@ class Checkpoint:
 
 
 def _noise(saved: Content, prefix: str) -> Noise:
+    """The measurements of one check of the stopping rule, from the arrays under ``prefix``."""
     found = ((item.name, saved.get(prefix + item.name)) for item in fields(Noise))
     return Noise(**{k: v if v.ndim else v.item() for k, v in found if v is not None})

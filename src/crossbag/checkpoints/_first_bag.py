@@ -1,4 +1,7 @@
-"""Judge a checkpoint by what its learners do. A digest cannot see an edited helper or global."""
+"""Tell whether a checkpoint's learners are today's, by fitting its first bag again.
+
+A digest of a learner cannot see that a function which it calls, or a global variable, was edited.
+"""
 
 from collections.abc import Callable
 
@@ -9,12 +12,13 @@ from crossbag.bags._job import Job
 from crossbag.learners._global_state import isolated
 from crossbag.learners._members import MemberCounts
 
-# Both are part of the format: the predictions kept of each output, and an ensemble's members.
+# How many predictions of each output are stored, and how many trees a forest grows for them. Both
+# are small to keep the comparison cheap, and are part of the file format.
 _MOST_VALUES, _MEMBERS = 4096, MemberCounts(2)
 # Threads and machines differ in the last digits, and an iterative solver magnifies that.
 _RELATIVE_TOLERANCE = 1e-5
-# A learner that is not reproducible may differ from the file by this many times the largest of
-# this many differences from itself.
+# A learner that is not reproducible is refitted _REFITS times, and may differ from the file by
+# _NOISE_FACTOR times the most that it differs from itself.
 _NOISE_FACTOR = _REFITS = 3
 
 NOT_REPRODUCIBLE = (
@@ -27,8 +31,10 @@ NOT_REPRODUCIBLE = (
 def first_bag(job: Job) -> list[Floats]:
     """A sample of each output of the first bag, from the user's own learners."""
     with isolated():
-        _, cells = job.topped_up(0, lambda bag: job.predictions(bag, job.steps), members=_MEMBERS)
-    outputs = job.layout.unpack(cells).values()
+        _, predictions = job.topped_up(
+            0, lambda bag: job.predictions(bag, job.steps), members=_MEMBERS
+        )
+    outputs = job.layout.unpack(predictions).values()
     return [values.ravel()[:: 1 + values.size // _MOST_VALUES] for values in outputs]
 
 
@@ -49,4 +55,5 @@ def agrees(stored: list[Floats], refit: Callable[[], list[Floats]], notices: lis
 
 
 def _distance(first: Floats, second: Floats) -> float:
+    """The root mean squared difference."""
     return float(np.sqrt(np.mean((first - second) ** 2)))

@@ -1,7 +1,7 @@
 """Digests of a run's data and learners that are the same in every process.
 
 Checkpoints store them, so what they read must never change. They only give a quick refusal with
-its cause: a match proves nothing, and ``_first_bag`` has the last word.
+its cause: a match proves nothing, so ``_first_bag`` also compares predictions.
 """
 
 import functools
@@ -27,6 +27,7 @@ NO_EFFECT = frozenset(
     {"n_jobs", "nthread", "num_threads", "thread_count", "verbose", "verbosity", "memory"}
 )
 _SEEDS = (Integral, np.random.RandomState, np.random.Generator, type(None))
+#: Arrays are converted in slices, so that a digest never copies a whole large table.
 _ROWS_AT_A_TIME = 65_536
 
 
@@ -64,6 +65,7 @@ def _parameters(item: Any) -> dict[Any, Any] | None:
 
 
 def _pieces(item: Any, ignored: Set[str], inside: tuple[int, ...] = ()) -> Iterator[bytes]:
+    """Bytes that describe ``item``. ``inside`` has the ids of its containers, to end cycles."""
     if id(item) in inside:
         return
     parts: Any
@@ -130,6 +132,7 @@ def digest(item: Any, ignored: Set[str] = NO_EFFECT) -> str:
 def identity(
     steps: Sequence[Step], sampler: BagSampler, ignored: Set[str] = NO_EFFECT
 ) -> dict[str, str]:
+    """A digest each of the data, the learners and the model's settings."""
     fits = [fit for step in steps for fit in step.parts]
     data = [(fit.X, fit.y, fit.mask, fit.predict_on, fit.weights, fit.rows) for fit in fits]
     parts = {
@@ -141,10 +144,10 @@ def identity(
 
 
 def rule_digest(settings: CrossBag, stage: FinalStage) -> str:
-    """Of what decides when a run stops. A callable counts by its code, not by what it refers to."""
+    """A digest of what decides when a run stops. Of a callable, only its own code counts."""
     targets = settings.targets
     named = getattr(targets, "__code__", type(targets).__name__) if callable(targets) else targets
     tolerance = [settings.eps, settings.eps_se, settings.delta, named]
     limits = [settings.min_bags, settings.max_bags, settings.n_bags]
-    is_carried = stage.is_chaotic or stage.is_random
-    return digest([*tolerance, *limits, *([stage.settings] if is_carried else [])])
+    has_own_noise = stage.is_chaotic or stage.is_random
+    return digest([*tolerance, *limits, *([stage.settings] if has_own_noise else [])])

@@ -13,6 +13,7 @@ from crossbag.bags._pool import Pool
 from crossbag.learners._members import MemberCounts
 from crossbag.stability._seed_error import Noise
 
+#: A learner whose warnings differ in every bag must not fill the memory or the screen.
 _MAX_DISTINCT_WARNINGS = 50
 
 
@@ -23,16 +24,19 @@ class State:
     members: MemberCounts
     #: The bag count of the next check.
     goal: int
-    #: The checks that were followed by more bags.
+    #: The measurements of each check of the stopping rule that was followed by more bags.
     checks: list[Noise] = field(default_factory=list)
+    #: Counts of unusual events, such as bags with one class, under the names in ``Tally``.
     tally: Counter[str] = field(default_factory=Counter)
-    #: For each nuisance, the routes that its fits have taken.
+    #: For each nuisance, what has fitted it: a fast path, or the user's own learner.
     routes: dict[str, set[str]] = field(default_factory=dict)
     #: For each kind of warning: the learner, the category, the first message and a count of bags.
     warnings: dict[str, list[Any]] = field(default_factory=dict)
-    #: The pooled predictions at the last of those checks, by which a changed statistic shows.
+    #: The pooled predictions at the last check. A resumed run evaluates its statistic on them, to
+    #: see whether that has changed.
     last_checked: Floats | None = None
-    #: Why the saved bags have another limit than the new ones, if they do. No claim is made then.
+    #: Why bags from an earlier release would average to other predictions than new ones, if they
+    #: would. The run then cannot be reported as converged.
     corrections: list[str] = field(default_factory=list)
     #: What the user should hear about this resumption. Not saved.
     notices: list[str] = field(default_factory=list)
@@ -55,6 +59,7 @@ class State:
             self.routes.setdefault(name, set()).update(taken)
 
     def aim_at(self, goal: int, check: Noise, retired: Iterable[str]) -> None:
+        """Record a check, stop fitting the ``retired`` candidates, and set the next goal."""
         self.whole = False
         self.pool.retire(retired)
         self.goal = goal
@@ -63,6 +68,7 @@ class State:
         self.whole = True
 
     def follow(self, members: MemberCounts, goal: int) -> None:
+        """Adopt new numbers of trees per bag, and the goal that goes with them."""
         self.whole = False
         self.members, self.goal = members, goal
         self.whole = True

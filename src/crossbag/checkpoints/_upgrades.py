@@ -1,7 +1,8 @@
 """Bring a file of an earlier release to the current format. No other module knows those formats.
 
 Release 0.1.0 wrote version 1, and 0.2.0 version 2. Where the method has been corrected since, the
-old bags have another limit than new ones. They are kept, and the run makes no claim.
+old bags have another limit than new ones: infinitely many would average to other predictions. They
+are kept, and the run is not reported as converged.
 """
 
 import sys
@@ -28,8 +29,9 @@ _SELECTION = "model selection has other folds"
 _COVARIANCE = "the learned covariance now matches the pooled residuals"
 # How the EconML adapter names a further candidate for a nuisance, and an output that 0.1 lacked.
 _CANDIDATE, _COVARIANCE_TARGET = ", candidate ", "target of model_tz_xw"
+# An old file does not say which nuisances had further candidates. This bounds the search for them.
 _MOST_GUESSES = 2000
-# Topping up fewer of the bags than this leaves their limit as it was.
+# If a smaller share of the bags than this is topped up, the change in their limit is negligible.
 _SELDOM = 1e-4
 # In 0.2.0, a part of a bag could borrow rows of a class or an arm with fewer rows than this.
 _BORROWED = 60
@@ -70,7 +72,7 @@ def upgraded(
     }
     saved["tally"] = {Tally.ONE_CLASS: saved["tally"].get(Tally.ONE_CLASS, 0)}
     # A first bag that cannot be drawn again leaves it to the digests to tell whose file this is.
-    can_be_redrawn = not causes and not any(_ran_otherwise(step) for step in job.steps)
+    can_be_redrawn = not causes and not any(_has_other_digits(step) for step in job.steps)
     if saved["version"] == 2 and can_be_redrawn:
         return saved | {f"first_bag{k[7:]}": v for k, v in saved.items() if k[:7] == "witness"}
     if can_be_redrawn and not _last_group_agrees(saved, job):
@@ -122,7 +124,7 @@ def _has_fixed_folds(fit: Fit) -> bool:
     )
 
 
-def _ran_otherwise(step: Step) -> bool:
+def _has_other_digits(step: Step) -> bool:
     """Whether the step has the same limit as then, but may give other digits for a seed."""
     has_network = "torch" in sys.modules and any(
         f.learner.seeds.has_own_constructor for f in step.parts
@@ -207,7 +209,7 @@ def _last_group_agrees(saved: Content, job: Job) -> bool:
     """Version 1 kept no first bag, so refit its last group of bags, on rows in the data's order."""
     group = len(saved["sums"]) - 1
     indices = range(group, saved["n_bags"], saved["n_groups"])
-    # Seeds are drawn in turn, so the fits from the first chain or forest on are out of reach.
+    # Seeds are drawn in turn, so the fits from the first chain or forest on cannot be repeated.
     fits = list(
         takewhile(lambda step: isinstance(step, Fit) and not step.learner.n_members, job.steps)
     )
@@ -215,8 +217,8 @@ def _last_group_agrees(saved: Content, job: Job) -> bool:
     if (times_out != saved["counts"][group]).any():
         return True
 
-    def outputs(cells: Floats) -> list[Floats]:
-        return [job.layout.unpack(cells)[name] for fit in fits for name in fit.shapes]
+    def outputs(packed: Floats) -> list[Floats]:
+        return [job.layout.unpack(packed)[name] for fit in fits for name in fit.shapes]
 
     def refit() -> list[Floats]:
         total = outputs(np.zeros(job.layout.n_cells))

@@ -1,4 +1,8 @@
-"""What the drop-in classes add to DoubleML's: the settings, the report, and bags for folds."""
+"""What the drop-in classes add to DoubleML's: the settings, the report, and bags for folds.
+
+Here and in the rest of this package, the "host" is DoubleML or its own class. ``drop_in`` sends a
+call of ``fit`` to ``CrossBagged._fit``, and a fit on bags continues in ``_fit.fit_on_bags``.
+"""
 
 import copy
 import inspect
@@ -10,7 +14,7 @@ from typing import Any
 
 from crossbag._settings import CrossBag, on_folds
 from crossbag._warnings import warn
-from crossbag.doubleml._fit import Menu, fit_on_bags
+from crossbag.doubleml._fit import FitPlan, fit_on_bags
 from crossbag.doubleml._help import HELP
 from crossbag.doubleml._host import Inside
 from crossbag.doubleml._repetitions import one_repetition
@@ -20,12 +24,15 @@ from crossbag.reporting._report import StabilityReport
 
 
 class WithReport(DropIn):
+    """The base of every drop-in class: it holds the settings and the report."""
+
     _help = HELP
     _resampling: CrossBag | None = None
     _stability: StabilityReport | None = None
-    #: ``n_folds`` and ``n_rep``, as far as the user gave them. The host itself is given others.
+    #: ``n_folds`` and ``n_rep``, if the user gave them. The host itself is built with dummy values.
     _given: dict[str, Any] | None = None
-    #: The constructor's arguments, where ``patch`` and not the user chose the bags.
+    #: The constructor's arguments, if ``patch`` and not the user chose the bags. The model is built
+    #: again from them if it turns out to need its folds.
     _unpatched: dict[str, Any] | None = None
 
     @property
@@ -70,14 +77,16 @@ class WithReport(DropIn):
 
 
 class CrossBagged(WithReport):
+    """A model that is fitted from recipes, which is every model but ``RDFlex``."""
+
     #: The folds that a quantile model uses inside each bag; 0 for the other models.
     _inner_folds = 0
 
-    def _menu(self, arguments: dict[str, Any]) -> Menu:
+    def _fit_plan(self, arguments: dict[str, Any]) -> FitPlan:
         """Check the arguments of ``fit``, and say what to learn."""
         raise NotImplementedError
 
-    def _leave_folds(self, resampling: CrossBag) -> None:
+    def _switch_to_bags(self, resampling: CrossBag) -> None:
         Inside(self).use_one_fold()
         self._resampling = resampling
 
@@ -111,7 +120,7 @@ class CrossBagged(WithReport):
         if weights is not None:
             no_folds["weights"] = weights
         self._host.__init__(self, **(arguments | no_folds))
-        self._leave_folds(resampling)
+        self._switch_to_bags(resampling)
         self._unpatched = None if asked else arguments
         self._warn_of_unused_folds(uses_n_folds=bool(self._inner_folds))
 
@@ -120,8 +129,8 @@ class CrossBagged(WithReport):
             try:
                 external = arguments.get("external_predictions")
                 external = one_repetition(external, self._as_given("n_rep"), "external_predictions")
-                menu = self._menu(arguments | {"external_predictions": external})
-                fitted, finished = fit_on_bags(self, menu, self._settings(), arguments)
+                plan = self._fit_plan(arguments | {"external_predictions": external})
+                fitted, finished = fit_on_bags(self, plan, self._settings(), arguments)
             except Refusal as refusal:
                 self._return_to_folds(refusal)
             else:
@@ -133,7 +142,10 @@ class CrossBagged(WithReport):
         return self._host.fit(self, **arguments)
 
     def _return_to_folds(self, reason: Exception) -> None:
-        """Where the patch chose the bags, let the script go on as it was written; else refuse."""
+        """Go back to folds with a warning if ``patch`` chose the bags; otherwise raise ``reason``.
+
+        A script that runs under the patch must go on as it was written.
+        """
         if self._unpatched is None:
             raise reason
         arguments, parameters = self._unpatched, list(Inside(self).set_parameters())
@@ -167,7 +179,7 @@ class CrossBagged(WithReport):
 class WithFolds(CrossBagged):
     """For the host classes that show their folds, and let them be set."""
 
-    def _spare_folds(self) -> tuple[Any, Any]:
+    def _folds_to_show(self) -> tuple[Any, Any]:
         """Real folds to show: the stored one trains and tests on all rows, which would mislead."""
         warn(
             "A cross-bagged model has no folds. These are held-out splits for your own use, and "
@@ -179,7 +191,7 @@ class WithFolds(CrossBagged):
     @property
     def smpls(self) -> Any:
         """As in DoubleML; a cross-bagged model gives folds that it does not use."""
-        return self._spare_folds()[0] if self._resampling else self._host.smpls.fget(self)
+        return self._folds_to_show()[0] if self._resampling else self._host.smpls.fget(self)
 
     def draw_sample_splitting(self) -> Any:
         """As in DoubleML; a cross-bagged model has no folds to draw."""

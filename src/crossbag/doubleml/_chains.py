@@ -45,14 +45,20 @@ class Regression(NamedTuple):
 
     @staticmethod
     def recentre(values: Floats, level: Floats, unit: Indices) -> Floats:
+        """Shift each unit's values so that their mean is ``level``."""
         return values + level - (np.bincount(unit, values) / np.bincount(unit))[unit]
 
 
 class ResidualChain(Step):
     """``ml_g`` of the IV-type scores, which needs a preliminary effect.
 
-    Each bag cross-fits its own on all rows, as the host does: a ratio from the bag's rows alone has
-    tails too heavy to average.
+    It learns y - theta * d, where theta comes from the residuals of the outcome y, the treatment d
+    and the instrument z, which without an instrument is d itself::
+
+        theta = sum(z_res * y_res) / sum(z_res * d_res)
+
+    Each bag cross-fits its own theta on all rows, as the host does: a ratio from the bag's rows
+    alone has tails too heavy to average. ``roles`` names the regressions of y, d and z.
     """
 
     def __init__(

@@ -5,7 +5,7 @@ from typing import Any
 
 from crossbag._settings import CrossBag
 from crossbag.doubleml._base import CrossBagged, WithFolds
-from crossbag.doubleml._fit import Menu, Solved
+from crossbag.doubleml._fit import FitPlan, Solved
 from crossbag.doubleml._host import Inside
 from crossbag.doubleml._interactive import APO
 from crossbag.doubleml._single import Single
@@ -13,6 +13,8 @@ from crossbag.patching._drop_in import recast
 
 
 class Composite(CrossBagged):
+    """A model that holds one single model, a child, for each level, quantile or cohort."""
+
     def _labels(self) -> list[Any]:
         """The host's key for each target."""
         raise NotImplementedError
@@ -22,22 +24,23 @@ class Composite(CrossBagged):
         return [(label, f"{label}: ") for label in self._labels()]
 
     def _combine(self, solved: Solved) -> Solved:
+        """Turn the children's estimates and influences into those of the targets."""
         return solved
 
-    def _leave_folds(self, resampling: CrossBag) -> None:
+    def _switch_to_bags(self, resampling: CrossBag) -> None:
         """Convert each child that the host has built to the matching drop-in class."""
         drop_ins = {vars(cls).get("_host"): cls for cls in Single.__subclasses__()}
 
         def cross_bagged(stock: Any) -> Single:
             child = recast(stock, drop_ins[type(stock)])
             child._inner_folds, child._given = self._inner_folds, self._given
-            child._leave_folds(resampling)
+            child._switch_to_bags(resampling)
             return child
 
         Inside(self).replace_children(cross_bagged)
-        super()._leave_folds(resampling)
+        super()._switch_to_bags(resampling)
 
-    def _menu(self, arguments: dict[str, Any]) -> Menu:
+    def _fit_plan(self, arguments: dict[str, Any]) -> FitPlan:
         inside, external = Inside(self), arguments.get("external_predictions")
         inside.check_fit(arguments)
         recipes = []
@@ -46,7 +49,7 @@ class Composite(CrossBagged):
             recipes.append(
                 child.model._recipes(arguments | {"external_predictions": given}, prefix)
             )
-        return Menu(recipes, [str(label) for label in self._labels()], self._combine)
+        return FitPlan(recipes, [str(label) for label in self._labels()], self._combine)
 
     def __str__(self) -> str:
         text = str(self._host.__str__(self))
@@ -67,9 +70,9 @@ class SharedFolds(Composite, WithFolds):
             return "DoubleML does not support clusters in this model. Fit its parts one by one."
         return super()._refusal(arguments)
 
-    def _leave_folds(self, resampling: CrossBag) -> None:
+    def _switch_to_bags(self, resampling: CrossBag) -> None:
         Inside(self).build_children()
-        super()._leave_folds(resampling)
+        super()._switch_to_bags(resampling)
 
 
 class APOS(SharedFolds):
@@ -78,12 +81,12 @@ class APOS(SharedFolds):
     def _labels(self) -> list[Any]:
         return list(self.treatment_levels)
 
-    def _menu(self, arguments: dict[str, Any]) -> Menu:
-        menu = super()._menu(arguments)
-        for recipe in menu.flat:
+    def _fit_plan(self, arguments: dict[str, Any]) -> FitPlan:
+        plan = super()._fit_plan(arguments)
+        for recipe in plan.flat:
             assert isinstance(recipe, APO)
             recipe.requested = self._labels()
-        return menu
+        return plan
 
 
 class QTE(SharedFolds):
@@ -98,6 +101,7 @@ class QTE(SharedFolds):
         return [(q, f"quantile {i} ({q}), treatment {d}: ") for d in (0, 1) for i, q in labels]
 
     def _combine(self, solved: Solved) -> Solved:
+        """Each effect is the treated quantile minus the untreated one, and so is its influence."""
         count = len(solved) // 2
         pairs = zip(solved[:count], solved[count:], strict=True)
         return [(one[0] - zero[0], one[1] - zero[1]) for zero, one in pairs]

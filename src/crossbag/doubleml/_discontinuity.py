@@ -18,7 +18,7 @@ from crossbag.learners._steps import Fit, Step
 from crossbag.stability._final_stage import Scores
 
 _NAMES = ["Conventional", "Bias-Corrected", "Robust"]
-# Each half-sample split costs several calls of rdrobust, so there are few.
+# Each split of the bags into halves, for the seed error, costs several calls of rdrobust.
 _SPLITS = 15
 
 
@@ -89,6 +89,8 @@ def _designs(inside: InsideRDFlex) -> tuple[Array, list[Array]]:
 
 
 class Discontinuity(WithReport):
+    """The base of the drop-in ``RDFlex``."""
+
     def _construct(
         self, resampling: CrossBag | None, arguments: dict[str, Any], asked: bool
     ) -> None:

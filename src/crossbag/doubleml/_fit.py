@@ -21,17 +21,18 @@ from crossbag.learners._steps import Fit, Step
 from crossbag.reporting._report import StabilityReport
 from crossbag.stability._final_stage import Scores
 
-#: With ``store_models=True``, the learners of this many bags are kept.
+#: With ``store_models=True``, the learners of this many bags are kept, as for DoubleML's 5 folds.
 KEPT_BAGS = 5
 #: A callable target needs a whole host fit per half sample, so it gets fewer splits.
 _SPLITS_FOR_A_CALLABLE = 63
 _TUNED = "Parameters that were set or tuned are taken as given: DoubleML tunes on its own folds."
 
+#: For each recipe or target, the estimate and each row's influence on it.
 Solved = list[tuple[float, Floats]]
 
 
 @dataclass(frozen=True)
-class Menu:
+class FitPlan:
     """What one fit is to learn and report."""
 
     #: For the model itself, or for each of its children in turn: one recipe per treatment.
@@ -46,31 +47,37 @@ class Menu:
 
 
 def fit_on_bags(
-    model: Any, menu: Menu, settings: CrossBag, arguments: dict[str, Any]
+    model: Any, plan: FitPlan, settings: CrossBag, arguments: dict[str, Any]
 ) -> tuple[Inside, Run]:
     """A fitted working copy of ``model``, which itself is not changed."""
     n_jobs = settings.n_jobs or arguments.get("n_jobs_cv") or arguments.get("n_jobs_models")
     # 1. Pool the recipes' predictions until the estimate from their scores is stable.
-    finished = run(_problem(model, menu, settings), replace(settings, n_jobs=n_jobs))
+    finished = run(_problem(model, plan, settings), replace(settings, n_jobs=n_jobs))
     # 2. Let DoubleML fit a working copy on those predictions, so that all its inference is its own.
     keep = min(KEPT_BAGS, finished.report.n_bags) if arguments.get("store_models") else 0
     stores = {name: value for name, value in arguments.items() if name.startswith("store_")}
-    fitted = _fitted_copy(model, menu, finished.predictions, finished.fitted_models(keep), stores)
+    fitted = _fitted_copy(model, plan, finished.predictions, finished.fitted_models(keep), stores)
     # 3. Stability was measured on the recipes' scores, so they must agree with the host's.
     if not callable(settings.targets):
         _check_host_agrees(fitted.model, finished.report)
     return fitted, finished
 
 
-def _problem(model: Any, menu: Menu, settings: CrossBag) -> Problem:
-    recipes, targets = menu.flat, settings.targets
+def _problem(model: Any, plan: FitPlan, settings: CrossBag) -> Problem:
+    """State the fit for the engine: what to learn, how to draw bags, and the statistic.
+
+    With h_i the influence of row i on an estimate, its standard error is sqrt(sum_i h_i^2). With
+    clusters, the h_i are first added up within each cluster, and the sum runs over the clusters of
+    both directions if there are two.
+    """
+    recipes, targets = plan.flat, settings.targets
     first = recipes[0]
     ways = [np.unique(labels, return_inverse=True)[1] for labels in first.clusters.T]
 
     def statistic(pooled: Predictions, seed: int) -> Scores:
         if callable(targets):
-            return Scores(targets(_fitted_copy(model, menu, pooled, None, {}).model))
-        estimates, rows = zip(*menu.combine([r.solve(pooled) for r in recipes]), strict=True)
+            return Scores(targets(_fitted_copy(model, plan, pooled, None, {}).model))
+        estimates, rows = zip(*plan.combine([r.solve(pooled) for r in recipes]), strict=True)
         totals = rows
         if ways:
             totals = tuple(np.hstack([np.bincount(way, row) for way in ways]) for row in rows)
@@ -88,7 +95,7 @@ def _problem(model: Any, menu: Menu, settings: CrossBag) -> Problem:
         steps=_distinct_steps(recipes),
         sampler=sampler,
         statistic=statistic,
-        names=None if callable(targets) else menu.names,
+        names=None if callable(targets) else plan.names,
         n_splits=min(n_splits, _SPLITS_FOR_A_CALLABLE) if callable(targets) else n_splits,
         jump_cause=first.jump_cause,
         has_fixed_steps=first.has_fixed_steps,
@@ -98,6 +105,7 @@ def _problem(model: Any, menu: Menu, settings: CrossBag) -> Problem:
 
 
 def _further_strata(recipe: Recipe, settings: CrossBag) -> dict[str, Any]:
+    """The user's ``strata``, with one label per id where the model has one row per id."""
     labels, n_rows = settings.strata, recipe.n_rows
     if labels is None:
         return {}
@@ -108,17 +116,18 @@ def _further_strata(recipe: Recipe, settings: CrossBag) -> dict[str, Any]:
 
 
 def _fitted_copy(
-    model: Any, menu: Menu, pooled: Predictions, models: Any, stores: dict[str, Any]
+    model: Any, plan: FitPlan, pooled: Predictions, models: Any, stores: dict[str, Any]
 ) -> Inside:
+    """A copy of ``model`` that the host has fitted on the pooled predictions, without training."""
     working = Inside(model).working_copy()
 
-    def answer(part: Inside, recipes: list[Recipe], treatment: int) -> Any:
-        return recipes[treatment].answer(part, pooled, models)
+    def training_result(part: Inside, recipes: list[Recipe], treatment: int) -> Any:
+        return recipes[treatment].training_result(part, pooled, models)
 
     with ExitStack() as stack:
-        for part, recipes in zip(working.children() or [working], menu.recipes, strict=True):
+        for part, recipes in zip(working.children() or [working], plan.recipes, strict=True):
             stack.enter_context(part.model._as_host())
-            stack.enter_context(part.answering(partial(answer, part, recipes)))
+            stack.enter_context(part.without_training(partial(training_result, part, recipes)))
         # One job: under joblib.parallel_config, workers would fit copies of the children.
         model._host.fit(
             working.model, **stores, **({"n_jobs_models": 1} if working.is_composite else {})
@@ -147,6 +156,7 @@ def _distinct_steps(recipes: Sequence[Recipe]) -> list[Step]:
 def _check_host_agrees(fitted: Any, report: StabilityReport) -> None:
     count = len(fitted.coef)
     estimate, se = report.estimate[:count], report.standard_error[:count]
+    # Root finders stop short of the last digits, so allow a negligible share of a standard error.
     slack = 1e-4 * np.nan_to_num(se) + 1e-9 * np.abs(estimate) + 1e-12
     if (np.abs([fitted.coef - estimate, fitted.se - se]) > slack).any():
         raise RuntimeError(

@@ -27,7 +27,7 @@ from crossbag.patching._drop_in import Refusal
 Elements = dict[str, Any]
 Folds = list[tuple[Indices, Indices]]
 #: Takes a treatment's position, and gives its score elements with its predictions and targets.
-Answer = Callable[[int], tuple[Elements, Any]]
+TrainingResult = Callable[[int], tuple[Elements, Any]]
 
 _CHILD_LISTS = ("_modellist", "_modellist_0", "_modellist_1")
 #: The method in which a model trains its learners.
@@ -35,6 +35,7 @@ TRAINING_METHOD = "_nuisance_est"
 
 
 def normalized(propensity: Floats, assigned: Floats) -> Floats:
+    """Propensities rescaled by the host, so that each arm's inverse weights average 1."""
     return np.asarray(_normalize_ipw(propensity, assigned))
 
 
@@ -130,7 +131,7 @@ class FoldsPerCluster:
 
 
 class Inside:
-    """A model of DoubleML's, with its private parts under typed names."""
+    """Access to the private parts of a DoubleML model, under names and types of our own."""
 
     def __init__(self, model: Any) -> None:
         self.model = model
@@ -248,7 +249,11 @@ class Inside:
         self.model._coef_start_val = value
 
     def solve(self, elements: Elements, folds: Folds, has_steps: bool) -> tuple[float, Floats]:
-        """The root of the score, and each row's influence on it. ``has_steps`` means a quantile."""
+        """The estimate, and each row's influence on it, up to a common sign.
+
+        The estimate solves mean(psi(theta)) = 0, and row i has the influence psi_i / (n * J), where
+        J is the mean derivative of the score psi. ``has_steps`` is True for a quantile.
+        """
         model, n_rows = self.model, len(folds[0][1])
         if has_steps:
             score = _once_per_step(partial(model._compute_score, elements), elements["y"])
@@ -268,12 +273,12 @@ class Inside:
         )
 
     @contextmanager
-    def answering(self, answer: Answer) -> Iterator[None]:
-        """In this block, the host's ``fit`` calls ``answer`` where it would train its learners."""
+    def without_training(self, training_result: TrainingResult) -> Iterator[None]:
+        """In this block, the host's ``fit`` calls ``training_result`` instead of training."""
         model = self.model
         learners = model._learner
         model._learner = {name: _Untrainable(name, each) for name, each in learners.items()}
-        setattr(model, TRAINING_METHOD, lambda *args, **kwargs: answer(model._i_treat))
+        setattr(model, TRAINING_METHOD, lambda *args, **kwargs: training_result(model._i_treat))
         try:
             yield
         finally:

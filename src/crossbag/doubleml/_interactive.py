@@ -34,7 +34,7 @@ class APO(Recipe):
         self.learn("ml_m", "ml_m", treated)
 
     def strata(self) -> dict[str, Any]:
-        """The treatment, with the levels merged that have one unit and were not requested.
+        """The treatment, after merging the levels that have one unit and were not requested.
 
         No learner needs such a level both in and out of a bag. They form one stratum if they can,
         and otherwise join the commonest level.
@@ -48,7 +48,8 @@ class APO(Recipe):
             return super().strata()
         label = levels[lone][0] if units[lone].nunique().min() > 1 else n_units.idxmax()
         merged = np.where(lone, label, levels)
-        # A single unit outside the one requested level cannot train that model's other regression.
+        # If only one level is left, a single unit would have to train the regression for all the
+        # other levels. Keep the levels then, so that the sampler refuses and names that one.
         return {"Treatment": merged if np.ptp(merged) else levels}
 
     def elements(self, p: Predictions) -> Elements:
@@ -80,7 +81,7 @@ class IIVM(Recipe):
 
 
 class SSM(Recipe):
-    host_replays = False
+    host_scores_predictions = False
 
     def declare(self) -> None:
         y, d = self.y, self.d

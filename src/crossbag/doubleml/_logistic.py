@@ -19,7 +19,11 @@ _SMALLEST_PROBABILITY = 1e-8
 
 
 class LogOddsChain(Step):
-    """``ml_t`` learns log odds that are cross-fitted inside the bag, which also give a slope."""
+    """``ml_t`` learns log odds that are cross-fitted inside the bag.
+
+    With W those log odds, and r the treatment's residual from ``ml_a``, the bag's preliminary
+    estimate is the slope sum(r * W) / sum(r^2).
+    """
 
     def __init__(
         self, fits: dict[str, Fit], d: Floats, units: Array | None, n_folds: int, prefix: str
@@ -53,7 +57,7 @@ class LogOddsChain(Step):
 
 
 class LPLR(Recipe):
-    host_replays = False
+    host_scores_predictions = False
 
     def declare(self) -> None:
         if tied := sorted(set(self.external) - {"ml_m", "ml_t"}):

@@ -22,7 +22,7 @@ class PLR(Recipe):
         return self.x
 
     def within(self, name: str) -> Any:
-        """What to add to a regression's unit-demeaned predictions; None to leave them alone."""
+        """The mean that a regression's predictions must have within each unit, if any."""
         return None
 
     def learn_iv_type(self, instrument: str, treatment: str, z: Floats | None = None) -> None:
@@ -80,7 +80,7 @@ class PLIV(PLR):
         model, y, d = self.model, self.y, self.d
         self.z = z = features(self.data.z).astype(np.float64)
         self.names = [f"ml_m_{name}" for name in self.data.z_cols] if z.shape[1] > 1 else []
-        self.host_replays = not model.partialZ
+        self.host_scores_predictions = not model.partialZ
         if model.partialZ:
             self._declare_partial_z(np.hstack((self.x, self.data.z)))
             return

@@ -89,11 +89,19 @@ def share_weightings(steps: Sequence[Step]) -> None:
 
 
 def _complier_share(d: Array, z: Array, m: Floats, *uptake: Floats) -> float:
+    """The doubly robust estimate of the share of compliers, E[D | Z = 1] - E[D | Z = 0].
+
+    With m = P(Z = 1 | X), and ``uptake`` the predictions r0 and r1 of D at each Z, it is::
+
+        mean(r1 - r0 + z * (d - r1) / m - (1 - z) * (d - r0) / (1 - m))
+    """
     without, with_ = uptake
     return float(np.mean(with_ - without + z * (d - with_) / m - (1 - z) * (d - without) / (1 - m)))
 
 
 class PQ(Recipe):
+    """A potential quantile. Its ``ml_g`` learns 1[y <= q], for a preliminary quantile q."""
+
     jump_cause = "A quantile estimate jumps between observed outcomes"
     has_fixed_steps = True
     n_splits = 63
@@ -109,6 +117,7 @@ class PQ(Recipe):
         self.chain({"ml_g": "ml_g"})
 
     def chain(self, learners: dict[str, str]) -> None:
+        """Add the step that fits these nuisances, which map to the names of their learners."""
         if set(learners) <= set(self.external):
             return
         inputs = [fit for step in self.steps for fit in step.parts]
@@ -131,6 +140,7 @@ class PQ(Recipe):
         return {name: np.where(rows, target, np.nan) for name, rows in self.outcome_rows.items()}
 
     def weights(self, values: Floats, assigned: Floats) -> Floats:
+        """The probabilities that the score divides by: clipped, and normalised if so set."""
         values = self.propensity(values, assigned)
         if self.model.normalize_ipw:
             values = normalized(values, assigned)
@@ -142,7 +152,9 @@ class PQ(Recipe):
 
 
 class CVAR(PQ):
-    host_replays = False
+    """Conditional value at risk. Its ``ml_g`` learns max(q, (y - level * q) / (1 - level))."""
+
+    host_scores_predictions = False
     jump_cause, has_fixed_steps = "", False
     n_splits = 127
 
@@ -156,9 +168,10 @@ class CVAR(PQ):
         self.ascending = in_arm[np.argsort(self.y[in_arm])]
 
     def quantile(self, m: Floats) -> float:
-        """The weighted quantile of all rows, as the host's mean over folds also uses them all.
+        """The quantile of the arm's outcomes, weighted by the inverse of the pooled propensities.
 
-        The bags' own quantiles are too rough for the score, which their errors can only raise.
+        It uses all rows, as the host's mean over folds does. The bags' own quantiles are too rough:
+        the true quantile minimises the score, so an error of either sign biases CVaR upwards.
         """
         weights = 1 / m[self.ascending]
         shares = (np.cumsum(weights) - weights / 2) / weights.sum()
@@ -173,6 +186,8 @@ class CVAR(PQ):
 
 
 class LPQ(PQ):
+    """A local potential quantile. It learns 1[d = treatment, y <= q] for each value of z."""
+
     z: Floats
 
     @staticmethod

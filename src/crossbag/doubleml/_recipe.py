@@ -22,18 +22,27 @@ def vector(values: Any) -> Floats:
 
 
 def linear(psi_a: Any, psi_b: Any) -> Elements:
+    """The elements of a score that is linear in the parameter, psi_a * theta + psi_b."""
     return {"psi_a": psi_a, "psi_b": psi_b}
 
 
 class Recipe(ABC):
-    """One treatment of one model, on a private copy of that model and of its data object."""
+    """What one model learns for one treatment, and a quick way to its estimate.
+
+    A subclass states the nuisances in ``declare`` and the score in ``elements``. It works on a
+    private copy of the model and of its data object. Below, ``p`` holds the pooled predictions
+    under DoubleML's names, such as "ml_m".
+    """
 
     #: Whether the host scores external predictions for this model; if not, ``elements`` does.
-    host_replays = True
-    #: The number of half-sample splits for the seed error; fewer where the score is costly.
+    host_scores_predictions = True
+    #: The number of splits of the bags into halves, from which the seed error is measured. This is
+    #: all the balanced splits of 128 groups of bags, and a costly score uses fewer.
     n_splits = 127
     #: The positions among all rows (or ids) of the rows that the model uses, if not all.
     rows: Indices | None = None
+    #: Why the estimate is discontinuous in the predictions, if it is, and whether those jumps keep
+    #: their size however many bags there are.
     jump_cause, has_fixed_steps = "", False
 
     def __init__(self, inside: Inside, treatment: str, external: Any, prefix: str = "") -> None:
@@ -71,12 +80,15 @@ class Recipe(ABC):
         """The host's score elements for raw predictions, without the host's costly checks."""
 
     def strata(self) -> dict[str, Any]:
+        """The variables that bags are stratified by, under names for error messages."""
         return {"Treatment": self.data.d}
 
     def groups(self) -> Any:
+        """Labels of the rows that enter and leave a bag together, or None."""
         return self.units
 
     def fit(self, name: str, learner: str, y: Array, train: Any = None, x: Any = None) -> Fit:
+        """The fit of ``learner`` to ``y`` on the rows ``train``, for the nuisance ``name``."""
         estimator, method = self.inside.learner(learner, name, self.treatment), self.inside.method
         X = self.x if x is None else x
         self.targets[name] = y if train is None else np.where(train, y, np.nan)
@@ -88,6 +100,7 @@ class Recipe(ABC):
         return fit
 
     def learn(self, name: str, learner: str, y: Array, train: Any = None, x: Any = None) -> None:
+        """Add that fit as a step, unless the user gave external predictions for it."""
         if name not in self.external:
             self.steps.append(self.fit(name, learner, y, train, x))
 
@@ -106,10 +119,11 @@ class Recipe(ABC):
         return {}
 
     def stored(self, p: Predictions) -> Predictions:
-        """The predictions as the host would store them, where ``host_replays`` is False."""
+        """The predictions as the host would store them, for a model that it cannot score."""
         return p
 
     def expand(self, values: Any, fill: float) -> Any:
+        """Spread values for the model's own rows over all rows, with ``fill`` in the others."""
         if self.rows is None or values is None:
             return values
         full = np.full(self.n_rows, fill, dtype=np.float64)
@@ -126,11 +140,13 @@ class Recipe(ABC):
         estimate, influence = self.inside.solve(self.elements(p), self.smpls, self.has_fixed_steps)
         return estimate, self.expand(influence, 0)
 
-    def answer(self, inside: Inside, pooled: Predictions, models: Any) -> tuple[Elements, Any]:
+    def training_result(
+        self, inside: Inside, pooled: Predictions, models: Any
+    ) -> tuple[Elements, Any]:
         """What the host's training would return, had its learners made the pooled predictions."""
         p, names = self.select(pooled), inside.model.params_names
         self.prepare(inside, p)
-        if self.host_replays:
+        if self.host_scores_predictions:
             given = {name: self.expand(p.get(name), np.nan) for name in names}
             elements, result = inside.score_external(given, self.smpls)
         else:

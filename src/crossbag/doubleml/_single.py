@@ -3,7 +3,7 @@
 from typing import Any
 
 from crossbag.doubleml._base import WithFolds
-from crossbag.doubleml._fit import Menu
+from crossbag.doubleml._fit import FitPlan
 from crossbag.doubleml._host import TRAINING_METHOD, FoldsPerCluster, Inside
 from crossbag.doubleml._recipe import Recipe
 from crossbag.patching._drop_in import Refusal
@@ -12,8 +12,8 @@ from crossbag.patching._drop_in import Refusal
 class Single(WithFolds, FoldsPerCluster):
     _recipe: type[Recipe]
 
-    def _menu(self, arguments: dict[str, Any]) -> Menu:
-        return Menu([self._recipes(arguments)], list(Inside(self).data.d_cols))
+    def _fit_plan(self, arguments: dict[str, Any]) -> FitPlan:
+        return FitPlan([self._recipes(arguments)], list(Inside(self).data.d_cols))
 
     def _recipes(self, arguments: dict[str, Any], prefix: str = "") -> list[Recipe]:
         inside, external = Inside(self), arguments.get("external_predictions")
@@ -43,7 +43,7 @@ class Single(WithFolds, FoldsPerCluster):
     def smpls_cluster(self) -> Any:
         """As in DoubleML; a cross-bagged model gives the clusters of the folds in ``smpls``."""
         folds = self._host.smpls_cluster.fget(self)
-        return self._spare_folds()[1] if self._resampling and folds else folds
+        return self._folds_to_show()[1] if self._resampling and folds else folds
 
     def construct_framework(self) -> Any:
         """As in DoubleML."""

@@ -1,4 +1,9 @@
-"""What the drop-in classes add to EconML's: the settings, the report, and bags for folds."""
+"""What the drop-in classes add to EconML's: the settings, the report, and bags for folds.
+
+Here and in the rest of this package, the "host" is EconML or its own class. ``drop_in`` sends a
+call of ``fit`` to ``WithReport._fit``, which chooses between the host's folds and bags. A fit on
+bags continues in ``_fit.fit_on_bags``.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -15,9 +20,9 @@ from crossbag.econml._fit import fit_on_bags
 from crossbag.econml._folds import fold_count
 from crossbag.econml._help import AVERAGE_EFFECT, HELP
 from crossbag.econml._host import Inside
-from crossbag.econml._inputs import own_order
+from crossbag.econml._inputs import order_by_content
 from crossbag.econml._kept_forests import size_for_refit, style_for_refit
-from crossbag.econml._targets import Chosen, Targets
+from crossbag.econml._targets import CallableTargets, Targets
 from crossbag.learners._global_state import isolated
 from crossbag.learners._seeds import reseeded
 from crossbag.patching._drop_in import DropIn, Refusal, warn_left_on_folds, warn_unused
@@ -30,6 +35,8 @@ _USE_RAY = (
 
 
 class WithReport(DropIn):
+    """The base of every drop-in class: it holds the settings and the report."""
+
     _help = HELP
     cv: Any
     mc_iters: Any
@@ -38,7 +45,8 @@ class WithReport(DropIn):
     resampling: CrossBag | None = None
     #: The report of the last fit, or None if that fit was not cross-bagged or no longer stands.
     stability_: StabilityReport | None = None
-    #: The settings that ``patch`` gave, as against the user.
+    #: The settings, if they came from ``patch`` and not from the user. A fit that cannot be
+    #: cross-bagged then falls back on folds with a warning, where otherwise it is an error.
     _unasked: CrossBag | None = None
 
     def _construct(
@@ -48,10 +56,12 @@ class WithReport(DropIn):
         self.resampling, self._unasked = resampling, None if asked else resampling
 
     def _settings(self) -> CrossBag | None:
+        """The settings in force, given as ``cv`` or as ``resampling``; None means folds."""
         given = self.cv if isinstance(self.cv, CrossBag) else self.resampling
         return None if given is None else check_resampling(given)
 
     def _fit(self, arguments: dict[str, Any]) -> Any:
+        """The estimator's ``fit``, with its arguments by name."""
         if (settings := self._settings()) is not None:
             try:
                 self._fit_on_bags(self._checked(settings), arguments)
@@ -72,12 +82,14 @@ class WithReport(DropIn):
         return self._host.fit(self, **arguments)
 
     def _with_numeric_rho(self, settings: CrossBag) -> CrossBag:
+        """Resolve ``rho="folds"`` to (K - 1) / K, for the K folds in ``cv``."""
         if settings.rho != "folds":
             return settings
         cv = Inside(self).default_folds()["cv"] if isinstance(self.cv, CrossBag) else self.cv
         return on_folds(settings, fold_count(cv))
 
     def _checked(self, settings: CrossBag) -> CrossBag:
+        """The settings with ``rho`` and the seed filled in. Warns of fold settings left unused."""
         used = {"cv"} if settings.rho == "folds" else set()
         settings = self._with_numeric_rho(settings)
         # DynamicDML stores a number of folds as a splitter.
@@ -102,9 +114,12 @@ class WithReport(DropIn):
 
 
 class CrossBagged(WithReport):
+    """An estimator that cross-fits by itself, unlike a policy or scorer, which holds one."""
+
     _help_on_targets = AVERAGE_EFFECT
     use_ray: bool
-    #: The final stage's seed, the user's forest size and the size that it was grown to.
+    #: What ``refit_final`` needs to repeat the final stage: its seed, the number of trees that the
+    #: user asked for, and the number that it was grown to.
     _final_plan: tuple[int, int, int | None] | None = None
 
     def _refusal(self, arguments: dict[str, Any]) -> str:
@@ -115,7 +130,7 @@ class CrossBagged(WithReport):
             raise Refusal(_USE_RAY)
         _check_inference(arguments.get("inference", "auto"), settings)
         chosen = settings.targets
-        targets = Chosen(chosen) if callable(chosen) else Targets(chosen == "interval")
+        targets = CallableTargets(chosen) if callable(chosen) else Targets(chosen == "interval")
         result = fit_on_bags(self, settings, arguments, targets)
         # Only now is the estimator touched, so a failed or interrupted fit leaves it as it was.
         Inside(self).adopt(result.fitted)
@@ -127,11 +142,13 @@ class CrossBagged(WithReport):
         return super()._fit_on_folds(arguments)
 
     def _fit_nuisances(self, *args: Any, **kwargs: Any) -> Any:
+        """The host's cross-fitting, which must never run while the user expects bags."""
         if self._settings() is not None:
             raise RuntimeError("A cross-bagged estimator must be fitted through its own fit().")
         return self._host._fit_nuisances(self, *args, **kwargs)
 
     def _refit_final(self, arguments: dict[str, Any]) -> Any:
+        """Refit with the same seed and forest size. The report stays only if nothing changes."""
         inside = Inside(self)
         if self._final_plan is None or not inside.cached:
             return self._host.refit_final(self, **arguments)
@@ -176,6 +193,7 @@ class CrossBagged(WithReport):
 
 
 def _check_inference(inference: Any, settings: CrossBag) -> None:
+    """Refuse or warn of an ``inference`` argument that the stability promise cannot cover."""
     if inference is None and settings.targets == "interval":
         raise ValueError("targets='interval' needs inference, and this fit has inference=None.")
     if uses_bootstrap(inference):
@@ -190,7 +208,7 @@ def _check_inference(inference: Any, settings: CrossBag) -> None:
 
 
 def _fingerprint(inside: Inside) -> Any:
-    """The fitted effects, to 10 digits, and the kind of inference."""
+    """What shows that a refit has changed: the effects, to 10 digits, and the kind of inference."""
     with isolated():
         effects = inside.est.const_marginal_effect(inside.cached.X)
     scaled = np.round(effects / (np.abs(effects).max() or 1), 10).astype(np.float32)
@@ -199,6 +217,8 @@ def _fingerprint(inside: Inside) -> Any:
 
 
 class Tunable(CrossBagged):
+    """An estimator with a ``tune`` method, whose result must not depend on a seed either."""
+
     tunable_params: list[str]
 
     def _tune(self, arguments: dict[str, Any]) -> Any:
@@ -208,7 +228,7 @@ class Tunable(CrossBagged):
         names = ("Y", "T", "X", "W", "sample_weight", "groups")
         arrays = check_input_arrays(*map(arguments.get, names), force_all_finite=False)
         given = dict(zip(names, arrays, strict=True))
-        order = own_order(list(arrays), given["groups"])
+        order = order_by_content(list(arrays), given["groups"])
         ordered = {name: values[order] for name, values in given.items() if values is not None}
         with isolated(quiet=False):
             parts = ("model_y", "model_t", "featurizer", "treatment_featurizer")

@@ -52,12 +52,13 @@ class Covariance(Step):
 
     @staticmethod
     def is_needed(stage: CovarianceStage) -> bool:
-        """Otherwise the target is treatment times instrument, and a plain fit will do."""
+        """False if the target is just treatment times instrument, for which a plain fit will do."""
         return stage.projects or stage.is_direct
 
     def __init__(self, stage: CovarianceStage, fits: dict[str, Fit], inputs: Inputs) -> None:
         self.stage, final = stage, fits["model_tz_xw"]
-        # The recorded target came from the selection's folds, and must not enter a fingerprint.
+        # Each bag makes its own target. The one that the placeholder saw came from the folds of
+        # model selection, and must not enter a checkpoint's digest of the data.
         final.y, final.has_own_target = np.zeros_like(final.y), False
         instrument = fits["model_t_xwz" if stage.projects else "model_z_xw"]
         self.parts, self.pooled = [final, fits["model_t_xw"], instrument], [final]
@@ -83,10 +84,15 @@ class Covariance(Step):
         return self.stage.target(T.ravel() - t_hat, Z_res, T, Z)
 
     def matched(self, pooled: Predictions, T_res: Floats, Z_res: Floats) -> Floats:
-        """The learned covariance, less what its target has on average over the pooled one.
+        """The learned covariance, corrected to the level that the pooled residuals have.
 
-        Residuals from a quarter of the rows carry more of their learners' noise than the pooled
-        ones that this covariance is to divide. That scales a square, and shifts a product.
+        Inside a bag, residuals come from learners that saw half of the bag. They are noisier than
+        the pooled residuals that this covariance is to divide, which inflates a square and shifts a
+        product. With ``wanted`` the mean target from the pooled residuals, and ``found`` that from
+        the bags' own, the result is::
+
+            learned * wanted / found    if the target is a square
+            learned + wanted - found    otherwise
         """
         learned = pooled[self.parts[0].name]
         wanted = np.average(self.stage.target(T_res, Z_res, self.T, self.Z), weights=self.weights)

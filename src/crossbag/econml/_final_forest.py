@@ -8,7 +8,7 @@ from econml.dml import DML, CausalForestDML, NonParamDML
 from econml.iv.dml import DMLIV
 
 from crossbag._types import Indices, Predictions
-from crossbag.econml._final_stage import Final, Plain
+from crossbag.econml._final_stage import FinalFitter, FixedFinalStage
 from crossbag.econml._grown import fitted_forests, only_these_trees, probe_size_and_cap
 from crossbag.econml._host import Inside, Nuisances, innermost
 from crossbag.learners._seeds import Seeds
@@ -18,27 +18,38 @@ from crossbag.stability._growth import Growable
 #: Takes pooled predictions, a seed and a size, and gives the whole fit with its nuisances.
 Grow = Callable[[Predictions, int, int], tuple[Inside, Nuisances]]
 
+# To show through the forest's own noise, two halves of the bags are moved as far apart as halves of
+# this many bags would lie. Fewer bags mean a longer step. An effect is nearly linear in residuals
+# and allows that, but it divides by propensities, and those need a shorter one.
+_STEP_FOR_RESIDUALS, _STEP_FOR_PROPENSITIES = 8, 16
 
-class FinalForest(Plain, Growable):
-    def __init__(self, final: Final, other_draws: Any, grow: Grow) -> None:
+
+class FinalForest(FixedFinalStage, Growable):
+    """Describes a final forest to the stopping rule, which decides how far to grow it."""
+
+    def __init__(self, final: FinalFitter, other_draws: Any, grow: Grow) -> None:
         super().__init__(final, other_draws)
         self._final, self._grow = final, grow
         forest = final.forest
         assert forest is not None
         self.size = int(forest.n_estimators)
+        # A block is a set of trees that is independent of the others: one tree, a subforest that
+        # shares a half sample of the rows, or two subforests on complementary halves.
         self.subforest = forest.subforest_size if getattr(forest, "inference", False) else 1
         self.block = self.subforest * (2 if final.style == "Balanced" else 1)
-        # A residual enters an effect nearly linearly, but a propensity does not.
-        self.bags_of_a_step = (
-            8 if isinstance(final.staged.est, CausalForestDML | NonParamDML) else 16
-        )
+        uses_residuals = isinstance(final.staged.est, CausalForestDML | NonParamDML)
+        self.bags_of_a_step = _STEP_FOR_RESIDUALS if uses_residuals else _STEP_FOR_PROPENSITIES
         self.probe_size, self.cap = probe_size_and_cap(self.size, self.block, len(final.inputs.Y))
         self.least_probe_size = self.probe_size
-        # These two subtract the whole forest's prediction at zero, which no part of it shows.
+        # DML and DMLIV subtract the whole forest's prediction at zero, so that their effect is not
+        # the average of the effects of its blocks.
         self.is_average = final.targets.is_average and not isinstance(final.staged.est, DML | DMLIV)
+        # Growth averages away the forest's own seed, but no other seed in the final stage.
         self.is_random = final.has_random_features or len(Seeds(innermost(final.example)).slots) > 1
         if other_draws is None:
-            self.advice = "More trees do not calm a random featurizer: choose one that draws less"
+            self.advice = (
+                "More trees do not reduce a random featurizer's noise: use a less random one"
+            )
         self.advice_at_cap = f"Raise n_estimators above {self.cap:,}"
 
     def describe(self, size: int) -> str:

@@ -1,4 +1,9 @@
-"""The final stage as a statistic of the nuisances, with all its draws under our control."""
+"""The final stage as a statistic of the nuisances, with all its random draws set by one seed.
+
+To measure the seed error, the engine refits the final stage many times, on predictions pooled from
+half of the bags. Such a refit is called a probe. Probes are thrown away, so they may take
+shortcuts that the fit which the user keeps does not.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -23,10 +28,10 @@ from crossbag.econml._host import (
     innermost,
     periods,
 )
-from crossbag.econml._inputs import Inputs, own_order
+from crossbag.econml._inputs import Inputs, order_by_content
 from crossbag.econml._kept_forests import restyle
 from crossbag.econml._selection import learners_of
-from crossbag.econml._targets import Chosen, Targets
+from crossbag.econml._targets import CallableTargets, Targets
 from crossbag.fast import last_step, n_members
 from crossbag.learners._global_state import isolated, seed_global_state
 from crossbag.learners._learner import quick_ensemble, splitter_in_time
@@ -34,11 +39,19 @@ from crossbag.learners._seeds import Seeds, reseeded
 from crossbag.learners._threads import use_one_thread
 from crossbag.stability._final_stage import FinalStage, Scores
 
-_SPLITS_IF_LINEAR, _SPLITS_OTHERWISE, _SPLITS_IF_DEAR = 63, 31, 15
+# The number of splits of the bags into halves, which is at most the degrees of freedom of the seed
+# error. Each split costs two probes, so a costly final stage gets fewer, and pays with a larger
+# t quantile. Balanced designs have one split fewer than a power of 2.
+_SPLITS_IF_LINEAR, _SPLITS_OTHERWISE, _SPLITS_IF_COSTLY = 63, 31, 15
+# Each draw of a random treatment featurizer costs a whole ordinary fit. This many give its seed
+# error to within about 15%, which is 1 / sqrt(2 * 23).
 _FEATURIZER_DRAWS = 24
+# Two seeds can give one output by chance where a transformer has few choices, so try a few.
+_SEEDS_TO_DETECT_RANDOMNESS = 4
 
 
 def final_forest(final: Any) -> Any | None:
+    """The forest inside a final stage, or None if its model is not one."""
     model = innermost(final)
     if isinstance(model, GeneralizedForest | PolicyForest):
         return model
@@ -46,6 +59,7 @@ def final_forest(final: Any) -> Any | None:
 
 
 def is_linear(final: Any) -> bool:
+    """Whether the final stage is plain or two-stage least squares, and so cheap and not random."""
     return isinstance(innermost(final), StatsModelsLinearRegression | StatsModels2SLS)
 
 
@@ -58,7 +72,7 @@ def is_random(featurizer: Any, values: Any) -> bool:
     if featurizer is None or values is None:
         return False
     outputs = []
-    for seed in range(4):
+    for seed in range(_SEEDS_TO_DETECT_RANDOMNESS):
         with isolated(seed):
             output = reseeded(featurizer, seed).fit_transform(values)
         outputs.append(np.asarray(output.todense() if hasattr(output, "todense") else output))
@@ -70,27 +84,31 @@ def is_random(featurizer: Any, values: Any) -> bool:
 
 @dataclass(frozen=True)
 class Draw:
-    """Readies an unfitted final stage for one seed. In place, since inference holds it."""
+    """One draw of a final stage's randomness, and the options to fit it with."""
 
     seed: int
     n_trees: int | None = None
-    #: For a probe of any model but a linear one: see ``_lighten``.
-    is_light: bool = False
+    #: For a probe of any model but a linear one: see ``_skip_redundant_work``.
+    skips_redundant_work: bool = False
     #: For a forest: see ``restyle``.
     style: str = ""
     #: For a probe of a debiased lasso: see ``RememberingLasso``.
     memory: dict[Any, Any] | None = None
-    #: False spares a probe the search for seeds, where there are none.
+    #: False if the model is known to have no seeds, which saves searching it for them.
     has_seeds: bool = True
 
     def __call__(self, final: Any, data: dict[str, Any]) -> dict[str, Any]:
-        # A panel's inference takes every period to have the first one's features.
+        """Set up the unfitted ``final``, and return the data to fit it on.
+
+        It is changed in place, since the host's inference object already refers to it.
+        """
+        # All periods get one seed, since a panel's inference assumes that they share features.
         for part in periods(final):
             seed_global_state(self.seed)
             if self.has_seeds:
                 Seeds(part).set(self.seed, rebuild=True)
-        if self.is_light:
-            _lighten(innermost(final))
+        if self.skips_redundant_work:
+            _skip_redundant_work(innermost(final))
         if (forest := final_forest(final)) is not None:
             forest.n_estimators = self.n_trees or forest.n_estimators
             restyle(forest, self.style)
@@ -100,12 +118,12 @@ class Draw:
         if forest is not None or is_linear(final) or splitter_in_time(innermost(final)):
             return data
         # To any other model, such as a lasso with unshuffled folds, row order would be a seed.
-        order = own_order([data.get(name) for name in ("Y", "T", "X", "W", "sample_weight")])
+        order = order_by_content([data.get(name) for name in ("Y", "T", "X", "W", "sample_weight")])
         return {name: _reordered(values, order) for name, values in data.items()}
 
 
-def _lighten(model: Any) -> None:
-    """Spare a probe's model the work that leaves its result the same."""
+def _skip_redundant_work(model: Any) -> None:
+    """Turn off threads and repeated checks, which cost a probe time and change no result."""
     use_one_thread(model)
     if type(model) in (ElasticNetCV, LassoCV) and isinstance(model.precompute, bool | str):
         # Its fit checks the data. Its path would check the Gram matrix again at every penalty.
@@ -118,40 +136,47 @@ def _reordered(values: Any, order: Indices) -> Any:
     return None if values is None else values[order]
 
 
-class Final:
-    """Fits the final stage on working copies of an estimator that has reached the seam."""
+class FinalFitter:
+    """Fits the final stage alone, on any nuisances, and computes the targets.
+
+    ``staged`` is the estimator after ``Inside.check_data``, and ``call`` has the arguments that
+    reached its innermost ``fit``.
+    """
 
     def __init__(
         self,
         staged: Inside,
         inputs: Inputs,
         call: dict[str, Any],
-        asked: Any,
+        inference: Any,
         targets: Targets,
         forest_path: bool,
     ) -> None:
         self.staged, self.inputs, self.targets = staged, inputs, targets
         self.forest_path = forest_path
-        # The final stage gets the outcome and the instrument as they came, and each weight apart.
+        # Unlike the learners, the final stage gets Y and Z unencoded, and the weights separately.
         names = ("Y", "Z", "sample_weight", "freq_weight", "sample_var")
         given = dict(zip(names, check_input_arrays(*map(call.get, names)), strict=True))
         self.data = dict(filter_none_kwargs(**(inputs.keywords() | given), T=inputs.T))
-        self.inference = asked
-        if asked in (None, "auto") or uses_bootstrap(asked):
+        # Probes need a standard error even if the user wants none, and cannot afford a bootstrap.
+        self.inference = inference
+        if inference in (None, "auto") or uses_bootstrap(inference):
             self.inference = "auto" if staged.has_auto_inference else None
         with isolated():
             self.example = staged.new_final()
             self.seeds = Seeds(self.example)
         self.forest = final_forest(self.example)
-        # With weights a lasso's folds are random, and that noise must show.
+        # Probes of a debiased lasso reuse its first fit, unless it has noise of its own to measure:
+        # with weights its folds are random, and so may its features be.
         is_lasso = debiased_lasso(self.example) is not None and "sample_weight" not in self.data
         self.memory: dict[Any, Any] | None = (
             {} if is_lasso and not self.has_random_features else None
         )
         self.n_splits = _SPLITS_IF_LINEAR if is_linear(self.example) else _SPLITS_OTHERWISE
         if self.forest is not None or is_lasso:
-            self.n_splits = min(self.n_splits, _SPLITS_IF_DEAR)
-        #: Halves cancel only in an average, and the variance of a forest is steadier without them.
+            self.n_splits = min(self.n_splits, _SPLITS_IF_COSTLY)
+        #: How a final forest is grown: see ``_kept_forests``. Paired halves cancel noise only in an
+        #: average effect, and a forest's variance estimate is steadier without them.
         self.style = (
             "Balanced"
             if targets.is_average and getattr(self.forest, "inference", False)
@@ -159,23 +184,24 @@ class Final:
         )
 
     def fitted(self, nuisances: Nuisances, draw: Draw, **changes: Any) -> Inside:
+        """A working copy with ``changes`` to its attributes, and only its final stage fitted."""
         working = self.staged.working_copy(**changes)
-        in_full = isinstance(self.targets, Chosen)
+        in_full = isinstance(self.targets, CallableTargets)
         if not in_full and getattr(working.est, "drate", False):
-            working.est.drate = (
-                False  # a second estimate, which is no target and costs as much again
-            )
+            # The doubly robust average is a second estimate, which is costly and is no target.
+            working.est.drate = False
         working.fit_final_only(self.data, nuisances, self.inference, draw, in_full)
         return working
 
     def scores(self, nuisances: Nuisances, seed: int, n_trees: int | None) -> Scores:
+        """One probe: the targets on these nuisances, with ``n_trees`` in any final forest."""
         has_seeds = bool(self.seeds.slots) or self.seeds.has_own_constructor
         draw = Draw(seed, n_trees, not is_linear(self.example), self.style, self.memory, has_seeds)
         fitted = self.fitted(nuisances, draw, **self._quick_forest(n_trees))
         return self.targets.scores(fitted, self.data, nuisances)
 
     def _quick_forest(self, n_trees: int | None) -> dict[str, Any]:
-        """A probe's own forest comes from the kernel, unless a callable may look into it."""
+        """Put a forest in ``model_final`` on its fast path, if the targets are its averages."""
         given = vars(self.staged.est).get("model_final")
         is_quick = self.forest_path and self.targets.is_average and n_members(given)
         if not (is_quick and n_trees):
@@ -188,21 +214,30 @@ class Final:
         return isinstance(est, KernelDML) or is_random(vars(est).get("featurizer"), self.inputs.X)
 
 
-class Plain(FinalStage):
-    """A final stage that cannot be grown."""
+class FixedFinalStage(FinalStage):
+    """Describes to the stopping rule a final stage whose own noise, if any, cannot be reduced.
 
+    ``other_draws`` gives the targets under other seeds of a random treatment featurizer.
+    """
+
+    #: The number of trees in a probe; 0 since there is no forest.
     probe_size = 0
 
-    def __init__(self, final: Final, other_draws: Callable[[], Sequence[Scores]] | None) -> None:
+    def __init__(
+        self, final: FinalFitter, other_draws: Callable[[], Sequence[Scores]] | None
+    ) -> None:
         self.is_random = not is_linear(final.example) or final.has_random_features
         self._other_draws = other_draws
-        self.advice = "Choose a model_final and featurizer that average more, or draw less"
+        self.advice = "Choose a model_final and featurizer that depend less on their seeds"
         if other_draws is not None:
-            self.advice = "Its treatment_featurizer is random: choose one that draws nothing"
+            self.advice = "Its treatment_featurizer is random: choose one that is not"
         elif isinstance(final.staged.est, KernelDML):
             self.advice = "Raise dim, the number of random features"
         elif isinstance(innermost(final.example), PolicyTree):
-            self.advice = "One tree hangs on its own split: set honest=False, or use DRPolicyForest"
+            self.advice = (
+                "One tree depends on its random split of the rows: set honest=False, or use "
+                "DRPolicyForest"
+            )
         est = final.staged.est
         first_stage = {*learners_of(est), "resampling", "stability_"}
         public = {k: v for k, v in vars(est).items() if k[0] != "_" and k[-1] != "_"}
@@ -217,11 +252,12 @@ class Plain(FinalStage):
 
 
 def under_other_featurizers(
-    inside: Inside, arguments: dict[str, Any], final: Final, some_rows: Indices
+    inside: Inside, arguments: dict[str, Any], final: FinalFitter, some_rows: Indices
 ) -> list[Scores]:
     """The targets of ordinary fits that differ only in the seed of the treatment's featurizer.
 
-    It decides what the learners predict, so it cannot change from bag to bag.
+    The featurized treatment is what the learners predict, so it cannot change from bag to bag, and
+    its noise has to be measured separately. The two folds are ``some_rows`` and the other rows.
     """
     rest = np.setdiff1d(np.arange(len(final.inputs.Y)), some_rows)
     given = learners_of(inside.est) | {"featurizer": vars(inside.est).get("featurizer")}

@@ -1,6 +1,8 @@
-"""What an EconML estimator learns, found by running the host's own code with recorders.
+"""What an EconML estimator learns, found by running its own code with placeholders for learners.
 
-Raw predictions are pooled and then replayed through that same code, so residuals, clipping and
+The host's nuisance model is run once with a ``Placeholder`` in place of each learner, which notes
+the data that the learner would be trained on and asked about. That defines what to fit in each bag.
+Later the placeholders hand the pooled predictions to the same code, so residuals, clipping and
 pseudo-outcomes are all formed after pooling.
 """
 
@@ -23,7 +25,7 @@ from crossbag.econml._host import (
 )
 from crossbag.econml._inputs import Inputs
 from crossbag.econml._selection import Selection
-from crossbag.econml._stand_ins import ProbabilityRecorder, Recorder
+from crossbag.econml._stand_ins import ClassifierPlaceholder, Placeholder
 from crossbag.fast import last_step
 from crossbag.learners._learner import weight_argument
 from crossbag.learners._nuisance import Nuisance
@@ -40,25 +42,29 @@ class GroupedFit(Fit):
 
     def _fit(self, model: Any, X: Any, y: Array, weights: Any, rows: Indices) -> None:
         given = {} if weights is None else {self.weight_name or weight_argument(model): weights}
-        # The host's folds follow the groups' labels, which may be row numbers in disguise.
+        # The host's folds follow the groups' labels. Relabel at random, since the labels may only
+        # reflect the order of the rows.
         codes = np.unique(self.groups[rows], return_inverse=True)[1]
         fit_with_groups(model, X, y, groups=np.random.permutation(len(rows))[codes], **given)
 
 
 class FirstStage:
+    """The fits for each bag (``steps``), and the way from their predictions to nuisances."""
+
     def __init__(self, selection: Selection, inputs: Inputs) -> None:
         self.inputs, self.keywords = inputs, inputs.keywords()
         if inputs.X is None and inputs.W is None:
             # Otherwise the host would ask for one prediction, and copy it to every row.
             self.keywords["W"] = np.empty((len(inputs.Y), 0))
         chosen = dict(leaves(selection.stages))
-        self.recorders = {
-            name: ProbabilityRecorder() if hasattr(fitted, "predict_proba") else Recorder()
+        self.placeholders = {
+            name: ClassifierPlaceholder() if hasattr(fitted, "predict_proba") else Placeholder()
             for name, fitted in selection.fitted.items()
         }
-        swaps: dict[int, Any] = {id(chosen[name]): item for name, item in self.recorders.items()}
+        swaps: dict[int, Any] = {id(chosen[name]): item for name, item in self.placeholders.items()}
         if (preliminary := preliminary_estimator(selection.stages)) is not None:
             swaps[id(preliminary)] = NoEffect()
+        # As deepcopy's memo, swaps puts the placeholders wherever the selectors were.
         self.stages = copy.deepcopy(as_list(selection.stages), swaps)
         self._record(selection)
 
@@ -73,14 +79,17 @@ class FirstStage:
             steps[PRELIMINARY] = PreliminaryEffect(preliminary, inputs)
         self.steps = list(steps.values())
         self.blends: list[Blend] = []
-        for name, rivals in selection.rivals.items():
-            if rivals and steps[name] is fits[name]:
-                self._blend(fits[name], rivals)
-        for recorder in self.recorders.values():
-            recorder.asked = []
+        for name, runners_up in selection.runners_up.items():
+            if runners_up and steps[name] is fits[name]:
+                self._blend(fits[name], runners_up)
+        for placeholder in self.placeholders.values():
+            placeholder.predicted_at = []
 
     def _record(self, selection: Selection) -> None:
-        """Train the stages, and prove that they learn nothing except through the recorders."""
+        """Train the stages, and check that they learn nothing except through the placeholders.
+
+        Placeholders predict constants, so the output must not depend on the training rows.
+        """
         for position, stage in enumerate(self.stages):
             args = (*(selection.nuisances[:-1] if position else ()), self.inputs.Y, self.inputs.T)
             results = []
@@ -97,15 +106,20 @@ class FirstStage:
                 )
 
     def _fit(self, name: str, role: str, learner: Any, rows: Indices | None) -> Fit:
-        seen = self.recorders[role]
-        X, asked = seen.X, seen.asked
-        at_X = len(asked) == 1 and isinstance(X, np.ndarray) and np.array_equal(X, asked[0])
+        """A step called ``name``, which fits ``learner`` to what the placeholder ``role`` saw."""
+        seen = self.placeholders[role]
+        X, predicted_at = seen.X, seen.predicted_at
+        at_X = (
+            len(predicted_at) == 1
+            and isinstance(X, np.ndarray)
+            and np.array_equal(X, predicted_at[0])
+        )
         nuisance = Nuisance(
             learner,
             X,
             seen.y,
-            predict_on=[X] if at_X else asked,
-            method="predict_proba" if isinstance(seen, ProbabilityRecorder) else "predict",
+            predict_on=[X] if at_X else predicted_at,
+            method="predict_proba" if isinstance(seen, ClassifierPlaceholder) else "predict",
             sample_weight=seen.sample_weight,
         )
         if seen.groups is None or not hasattr(learner, "cv"):
@@ -116,13 +130,18 @@ class FirstStage:
         fit.weight_name = "sample_weight"
         return fit
 
-    def _blend(self, best: Fit, rivals: list[Any]) -> None:
+    def _blend(self, best: Fit, runners_up: list[Any]) -> None:
+        """Bag the runners-up too, and use a weighted mean of all the candidates' predictions.
+
+        The weights come from out-of-bag errors, so each row needs a prediction at its observed
+        features. Where the host asks for none, the best candidate is used alone.
+        """
         X = best.X
         matches = np.array([((at == X) | (X != X)).all(axis=1) for at in best.predict_on])
         if matches.any(axis=0).all():
             others = [
                 self._fit(f"{best.name}, candidate {i}", best.name, learner, best.rows)
-                for i, learner in enumerate(rivals, 2)
+                for i, learner in enumerate(runners_up, 2)
             ]
             self.steps += others
             names = [type(last_step(fit.learner.template)).__name__ for fit in (best, *others)]
@@ -132,13 +151,13 @@ class FirstStage:
 
     def nuisances(self, pooled: Predictions) -> Nuisances:
         """The host's tuple of nuisances, had its learners made the pooled predictions."""
-        for name, recorder in self.recorders.items():
-            recorder.answers = iter(np.moveaxis(pooled[name], -1, 0))
+        for name, placeholder in self.placeholders.items():
+            placeholder.predictions = iter(np.moveaxis(pooled[name], -1, 0))
         result: Nuisances = ()
         for stage in self.stages:
             if result and self.covariance:
                 matched = self.covariance.matched(pooled, *result[2:4])
-                self.recorders[_COVARIANCE].answers = iter(np.moveaxis(matched, -1, 0))
+                self.placeholders[_COVARIANCE].predictions = iter(np.moveaxis(matched, -1, 0))
             result += stage.predict(*result, self.inputs.Y, self.inputs.T, **self.keywords)
         if PRELIMINARY in pooled:
             result = (pooled[PRELIMINARY], *result[1:])

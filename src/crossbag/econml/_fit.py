@@ -1,4 +1,10 @@
-"""The cross-bagged fit of an EconML estimator."""
+"""The cross-bagged fit of an EconML estimator. ``fit_on_bags`` has its four steps.
+
+EconML fits in two stages. The first learns the nuisances, such as residuals, by cross-fitting. The
+final stage fits the effect model to them. Bags replace the folds of the first stage
+(``_first_stage``), and the final stage is the statistic whose seed error is measured
+(``_final_stage``).
+"""
 
 import math
 import warnings
@@ -19,14 +25,14 @@ from crossbag.bags._sampler import labelled_strata
 from crossbag.econml._final_forest import FinalForest
 from crossbag.econml._final_stage import (
     Draw,
-    Final,
-    Plain,
+    FinalFitter,
+    FixedFinalStage,
     is_random,
     under_other_featurizers,
     uses_bootstrap,
 )
 from crossbag.econml._first_stage import FirstStage
-from crossbag.econml._host import Inside, Nuisances, Seam
+from crossbag.econml._host import FitCall, Inside, Nuisances
 from crossbag.econml._inputs import Inputs
 from crossbag.econml._selection import REPEATS, Selection, has_a_choice, learners_of, select
 from crossbag.econml._stand_ins import SelectorAsLearner
@@ -40,13 +46,18 @@ from crossbag.learners._seeds import reseeded
 from crossbag.reporting._report import StabilityReport
 from crossbag.stability._final_stage import ESTIMATE, tabulate
 
+#: As a share of the tolerance: far above rounding error, and far below a difference that matters.
+_AGREEMENT = 1e-3
+
 
 @dataclass(frozen=True)
 class Result:
+    #: The fitted working copy, whose results the user's estimator takes over.
     fitted: Inside
+    #: The pooled predictions, the report, and the warnings that are still to be given.
     finished: Run
     first: FirstStage
-    final: Final
+    final: FinalFitter
     #: The final stage's seed, the user's forest size and the size that it was grown to.
     plan: tuple[int, int, int | None]
 
@@ -54,16 +65,21 @@ class Result:
 def fit_on_bags(
     est: Any, settings: CrossBag, arguments: dict[str, Any], targets: Targets
 ) -> Result:
-    """Fit a working copy of ``est``, which is not touched."""
-    begun, asked = start(settings), arguments.get("inference", "auto")
+    """Fit a working copy of ``est``, which itself is not changed.
+
+    ``arguments`` are those of the user's call to ``fit``. Of the copies made here, ``ready`` is
+    unfitted, ``staged`` has been fitted as far as the checks of the data, and ``working`` is the
+    result.
+    """
+    begun, inference = start(settings), arguments.get("inference", "auto")
     # 1. Let EconML check and encode the data.
     with isolated(begun.final_seed):
-        ready = _readied(est, begun)
+        ready = _prepared_copy(est, begun)
         staged = ready.working_copy()
-        seam = staged.fit_up_to_the_seam(arguments)
-    inputs = Inputs.encode(staged.est, **seam.arrays)
+        checked = staged.check_data(arguments)
+    inputs = Inputs.encode(staged.est, **checked.arrays)
     sampler = inputs.sampler(share_in_bag(settings), labelled_strata(settings, len(inputs.Y)))
-    final = Final(staged, inputs, seam.call, asked, targets, thins_forests(settings))
+    final = FinalFitter(staged, inputs, checked.call, inference, targets, thins_forests(settings))
     check_targets(settings, names := targets.names(staged, final.data))
 
     # 2. Choose the learners, and find out what each is to learn.
@@ -71,13 +87,13 @@ def fit_on_bags(
     with isolated():
         first = FirstStage(selection, inputs)
 
-    # 3. Pool their predictions until the final stage holds still.
+    # 3. Pool their predictions until the final stage's targets are stable over seeds.
     whole = _WholeFit(ready, arguments, first, selection, final.style)
     draws = None
-    if is_random(est.treatment_featurizer, seam.arrays["T"]):
+    if is_random(est.treatment_featurizer, checked.arrays["T"]):
         draws = partial(under_other_featurizers, ready, arguments, final, selection.some_rows)
     has_forest = final.forest is not None
-    stage = FinalForest(final, draws, whole.grown) if has_forest else Plain(final, draws)
+    stage = FinalForest(final, draws, whole.grown) if has_forest else FixedFinalStage(final, draws)
     trims = getattr(est, "trimming_threshold", None) is not None
     problem = Problem(
         steps=first.steps,
@@ -99,10 +115,12 @@ def fit_on_bags(
     working, nuisances = whole.grown(finished.predictions, begun.final_seed, size)
     report = _with_real_estimate(finished.report, working, nuisances, final)
     report = replace(report, notes=(*_blend_notes(first, report), *report.notes))
-    if uses_bootstrap(asked):
-        _add_bootstrap(working, asked, seam, replace(settings, random_state=report.seed))
+    if uses_bootstrap(inference):
+        _add_bootstrap(working, inference, checked, replace(settings, random_state=report.seed))
     finished = replace(
-        finished, report=report, warnings=_once(finished.warnings, notices + whole.notices)
+        finished,
+        report=report,
+        warnings=_without_repeats(finished.warnings, notices + whole.notices),
     )
     return Result(
         working, finished, first, final, (begun.final_seed, getattr(stage, "size", 0), size)
@@ -112,13 +130,14 @@ def fit_on_bags(
 def _selected_in_time(
     staged: Inside, inputs: Inputs, settings: CrossBag, begun: Start
 ) -> tuple[Selection, list[Notice], Start]:
-    """Under a time budget, a choice on one set of folds shows whether there is time for all.
+    """Choose the learners, and return them with their warnings and the run's updated deadline.
 
-    If there is not, the run keeps that choice, and ends without a claim. Bags that are saved have
-    to be those of the full choice, so a run with a checkpoint makes it in any case.
+    Under a time budget, a first choice on one set of folds shows whether there is time for all the
+    sets. If there is not, the run keeps that choice, and ends as not converged. Saved bags have to
+    be those of the full choice, so a run with a checkpoint makes it in any case.
     """
     with ExitStack() as on_error:
-        on_error.enter_context(begun.progress)
+        on_error.enter_context(begun.progress)  # closes the progress bar if the choice fails
         with isolated():
             chooses = has_a_choice(staged.new_stages())
         if chooses:
@@ -126,7 +145,7 @@ def _selected_in_time(
         tries_first = chooses and settings.max_seconds and not settings.checkpoint
         for once in (True, False) if tries_first else (False,):
             before = begun.deadline.seconds_left
-            with isolated(), _collected() as notices:
+            with isolated(), _collected_warnings() as notices:
                 selection = select(staged, inputs, settings, once)
             left = begun.deadline.seconds_left
             if once and left < REPEATS * (before - left):
@@ -136,13 +155,17 @@ def _selected_in_time(
     return selection, notices, begun
 
 
-def _readied(est: Any, begun: Start) -> Inside:
-    """A working copy with no part that would escape the run's seed, or the bags."""
+def _prepared_copy(est: Any, begun: Start) -> Inside:
+    """A working copy in which every learner can be bagged, and the treatment featurizer is seeded.
+
+    A selector that only picks one model is run once, and that model is bagged. Any other selector
+    is wrapped as a learner, so that it runs whole in each bag.
+    """
 
     def baggable(given: Any) -> Any:
         if isinstance(given, list):
             return [baggable(each) for each in given]
-        # Of a single model's selector, only the doubly robust classes ask more than its model.
+        # The doubly robust classes predict through the selector, and the others through its model.
         only_chooses = isinstance(given, SingleModelSelector) and (
             not isinstance(est, DRLearner)
             or (
@@ -162,7 +185,11 @@ def _readied(est: Any, begun: Start) -> Inside:
 
 
 class _WholeFit:
-    """The host's whole fit on pooled predictions. A forest that was measured is the one kept."""
+    """The host's whole fit on pooled predictions.
+
+    The last fit is cached, so that a final forest that was grown to measure its noise is also the
+    one that the user gets, and is not grown twice.
+    """
 
     def __init__(
         self,
@@ -179,11 +206,12 @@ class _WholeFit:
         self.notices: list[Notice] = []
 
     def grown(self, pooled: Predictions, seed: int, size: int | None) -> tuple[Inside, Nuisances]:
+        """The fitted copy and its nuisances, with ``size`` trees in any final forest."""
         if self._last is None or not are_alike(self._last[0], (seed, size, pooled)):
             self._last, working = None, self._ready.working_copy()
-            with isolated(seed), _collected() as self.notices:
+            with isolated(seed), _collected_warnings() as self.notices:
                 nuisances = self._first.nuisances(pooled)
-                working.fit_past_the_seam(
+                working.fit_on_nuisances(
                     self._arguments, nuisances, self._selection, Draw(seed, size, style=self._style)
                 )
             self._last = (seed, size, pooled), working, nuisances
@@ -191,7 +219,8 @@ class _WholeFit:
 
 
 @contextmanager
-def _collected() -> Iterator[list[Notice]]:
+def _collected_warnings() -> Iterator[list[Notice]]:
+    """Hold back the block's warnings. They are in the list once the block has ended."""
     notices: list[Notice] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -199,15 +228,15 @@ def _collected() -> Iterator[list[Notice]]:
     notices += [(str(each.message), each.category) for each in caught]
 
 
-def _once(from_bags: list[Notice], others: list[Notice]) -> list[Notice]:
-    """The host's warnings, less those with a cause that has been named already."""
+def _without_repeats(from_bags: list[Notice], others: list[Notice]) -> list[Notice]:
+    """Join two lists of warnings, less those of ``others`` whose cause is already named."""
     named = {cause_of(message.rpartition(" [learner ")[0]) for message, _ in from_bags}
     fresh = {cause_of(notice[0]): notice for notice in reversed(others)}
     return [*(notice for cause, notice in fresh.items() if cause not in named), *from_bags]
 
 
 def _blend_notes(first: FirstStage, report: StabilityReport) -> Iterator[str]:
-    """What the estimate rests on, unless it is the selector's own choice alone."""
+    """A note on each nuisance that rests on a weighted mean of close candidates."""
     for name in (blend.nuisance.name for blend in first.blends):
         weights = report.learner_weights[name]
         if next(iter(weights.values())) < 1:
@@ -216,13 +245,17 @@ def _blend_notes(first: FirstStage, report: StabilityReport) -> Iterator[str]:
 
 
 def _with_real_estimate(
-    report: StabilityReport, working: Inside, nuisances: Nuisances, final: Final
+    report: StabilityReport, working: Inside, nuisances: Nuisances, final: FinalFitter
 ) -> StabilityReport:
+    """The report with the fitted estimator's own targets, checked against those that were measured.
+
+    They may differ only where the measurement used a smaller forest or a quicker lasso.
+    """
     with isolated():
         scores = final.targets.scores(working, final.data, nuisances, with_scale=False)
     estimate = tabulate(scores, final.targets.with_limits)[0][ESTIMATE]
     is_exact = final.forest is None and final.memory is None
-    if is_exact and (np.abs(estimate - report.estimate) > 1e-3 * report.eps).any():
+    if is_exact and (np.abs(estimate - report.estimate) > _AGREEMENT * report.eps).any():
         raise RuntimeError(
             f"EconML's final stage gives {estimate}, but crossbag stabilised {report.estimate}. A "
             "callable in targets must not be random or read a bootstrap; otherwise this version "
@@ -231,7 +264,10 @@ def _with_real_estimate(
     return replace(report, estimate=estimate)
 
 
-def _add_bootstrap(working: Inside, inference: Any, seam: Seam, settings: CrossBag) -> None:
-    """Each replicate is a cross-bagged copy. The checkpoint and the rows' labels are not theirs."""
+def _add_bootstrap(working: Inside, inference: Any, checked: FitCall, settings: CrossBag) -> None:
+    """Add bootstrap inference, in which each replicate is a cross-bagged copy of the estimator.
+
+    A replicate has other rows, so the checkpoint and the labels in ``strata`` do not apply to it.
+    """
     working.est.resampling = replace(settings, checkpoint=None, progress=False, strata=None)
-    working.add_inference(inference, seam)
+    working.add_inference(inference, checked)

@@ -8,13 +8,16 @@ import numpy as np
 
 from crossbag._types import Indices
 
-#: A final forest is grown to at most this many trees. The bags' noise is measured on fewer.
-MAX_TREES, PROBE_TREES = 50_000, 32
+#: A final forest is grown to at most this many trees, since each later prediction visits them all.
+MAX_TREES = 50_000
+#: The forests that are refitted to measure the bags' noise are this small, since there are dozens.
+PROBE_TREES = 32
 #: A tree's memory grows with the rows, so on large data the cap is this number over the rows.
 MAX_TREES_TIMES_ROWS = 200_000_000
 
 
 def probe_size_and_cap(size: int, block: int, n_rows: int) -> tuple[int, int]:
+    """The trees in a probe and the most in the real forest, which is never below its ``size``."""
     cap = min(MAX_TREES, MAX_TREES_TIMES_ROWS // n_rows)
     return block * max(1, PROBE_TREES // block), max(size, cap - cap % block)
 
@@ -34,7 +37,7 @@ def fitted_forests(item: Any, seen: set[int] | None = None) -> Iterator[Any]:
 
 @contextmanager
 def only_these_trees(forests: list[Any], trees: Indices, block: int) -> Iterator[None]:
-    """Meanwhile each forest consists of these of its trees."""
+    """In a ``with`` statement, each forest has only these trees, in subforests of ``block``."""
     before = [dict(vars(forest)) for forest in forests]
     for forest in forests:
         forest.estimators_ = [forest.estimators_[tree] for tree in trees]

@@ -30,8 +30,8 @@ Prepare = Callable[[Any, dict[str, Any]], dict[str, Any]]
 _FITTED = ("_models_nuisance", "_ortho_learner_model_nuisance", "_ortho_learner_model_final")
 
 
-class Seam(NamedTuple):
-    """A call to ``fit``, as far as the place where the host would cross-fit."""
+class FitCall(NamedTuple):
+    """What a call to ``fit`` has become at the point where the host would cross-fit."""
 
     #: The arguments of the innermost ``fit``, which inference gets too.
     call: dict[str, Any]
@@ -39,18 +39,19 @@ class Seam(NamedTuple):
     arrays: dict[str, Any]
 
 
-class _AtTheSeam(Exception):
-    pass
+class _AboutToCrossFit(Exception):
+    """Interrupts the host's ``fit`` once it has checked the data."""
 
 
 class Inside:
-    """An estimator of EconML's, with its private parts under typed names."""
+    """Access to the private parts of an EconML estimator, under names and types of our own."""
 
     def __init__(self, est: Any) -> None:
         self.est = est
         self.host: Any = getattr(type(est), "_host", type(est))
 
     def default_folds(self) -> dict[str, Any]:
+        """The host's defaults for the arguments that control cross-fitting."""
         defaults = inspect.signature(self.host.__init__).parameters
         return {name: defaults[name].default for name in ("cv", "mc_iters")}
 
@@ -70,36 +71,39 @@ class Inside:
         if getattr(self.inference, "_est", None) is working.est:
             self.inference._est = self.est
 
-    # One fit, in two parts
+    # The host's fit, before and after its cross-fitting
 
-    def fit_up_to_the_seam(self, arguments: dict[str, Any]) -> Seam:
+    def check_data(self, arguments: dict[str, Any]) -> FitCall:
         """Let the host check and encode the data, and stop it before it trains anything."""
-        est, seam = self.est, Seam({}, {})
+        est, checked = self.est, FitCall({}, {})
         prefit = est._prefit
 
         def note(Y: Any, T: Any, **others: Any) -> None:
-            seam.call.update(Y=Y, T=T, **others)
+            checked.call.update(Y=Y, T=T, **others)
             prefit(Y, T, **others)
 
         def stop(Y: Any, T: Any, X: Any, W: Any, Z: Any, **others: Any) -> None:
-            seam.arrays.update(Y=Y, T=T, X=X, W=W, Z=Z, **others)
-            raise _AtTheSeam
+            checked.arrays.update(Y=Y, T=T, X=X, W=W, Z=Z, **others)
+            raise _AboutToCrossFit
 
         vars(est).update(_prefit=note, _fit_nuisances=stop)
         try:
             self.host.fit(est, **arguments)
-        except _AtTheSeam:
-            return seam
+        except _AboutToCrossFit:
+            return checked
         finally:
             del est._prefit, est._fit_nuisances
         raise RuntimeError("EconML did not cross-fit. This version of it is not supported.")
 
-    def fit_past_the_seam(
+    def fit_on_nuisances(
         self, arguments: dict[str, Any], nuisances: Nuisances, kept: Any, prepare: Prepare
     ) -> None:
-        """The host's whole fit, on these nuisances. ``kept`` holds its models and their scores."""
-        answer = nuisances, kept.models, np.arange(len(nuisances[0])), kept.scores
-        self.est._fit_nuisances = lambda *args, **kwargs: answer
+        """Run the host's whole fit, with these nuisances in place of its cross-fitting.
+
+        ``kept`` holds the first-stage models and scores that the fitted estimator is to show.
+        """
+        cross_fitted = nuisances, kept.models, np.arange(len(nuisances[0])), kept.scores
+        self.est._fit_nuisances = lambda *args, **kwargs: cross_fitted
         try:
             self._with_final_prepared(prepare, lambda: self.host.fit(self.est, **arguments))
         finally:
@@ -109,6 +113,7 @@ class Inside:
         self._with_final_prepared(prepare, lambda: self.host.refit_final(self.est, **arguments))
 
     def _with_final_prepared(self, prepare: Prepare, call: Callable[[], Any]) -> None:
+        """Run ``call``, and apply ``prepare`` just before it fits the final stage."""
         fit_final = self.est._fit_final
         self.est._fit_final = lambda **data: fit_final(**prepare(self.final, data))
         try:
@@ -124,9 +129,9 @@ class Inside:
         prepare: Prepare,
         in_full: bool,
     ) -> None:
-        """The least that gives effects and inference, for a working copy that has reached the seam.
+        """After ``check_data``, fit only what effects and inference need.
 
-        ``in_full`` adds the score and the residuals.
+        ``in_full`` adds the score and the residuals, which a callable in ``targets`` may read.
         """
         est = self.est
         final = est._ortho_learner_model_final = self.new_final()
@@ -144,8 +149,9 @@ class Inside:
         if inference is not None:
             inference.fit(est, **data)
 
-    def add_inference(self, inference: Any, seam: Seam) -> None:
-        inference, call = self.est._get_inference(inference), dict(seam.call)
+    def add_inference(self, inference: Any, checked: FitCall) -> None:
+        """Fit an inference method to an estimator that was fitted without one."""
+        inference, call = self.est._get_inference(inference), dict(checked.call)
         Y, T = call.pop("Y"), call.pop("T")
         inference.prefit(self.est, Y, T, **call)
         inference.fit(self.est, Y, T, **call)
@@ -181,6 +187,7 @@ class Inside:
         return self.est._ortho_learner_model_nuisance
 
     def unfitted(self) -> Any:
+        """A copy without the fitted models."""
         est = copy.copy(self.est)
         for name in (*_FITTED, "_inference"):
             delattr(est, name)
@@ -197,10 +204,11 @@ class Inside:
         )
 
     def untrimmed(self, nuisances: Nuisances) -> Array:
+        """A mask of the rows that a doubly robust learner keeps when it trims propensities."""
         return np.asarray(self.final._compute_trim_mask(nuisances[2]))
 
     def iv_pseudo_outcome(self, nuisances: Nuisances) -> tuple[Floats, Floats]:
-        """With the clipped covariance that it was divided by."""
+        """DRIV's pseudo-outcome, and the clipped covariance that it was divided by."""
         return self.final._effect_estimate(nuisances)[:2]  # type: ignore[no-any-return]
 
 
@@ -216,7 +224,7 @@ def as_list(stages: Any) -> list[Any]:
 
 
 def leaves(stages: Any) -> Iterator[tuple[str, Any]]:
-    """Each object that chooses and holds one learner, under the name of its argument."""
+    """Each of the host's selectors, which chooses and holds one learner, with its name."""
     for stage in as_list(stages):
         found = vars(stage)
         if "_model_y_trained" in found:
@@ -269,11 +277,12 @@ def innermost(final: Any) -> Any:
 
 #: The attribute from which a forest draws its subsamples.
 SUBSAMPLE_SEED = "subsample_random_seed_"
+#: The size of the largest array of a batch of predictions, which is then 32 MB.
 _VALUES_AT_A_TIME = 4_000_000
 
 
 class BatchedForest:
-    """Takes points a batch at a time, since a variance needs an array of them per subforest."""
+    """Predicts in batches, since a variance needs an array over the points for each subforest."""
 
     slices_: list[Any]
     n_outputs_: int
@@ -293,33 +302,40 @@ class BatchedForest:
         return np.concatenate(results)
 
 
-class QuickToPlant:
+class CopiesUnfittedTree:
     """Copies its first unfitted tree, since cloning one takes longer than growing it."""
 
     def fit(self, *args: Any, **kwargs: Any) -> Any:
         try:
             return super().fit(*args, **kwargs)  # type: ignore[misc]
         finally:
-            vars(self).pop("seedling", None)
+            vars(self).pop("unfitted_tree", None)
 
     def _make_estimator(self, append: bool = True, random_state: Any = None) -> Any:
         make = super()._make_estimator  # type: ignore[misc]
         if append or random_state is None:
             return make(append, random_state)
-        if "seedling" not in vars(self):
-            self.seedling = make(append=False)
-        tree = copy.copy(self.seedling)
+        if "unfitted_tree" not in vars(self):
+            self.unfitted_tree = make(append=False)
+        tree = copy.copy(self.unfitted_tree)
         tree.random_state = random_state.randint(np.iinfo(np.int32).max)
         return tree
 
 
-class RememberingLasso(DebiasedLasso):
-    """For probes: keeps the first fit's inverse covariance, and searches near its penalty.
+# The host's grid of penalties is geometric, and spans this ratio. A probe tries only the penalties
+# that lie these numbers of grid steps from the first fit's choice.
+_PENALTY_RANGE, _NEARBY_STEPS = 1000, np.array([-9, -3, -1, 0, 1, 3, 9])
 
-    The inverse multiplies a small correction, so the bags' noise in it is of second order.
+
+class RememberingLasso(DebiasedLasso):
+    """A quicker debiased lasso, for the refits that measure the seed error.
+
+    It keeps the first fit's inverse covariance, and searches only near that fit's penalty. The
+    inverse multiplies a small correction, so the bags' noise in it is of second order.
     """
 
-    #: Shared by all copies: what each fit found first, by its turn within a final stage.
+    #: The first fit's results, shared by all copies. A final stage may fit several lassos, one for
+    #: each outcome, and "turn" counts them so that each finds its own results.
     memory: dict[Any, Any]
 
     def __sklearn_clone__(self) -> "RememberingLasso":
@@ -337,9 +353,7 @@ class RememberingLasso(DebiasedLasso):
     def _get_optimal_alpha(self, X: Array, y: Array, sample_weight: Any) -> Any:
         if (key := ("penalty", self.turn)) not in self.memory:
             return self.memory.setdefault(key, super()._get_optimal_alpha(X, y, sample_weight))
-        nearby = self.memory[key] * 1000 ** (
-            np.array([-9, -3, -1, 0, 1, 3, 9]) / (self.n_alphas - 1)
-        )
+        nearby = self.memory[key] * _PENALTY_RANGE ** (_NEARBY_STEPS / (self.n_alphas - 1))
         options = {name: getattr(self, name) for name in ("fit_intercept", "max_iter", "tol")}
         return WeightedLassoCV(cv=5, alphas=nearby, **options).fit(X, y.ravel()).alpha_
 

@@ -43,6 +43,7 @@ class Inputs:
         return cls(Y=Y, T=T, Z=Z, strata={} if is_panel else strata, is_panel=is_panel, **others)
 
     def keywords(self) -> dict[str, Any]:
+        """The arrays beside ``Y`` and ``T`` that were given, as keywords for the host."""
         return dict(filter_none_kwargs(**{name: getattr(self, name) for name in _ARRAYS[2:]}))
 
     @property
@@ -57,12 +58,18 @@ class Inputs:
         arrays = {k: v[rows] for k in _ARRAYS if (v := getattr(self, k)) is not None}
         return replace(self, strata={k: v[rows] for k, v in self.strata.items()}, **arrays)
 
-    def own_order(self) -> Indices:
-        return own_order([getattr(self, name) for name in _ARRAYS], self.groups, self.is_panel)
+    def order_by_content(self) -> Indices:
+        return order_by_content(
+            [getattr(self, name) for name in _ARRAYS], self.groups, self.is_panel
+        )
 
 
-def own_order(tables: list[Any], groups: Any = None, is_panel: bool = False) -> Indices:
-    """A mixed order that the rows' contents decide, and not the order in which they came."""
+def order_by_content(tables: list[Any], groups: Any = None, is_panel: bool = False) -> Indices:
+    """A shuffled order of the rows that depends on their contents, and not on how they came.
+
+    The rows are sorted by their values and then permuted with a fixed seed. Groups stay together,
+    and in a panel their rows keep the order of time.
+    """
     columns = (c for t in tables if t is not None for c in np.reshape(t, (len(t), -1)).T)
     keys = [column if column.dtype.kind in "biuf" else column.astype(str) for column in columns]
     order = np.lexsort(keys[:1] if len(np.unique(keys[0])) == len(keys[0]) else keys[::-1])

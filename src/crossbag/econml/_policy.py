@@ -13,11 +13,12 @@ from crossbag.econml._base import WithReport
 from crossbag.econml._final_stage import Draw
 from crossbag.econml._fit import Result, fit_on_bags
 from crossbag.econml._host import Inside, Nuisances, policy_learner
-from crossbag.econml._targets import Chosen, Targets, regression
+from crossbag.econml._targets import CallableTargets, Targets, regression
 from crossbag.learners._global_state import isolated
 from crossbag.stability._final_stage import Scores
 
 #: The number of refits of the policy that estimate how many recommendations another seed changes.
+#: A few suffice, since that share is a diagnostic and is also averaged over the rows.
 _OTHER_SEEDS = 8
 #: To keep those cheap, a large forest is refitted this many times smaller, down to this size.
 _MOST_SHRINKING, _SMALLEST_FOREST = 64, 32
@@ -59,13 +60,15 @@ class PolicyValue(Targets):
 
 
 class Policy(WithReport):
+    """The base of the drop-in policy learners, which cross-bags the ``DRLearner`` inside."""
+
     drlearner_: Any
 
     def _fit_on_bags(self, settings: CrossBag, arguments: dict[str, Any]) -> None:
         chosen = settings.targets
         targets: Targets = PolicyValue(self, chosen == "interval")
         if callable(chosen):
-            targets = Chosen(lambda learner: chosen(_with_learner(self, learner)))
+            targets = CallableTargets(lambda learner: chosen(_with_learner(self, learner)))
         learner = policy_learner(Inside(self).working_copy().est)
         result = fit_on_bags(learner, settings, arguments, targets)
         Inside(learner).adopt(result.fitted)
@@ -76,15 +79,17 @@ class Policy(WithReport):
     def _change_share(self, result: Result) -> float:
         """The share of rows whose recommendation would change under another seed.
 
-        The refits have ``noisier`` times the seed variance of the fitted policy, so their votes
-        differ from its with variance (1 + noisier) v. Two real fits differ with variance 2 v, so
-        the differences are scaled by sqrt(2 / (1 + noisier)).
+        It is estimated from refits with smaller forests. If the fitted policy's votes have the seed
+        variance v, a refit's have ``noisier`` * v, and the two differ with variance
+        (1 + noisier) v. Two full fits differ with variance 2 v, so the differences are scaled by
+        sqrt(2 / (1 + noisier)).
         """
 
         def votes(learner: Inside) -> Array:
             return np.asarray(_with_learner(self, learner.est).predict_proba(result.final.inputs.X))
 
-        size = small = result.plan[2] or result.plan[1]
+        _, given, grown = result.plan
+        size = small = grown or given
         if size > _SMALLEST_FOREST:
             small = max(_SMALLEST_FOREST, size // _MOST_SHRINKING)
         noisier = size / small if size else 1

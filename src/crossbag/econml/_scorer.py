@@ -13,7 +13,7 @@ from crossbag._types import Floats
 from crossbag.econml._base import WithReport
 from crossbag.econml._fit import fit_on_bags
 from crossbag.econml._host import Inside, Nuisances
-from crossbag.econml._targets import Chosen, Targets, regression
+from crossbag.econml._targets import CallableTargets, Targets, regression
 from crossbag.stability._final_stage import Scores
 
 _SHARED = ("model_y", "model_t", "discrete_treatment", "discrete_outcome", "categories")
@@ -37,10 +37,11 @@ def _numeric_features(X: Any) -> Iterator[tuple[str, Floats]]:
 
 
 class LinearEffect(Targets):
-    """The average effect and its slope along each standardised feature, at the residuals.
+    """The average effect and its slope along each standardised feature, from the residuals.
 
-    The models to score are not known yet. But these, with the mean squares, are all that the score
-    of any linear CATE model reads from the residuals, and much of what any other does.
+    These are the coefficients b of the regression Y_res = T_res * (b_0 + sum_j b_j x_j). The models
+    to score are not known yet. But the score of any linear CATE model depends on the residuals only
+    through b and their mean squares, and the score of any other model does so in large part.
     """
 
     def __init__(self, X: Any, with_limits: bool) -> None:
@@ -63,6 +64,8 @@ class LinearEffect(Targets):
 
 
 class Scorer(WithReport):
+    """The base of the drop-in ``RScorer``, which cross-bags the ``LinearDML`` inside."""
+
     lineardml_: Any
 
     def _with_learner(self, learner: Any, n_features: int) -> Any:
@@ -79,7 +82,9 @@ class Scorer(WithReport):
         given |= {"Y": arguments["y"], "W": covariates, "cache_values": True}
         targets: Targets = LinearEffect(X, chosen == "interval")
         if callable(chosen):
-            targets = Chosen(lambda learner: chosen(self._with_learner(learner, n_features)))
+            targets = CallableTargets(
+                lambda learner: chosen(self._with_learner(learner, n_features))
+            )
         learner = LinearDML(**{name: getattr(self, name) for name in _SHARED})
         result = fit_on_bags(learner, settings, given, targets)
         Inside(learner).adopt(result.fitted)

@@ -1,7 +1,8 @@
 """Model selection that neither a seed nor the order of the rows can move.
 
 The host's selectors run once, with fixed seeds, on repeated folds that the rows' contents decide.
-Candidates that this leaves too close to call are all bagged, and ``_blend`` weighs them.
+The runners-up, which are candidates that score nearly as well as the best, are bagged as well, and
+``FirstStage`` takes a weighted mean of them all.
 """
 
 import copy
@@ -32,32 +33,34 @@ Folds = list[tuple[Indices, Indices]]
 
 # Three times the host's two folds steady the choice, at three times the cost.
 REPEATS = 3
+# A large rho needs many folds in one set. The limit, reached at rho = 0.95, bounds their cost.
 _FOLDS_TO_SELECT_ON, _MOST_FOLDS = 2 * REPEATS, 20
-# Each further candidate is fitted in every bag.
-_MOST_RIVALS = 2
+# Each runner-up is fitted in every bag, so there are few.
+_MOST_RUNNERS_UP = 2
 # A score is an R squared or an accuracy, and its standard error is below 1 / sqrt(rows).
-# A candidate within this many of those from the best is too close to call.
-_CLOSE = 3.0
-# A level with more rows than this lies in every fold anyway.
+# A candidate within this many of those from the best is a runner-up.
+_CLOSE_IN_STANDARD_ERRORS = 3.0
+# A level with more rows than this is all but sure to be in every training set by chance.
 _FEW_ROWS = 40
 
 
 class Selection(NamedTuple):
     #: The host's nuisance model, or its list of two, with every choice made.
     stages: Any
-    #: What the host gets on one set of folds. It serves diagnostics, never the estimate.
+    #: The nuisances, fitted models and scores of ordinary cross-fitting on one set of folds. They
+    #: serve diagnostics such as ``models_y`` and ``score``, and never the estimate.
     nuisances: tuple[Any, ...]
     models: Any
     scores: Any
     #: Each chosen learner, fitted. Some show their methods only then.
     fitted: dict[str, Any]
-    #: One training set among the user's rows.
+    #: The training rows of one fold, as positions in the user's data.
     some_rows: Indices
-    #: For each learner's name, the other candidates that are too close to call.
-    rivals: dict[str, list[Any]]
+    #: For each learner's name, the other candidates that score nearly as well.
+    runners_up: dict[str, list[Any]]
 
 
-class _WhenAskedFor(Sequence[Any]):
+class _LazyList(Sequence[Any]):
     """A list that is made at its first use. It is copied and pickled as a plain one."""
 
     def __init__(self, make: Callable[[], list[Any]]) -> None:
@@ -84,6 +87,7 @@ def learners_of(est: Any) -> dict[str, Any]:
 
 
 def has_a_choice(stages: Any) -> bool:
+    """Whether some learner is to be chosen from a list or by cross-validation."""
     return any(isinstance(leaf, ListSelector | SklearnCVSelector) for _, leaf in leaves(stages))
 
 
@@ -94,12 +98,13 @@ def select(inside: Inside, inputs: Inputs, settings: CrossBag, once: bool = Fals
     everyone, units = np.arange(len(covariates)), inputs.sampler(rho).unit_of_row
     for name, learner in learners.items():
         check_levels(name, learner, covariates, everyone, units, None)
-    order = inputs.own_order()
+    order = inputs.order_by_content()
     ordered = inputs.take(order)
     repeats = list(_repeated_folds(ordered, rho, list(learners.values())))[: 1 if once else None]
     try:
         stages, nuisances, models, scores, fitted = _cross_fit(inside, ordered, repeats, quick)
     except Exception as error:
+        # Try all the rows, to tell a learner that needs more of them from one that always fails.
         try:
             _cross_fit(inside, ordered, [[(everyone, everyone)] * 2], quick)
         except Exception:
@@ -109,10 +114,10 @@ def select(inside: Inside, inputs: Inputs, settings: CrossBag, once: bool = Fals
             f"{len(repeats[0][0][0]):,}: {type(error).__name__}: {error}\nRaise rho so that a bag "
             "holds more, or merge rare levels."
         ) from error
-    rivals = {k: _rivals(v, len(order)) for k, v in leaves(stages)}
+    runners_up = {k: _runners_up(v, len(order)) for k, v in leaves(stages)}
     restored = tuple(values[np.argsort(order)] for values in nuisances)
     return Selection(
-        stages, restored, models, scores, fitted, np.sort(order[repeats[0][0][0]]), rivals
+        stages, restored, models, scores, fitted, np.sort(order[repeats[0][0][0]]), runners_up
     )
 
 
@@ -129,7 +134,7 @@ def _repeated_folds(inputs: Inputs, rho: float, learners: list[Any]) -> Iterator
         labels[rows] = -position
     for _ in range(max(1, _FOLDS_TO_SELECT_ON // n_folds)):
         fold = deal(rng, everyone, sampler.unit, labels, n_folds)
-        # Where sets overlap, one can still lie wholly in a test fold. It then gives up a unit.
+        # Where sets overlap, one can still lie wholly in a test fold. Move one of its units out.
         for rows in sets * 2:
             if np.ptp(unit[rows]) and not np.ptp(fold[rows]):
                 fold[unit == unit[rng.choice(rows)]] = (fold[rows[0]] + 1) % n_folds
@@ -139,10 +144,11 @@ def _repeated_folds(inputs: Inputs, rho: float, learners: list[Any]) -> Iterator
 def _cross_fit(
     inside: Inside, inputs: Inputs, repeats: list[Folds], quick: bool
 ) -> tuple[Any, ...]:
-    """As the host does, but choosing on all the folds, and fitting on the first set of them.
+    """Cross-fit as the host does, but choose on all sets of folds and fit on the first.
 
-    The user's own forests would cost a whole ordinary fit, and are seldom looked at. So the kernel
-    gives the scores, and they are grown only when they are asked for.
+    Returns the first five fields of a ``Selection``. The user's own forests would cost a whole
+    ordinary fit, and are seldom looked at. So with ``quick``, the fast path gives the scores, and
+    those forests are grown only when they are asked for.
     """
     stages = copy.deepcopy(inside.new_stages())
     Seeds(stages).set(0, rebuild=True)
@@ -166,7 +172,7 @@ def _cross_fit(
             nuisances += (np.full((len(inputs.Y), *parts[0].shape[1:]), np.nan),)
             for (_, test), part in zip(folds, parts, strict=True):
                 nuisances[-1][test] = part
-        later = _WhenAskedFor(partial(lambda *given: list(on_folds(*given)[1]), stage, args))
+        later = _LazyList(partial(lambda *given: list(on_folds(*given)[1]), stage, args))
         models.append(later if swaps else list(trained))
         fitted |= {name: leaf.best_model for name, leaf in leaves(trained[0])}
         has_scores = scores is not None and scored[0] is not None
@@ -175,7 +181,7 @@ def _cross_fit(
 
 
 def _quick_forests(stage: Any) -> dict[int, Any]:
-    """Copies with stand-ins of the forests and super learners, by the ids of the originals."""
+    """Fast-path copies of the forests and super learners, by the ids of the originals."""
     swaps = {}
     for learner in (leaf.best_model for _, leaf in leaves(stage)):
         if n_members(learner):
@@ -185,7 +191,12 @@ def _quick_forests(stage: Any) -> dict[int, Any]:
     return swaps
 
 
-def _rivals(leaf: Any, n_rows: int) -> list[Any]:
+def _runners_up(leaf: Any, n_rows: int) -> list[Any]:
+    """The other candidates of a selector that score nearly as well as its best, in order.
+
+    They are those with best - score < 3 * max(1, |best|) / sqrt(n_rows).
+    """
+
     def candidates(selector: Any) -> Iterator[Any]:
         if isinstance(selector, ListSelector):
             for each in selector.models:
@@ -201,9 +212,12 @@ def _rivals(leaf: Any, n_rows: int) -> list[Any]:
         for each in candidates(leaf)
         if each.best_model is not leaf.best_model
         and hasattr(each.best_model, "predict_proba") == kind
-        and best - each.best_score < _CLOSE * max(1, abs(best)) / math.sqrt(n_rows)
+        and best - each.best_score
+        < _CLOSE_IN_STANDARD_ERRORS * max(1, abs(best)) / math.sqrt(n_rows)
     ]
-    return [each.best_model for each in sorted(close, key=lambda c: -c.best_score)][:_MOST_RIVALS]
+    return [each.best_model for each in sorted(close, key=lambda c: -c.best_score)][
+        :_MOST_RUNNERS_UP
+    ]
 
 
 def _freeze_learners(preliminary: Any, inputs: Inputs, folds: Folds) -> None:

@@ -7,36 +7,42 @@ import numpy as np
 from sklearn.model_selection import KFold
 
 
-class Recorder:
-    """First notes what the host trains and predicts on; later hands it pooled predictions."""
+class Placeholder:
+    """Takes a learner's place, and learns nothing.
+
+    At first it notes the data that the host trains it on and predicts at. Once ``predictions`` is
+    set, it returns those, one for each call in turn.
+    """
 
     def __init__(self) -> None:
-        self.asked: list[Any] = []
-        self.answers: Iterator[Any] | None = None
+        self.predicted_at: list[Any] = []
+        self.predictions: Iterator[Any] | None = None
 
     @property
-    def best_model(self) -> "Recorder":
+    def best_model(self) -> "Placeholder":
         return self
 
     def train(
         self, selecting: bool, folds: Any, X: Any, y: Any, groups: Any = None, **weights: Any
     ) -> None:
         self.X, self.y, self.groups = _with_a_column(X), y, groups
-        self.sample_weight, self.asked = weights.get("sample_weight"), []
+        self.sample_weight, self.predicted_at = weights.get("sample_weight"), []
 
     def predict(self, X: Any) -> Any:
-        if self.answers is not None:
-            return next(self.answers)
-        self.asked.append(_with_a_column(X))
+        if self.predictions is not None:
+            return next(self.predictions)
+        self.predicted_at.append(_with_a_column(X))
         return np.zeros((X.shape[0], *self.y.shape[1:]))
 
 
-class ProbabilityRecorder(Recorder):
+class ClassifierPlaceholder(Placeholder):
+    """A ``Placeholder`` for a learner that the host asks for probabilities."""
+
     def predict_proba(self, X: Any) -> Any:
-        if self.answers is not None:
-            values = next(self.answers)
+        if self.predictions is not None:
+            values = next(self.predictions)
             return np.column_stack((1 - values, values)) if values.ndim == 1 else values
-        self.asked.append(_with_a_column(X))
+        self.predicted_at.append(_with_a_column(X))
         n_classes = max(2, len(np.unique(self.y)))
         return np.full((X.shape[0], n_classes), 1 / n_classes)
 

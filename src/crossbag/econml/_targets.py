@@ -32,6 +32,11 @@ class Targets:
     def scores(
         self, inside: Inside, data: dict[str, Any], nuisances: Nuisances, with_scale: bool = True
     ) -> Scores:
+        """The average effects of a fitted estimator, with the standard errors for ``eps_se``.
+
+        A linear final stage gives those itself. For any other, ``with_scale`` adds the standard
+        error of a constant effect, since the host has none or only a wide bound.
+        """
         est, X, se = inside.est, data.get("X"), None
         if isinstance(
             inside.inference, LinearModelFinalInference | LinearModelFinalInferenceDiscrete
@@ -51,8 +56,8 @@ class Targets:
         return Scores(est.const_marginal_ate(X), se, scale)
 
 
-class Chosen(Targets):
-    """The user's callable."""
+class CallableTargets(Targets):
+    """The values of the user's callable in ``CrossBag(targets=...)``."""
 
     is_average = False
 
@@ -72,7 +77,16 @@ class Chosen(Targets):
 def regression(
     outcome: Any, regressors: Any, weights: Any = None, counts: Any = None
 ) -> tuple[Floats, Floats]:
-    """Least squares, with robust standard errors. Both are flat, by outcome and then regressor."""
+    """Weighted least squares, with heteroskedasticity-robust (HC0) standard errors.
+
+    For regressors x_i, weights w_i, frequency weights c_i and residuals e_i::
+
+        h_i = (sum_j c_j w_j x_j x_j')^-1 w_i x_i
+        coefficients = sum_i c_i h_i y_i
+        variances = sum_i c_i h_i^2 e_i^2
+
+    Both results are flat, by outcome and then by regressor.
+    """
     n_rows = len(outcome)
     outcome, regressors = outcome.reshape(n_rows, -1), regressors.reshape(n_rows, -1)
     weights, counts = (np.ones(n_rows) if v is None else np.ravel(v) for v in (weights, counts))
@@ -84,7 +98,11 @@ def regression(
 
 
 def _constant_effect_se(inside: Inside, data: dict[str, Any], nuisances: Nuisances) -> Floats:
-    """The standard error of a constant effect, for ``eps_se`` where the host gives none."""
+    """The standard error of a constant effect, for ``eps_se`` where the host gives none.
+
+    The doubly robust classes average a pseudo-outcome. The others regress the outcome's residual on
+    the treatment's.
+    """
     est, regressors = inside.est, np.ones(len(nuisances[0]))
     weights = np.ravel(data.get("sample_weight", regressors))
     if isinstance(est, DRLearner):

@@ -21,7 +21,7 @@ Slot = Callable[[int], None]
 
 _MODEL_METHODS = ("fit", "train", "transform", "split")
 _GENERATORS = (np.random.RandomState, np.random.Generator, random.Random)
-# Their constructors only store their arguments.
+# The constructors in these libraries only store their arguments, and so draw nothing.
 _PLAIN_LIBRARIES = ("sklearn", "econml", "crossbag", "builtins", "functools")
 _BOOSTERS = ("lightgbm", "xgboost", "catboost")
 _NETWORK_LIBRARIES = ("torch", "keras", "tensorflow", "jax")
@@ -34,6 +34,7 @@ def _is_seed_name(name: Any, value: Any) -> bool:
 
 
 def _is_seed(name: Any, value: Any) -> bool:
+    """Whether an argument is a random generator, or has a seed's name and a seed's type."""
     values = value if isinstance(value, list | tuple) else [value]
     is_generator = isinstance(value, _GENERATORS) or is_torch(value, "Generator", "torch")
     return is_generator or (
@@ -159,11 +160,13 @@ def _set_positional(call: Any, function: Any, positions: list[int], seed: int) -
 
 
 def _redraw(owner: Any, arguments: list[str], drawn: list[str], seed: int) -> None:
+    """Build ``owner`` again, and copy the attributes that its constructor draws at random."""
     rebuilt = type(owner)(**{name: getattr(owner, name) for name in arguments})
     vars(owner).update({name: vars(rebuilt)[name] for name in drawn})
 
 
 def _positional_seeds(call: functools.partial[Any]) -> list[int]:
+    """The positions of the seeds among a partial call's positional arguments."""
     try:
         names = inspect.signature(call.func).parameters
     except (TypeError, ValueError):
@@ -230,7 +233,7 @@ class Seeds:
 
     @functools.cached_property
     def out_of_reach(self) -> list[str]:
-        """A sentence, with its cure, for each part that may hold a draw which all bags share."""
+        """A warning for each part that may hold a random draw which no bag's seed can change."""
         sentences = [
             f"{name} holds a torch module that was built outside fit, so every bag starts from "
             "one draw of its weights. Pass the module's class, or build it in fit."
@@ -244,6 +247,7 @@ class Seeds:
         return list(dict.fromkeys(sentences))
 
     def _add(self, owner: Any, settings: dict[Any, Any]) -> None:
+        """Add the slots of one part of the model."""
         named = {name: value for name, value in settings.items() if _is_seed(name, value)}
         if not named and any(c.__module__.startswith("catboost") for c in type(owner).__mro__):
             # CatBoost lists only the parameters that were set, and its default seed is fixed.

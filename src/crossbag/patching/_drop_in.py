@@ -1,4 +1,8 @@
-"""What the drop-in classes of both hosts have in common."""
+"""What the drop-in classes have in common.
+
+A drop-in class has the name and the signatures of its "host", a class of DoubleML or EconML that it
+extends, and takes one more argument, ``resampling``.
+"""
 
 import functools
 import inspect
@@ -14,6 +18,7 @@ Instance = TypeVar("Instance")
 #: The settings given to ``patch(resampling=...)``, while that patch is in force.
 patch_default: CrossBag | None = None
 
+#: Holds the ``n_folds`` setting that this process has warned of, once there is one.
 _mentioned: list[str] = []
 
 #: Class methods that build an estimator for the user: DoubleMLPLIV's partialling variants.
@@ -55,7 +60,7 @@ def warn_left_on_folds(estimator: Any, reason: str) -> None:
 
 
 def warn_unused(settings: list[str]) -> None:
-    """Nearly every script sets ``n_folds``, often in a loop, so that is said once per process."""
+    """Warn of unused fold settings. Scripts often set ``n_folds`` in a loop, so it warns once."""
     if _mentioned:
         settings = [setting for setting in settings if not setting.startswith("n_folds=")]
     _mentioned.extend(setting for setting in settings if setting.startswith("n_folds="))
@@ -147,6 +152,7 @@ def _docstring(cls: Any, host: type) -> str:
 
 
 def _routed(name: str, host_method: Callable[..., Any]) -> Callable[..., Any]:
+    """A method with the host's signature that passes its arguments by name to ``_<name>``."""
     signature = inspect.signature(host_method)
 
     @functools.wraps(host_method)

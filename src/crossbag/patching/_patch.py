@@ -22,6 +22,7 @@ _originals: dict[tuple[Any, str], Any] = {}
 
 
 def _patched_constructor(host: Any, drop_in: Any, reason: str) -> Callable[..., None]:
+    """The host's constructor under the patch. Without a ``drop_in``, ``reason`` says why not."""
     original = host.__init__
 
     @functools.wraps(original)
@@ -55,7 +56,7 @@ def _patched_constructor(host: Any, drop_in: Any, reason: str) -> Callable[..., 
 
 
 def _watched_base(base: Any, hosts: tuple[type, ...]) -> Callable[..., None]:
-    """A base class's constructor, which names the user's own estimators that derive from it."""
+    """A base class's constructor, which warns that the user's own subclasses stay on folds."""
     original = base.__init__
 
     @functools.wraps(original)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+# As many bars as stay legible in each inset.
 _SHARES_SHOWN, _CANDIDATES_SHOWN = 5, 18
 
 

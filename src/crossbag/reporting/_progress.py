@@ -9,7 +9,7 @@ from typing import Any
 from joblib import cpu_count
 from tqdm import tqdm
 
-#: A run that is projected to take longer gets advice.
+#: A run that is projected to take longer gets advice, since a restart may then be worth it.
 LONG_SECONDS = 60
 
 
@@ -63,6 +63,7 @@ class RunProgress(ExitStack):
         self.seconds_per_bag = (time.monotonic() - self._began) / self._n_added
 
     def project(self, total: int, reached: float, wanted: float) -> None:
+        """Show a check's result, and the time that ``total`` bags will take at this pace."""
         bar = self.bar
         if bar.disable:
             return
@@ -78,6 +79,7 @@ class RunProgress(ExitStack):
     def _advise(self, left: float, elapsed: float, total: int) -> None:
         if (cores := cpu_count()) > self._n_workers:
             self._has_advised = True
+            # Twice the tolerance needs a quarter of the bags.
             looser = left * max(0, total / 4 - self.bar.n) / max(1, total - self.bar.n)
             on_all_cores = elapsed + left * self._n_workers / cores
             self.bar.write(

@@ -14,6 +14,7 @@ import pandas as pd
 from crossbag._types import Floats
 
 _PICKLE_VERSION = 1
+# A printed report should fit on a screen or two. ``to_frame`` and ``to_dict`` have everything.
 _ROWS_SHOWN, _CANDIDATES_SHOWN = 20, 60
 _FORMATS = {"weight": "{:.2f}".format, "out-of-bag loss": "{:.4g}".format}
 _BAR = (
@@ -267,7 +268,7 @@ class StabilityReport:
         return [", ".join(facts), *self.notes, *[versions] * bool(versions)]
 
     def _routes(self) -> list[str]:
-        """Each route with its nuisances, except where no fast path was on offer."""
+        """What fitted which nuisances, except where no fast path exists or it was turned off."""
         found: dict[str, list[str]] = {}
         for name, route in self.fast_paths.items():
             if "fast path for" not in route and "=False" not in route:

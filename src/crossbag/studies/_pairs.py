@@ -6,8 +6,9 @@ from scipy.special import betaincinv
 from crossbag._types import Floats, Indices
 
 
-def _n_far_above(values: Floats, eps: float) -> Indices:
-    # Bisect on the difference itself: searching for values + eps rounds otherwise at a tie.
+def _n_exceeding(values: Floats, eps: float) -> Indices:
+    """For each value, the number of values that exceed it by more than ``eps``."""
+    # Bisect on the difference itself: values + eps would be rounded, and could miscount a tie.
     ordered, n_runs = np.sort(values), len(values)
     low, high = np.zeros(n_runs, dtype=np.intp), np.full(n_runs, n_runs)
     while (searching := low < high).any():
@@ -21,18 +22,25 @@ def _n_far_above(values: Floats, eps: float) -> Indices:
 def disagreements(estimates: Floats, eps: Floats) -> Indices:
     """For each run, the number of runs that differ from it by more than ``eps`` in any column."""
     if estimates.shape[1] == 1:
-        return _n_far_above(estimates[:, 0], eps[0]) + _n_far_above(-estimates[:, 0], eps[0])
+        return _n_exceeding(estimates[:, 0], eps[0]) + _n_exceeding(-estimates[:, 0], eps[0])
     return np.array([(np.abs(estimates - run) > eps).any(axis=1).sum() for run in estimates])
 
 
 def share(counts: Indices) -> float:
+    """The paper's delta_hat, from each of S runs' number of disagreements: mean / (S - 1)."""
     return float(counts.mean() / (len(counts) - 1))
 
 
 def share_interval(counts: Indices, level: float) -> tuple[float, float]:
-    """A Clopper-Pearson interval, for as many independent pairs as match the jackknife variance.
+    """A Clopper-Pearson interval for ``share``, on an effective number of independent pairs.
 
-    There are never fewer than the disjoint pairs, which also serve when no pair disagrees.
+    For S runs, the share is a U-statistic, and pairs that have a run in common are dependent::
+
+        jackknife variance = 4 * var(counts) / (S * (S - 2)^2)
+        effective pairs = share * (1 - share) / jackknife variance
+
+    That number is kept between the S // 2 disjoint pairs and all S (S - 1) / 2 pairs. The disjoint
+    pairs also serve when all the counts are equal, as when no pair disagrees.
     """
     n_runs, rate = len(counts), share(counts)
     n_pairs = float(n_runs // 2)
