@@ -50,7 +50,7 @@ autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 autodoc_inherit_docstrings = False
 napoleon_google_docstring = False
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_rtype = False
 
 html_theme = "pydata_sphinx_theme"
@@ -99,7 +99,7 @@ def without_the_hosts_text(app, what, name, item, options, lines):
     """A drop-in class's docstring ends with its host's, which need not be valid markup."""
     for index, line in enumerate(lines):
         if line.startswith("The rest is"):
-            lines[index:] = ["The other arguments, and all methods, are those of the host.", ""]
+            lines[index:] = ["The host's manual describes the other arguments and the methods.", ""]
             break
 
 

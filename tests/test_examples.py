@@ -57,6 +57,8 @@ def test_the_notebook_runs_and_was_saved_with_its_outputs():
     notebook = nbformat.read(ROOT / "examples" / "nhefs.ipynb", as_version=4)
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
     assert all(cell.execution_count for cell in code)
+    # Progress bars and warnings belong to the machine that saved it.
+    assert not [out for cell in code for out in cell.outputs if out.get("name") == "stderr"]
     NotebookClient(notebook, timeout=300).execute()
     assert "Seed-stable after" in str([cell.outputs for cell in code])
 
