@@ -59,23 +59,17 @@ class Job:
         retired: Collection[str],
         one_thread: bool = False,
     ) -> list[BagResult]:
-        results = []
-        with isolated():
+        work: dict[str, Any] = {"members": members, "retired": retired, "one_thread": one_thread}
+        with isolated(), config_context(**self.config):
             warnings.simplefilter("always")
-            for index in indices:
-                # Every bag has the same parameters, so checking them on the first is enough.
-                checked = {"skip_parameter_validation": True} if index else {}
-                with config_context(**(self.config | checked)):
-                    results.append(
-                        self.topped_up(
-                            index,
-                            self._fit,
-                            members=members,
-                            retired=retired,
-                            quick=True,
-                            one_thread=one_thread,
-                        )[1]
-                    )
+            results = [
+                self.topped_up(0, self._fit, quick=True, **work)[1] for i in indices if not i
+            ]
+            # Every bag has the same parameters, so checking them on the first is enough.
+            with config_context(skip_parameter_validation=True):
+                results += [
+                    self.topped_up(i, self._fit, quick=True, **work)[1] for i in indices if i
+                ]
         return results
 
     def fitted_models(self, n_bags: int) -> list[dict[str, Any]]:

@@ -15,6 +15,8 @@ from crossbag.learners._steps import Step
 MAX_CELLS = 30_000_000
 _MOST_GROUPS, _FEWEST_GROUPS = 128, 16
 _POOL_BYTES = 2**30
+# From this many predictions on, forming one half of the pool takes as long as a quick fit.
+_LARGE = 1_000_000
 # A small batch of halves stays in the cache, but each batch reads the whole pool.
 _SMALL_BATCH_BYTES, _BATCH_BYTES, _FEWEST_IN_A_BATCH = 2**23, 2**27, 16
 
@@ -97,6 +99,10 @@ class Pool:
         return sizes[sizes > 0].astype(np.float64)
 
     @property
+    def is_large(self) -> bool:
+        return self.layout.n_cells > _LARGE
+
+    @property
     def fewest_times_out(self) -> int:
         return int(self.counts[: self.n_bags].sum(axis=0).min())
 
@@ -156,7 +162,7 @@ class Pool:
             pools = both.astype(np.float64) @ self.sums[:used]
             counts = both.astype(np.float32) @ self.counts[:used]
             for cells, times_out in zip(pools, counts, strict=True):
-                divisor = times_out[self.row_of]
+                divisor = times_out.take(self.row_of)
                 if not times_out.all():
                     # A row that this half never left out keeps its overall prediction.
                     never = divisor == 0

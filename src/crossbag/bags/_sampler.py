@@ -15,6 +15,8 @@ from crossbag.learners._bag import Bag, RareSet, Tally
 
 # A level that is spread over clusters cannot be a stratum, so a bag that misses it is drawn again.
 _MAX_REDRAWS = 50
+# Bags that are drawn ahead are kept in up to 32 MB: two bytes a row, and 2 kB for each bag.
+_ROWS_KEPT_AHEAD, _ROWS_PER_EMPTY_BAG = 2**24, 1000
 
 
 def _codes(name: str, values: Any, n_rows: int) -> tuple[Indices, Array]:
@@ -104,6 +106,12 @@ class BagSampler:
             if not (np.bincount(self.stratum[units], None, len(whole)) == whole)[whole > 0].any()
         ]
         self.top_up = TopUp()
+        #: Bags that were drawn ahead and have yet to be fitted, by their seed and index.
+        self._drawn: dict[tuple[int, int], Bag] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Workers draw their own bags."""
+        return vars(self) | {"_drawn": {}, "_ahead": None}
 
     @staticmethod
     def _size(rho: float, n_units: int) -> int:
@@ -138,7 +146,7 @@ class BagSampler:
     def always_hold(self, sets: Sequence[RareSet]) -> None:
         """From now on, add a row of each of these sets to any bag that has none."""
         at_risk = [item for item in sets if self._is_at_risk(item.rows)]
-        self.top_up, self._ahead = TopUp(at_risk), None
+        self.top_up, self._ahead, self._drawn = TopUp(at_risk), None, {}
 
     def _is_at_risk(self, rows: Indices) -> bool:
         """A set within one unit is left alone: that unit would never be out of bag."""
@@ -146,6 +154,8 @@ class BagSampler:
 
     def draw(self, seed: int, index: int, further_rows: Sequence[int] = ()) -> Bag:
         """Bag number ``index``: the plain subsample, topped up."""
+        if not further_rows and (bag := self._drawn.pop((seed, index), None)):
+            return bag
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0, index)))
         bag = self._plain(rng, index)
         if rows := [*self.top_up.rows_for(bag.in_bag, rng), *further_rows]:
@@ -177,7 +187,10 @@ class BagSampler:
             self._ahead = seed, np.zeros(self.n_rows, dtype=np.int32), [0]
         _, outside, fewest = self._ahead
         while len(fewest) <= limit and fewest[-1] < times_out:
-            outside += self.draw(seed, len(fewest) - 1).out_of_bag
+            bag = self.draw(seed, len(fewest) - 1)
+            if len(self._drawn) * (self.n_rows + _ROWS_PER_EMPTY_BAG) < _ROWS_KEPT_AHEAD:
+                self._drawn[seed, bag.index] = bag
+            outside += bag.out_of_bag
             fewest.append(int(outside.min()))
         n_bags = min(bisect_left(fewest, times_out), limit)
         return n_bags, fewest[n_bags]

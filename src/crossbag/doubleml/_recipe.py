@@ -13,8 +13,11 @@ from crossbag.learners._steps import Fit, Step
 
 
 def features(values: Any) -> Array:
-    """As the host hands them to a learner: numbers keep their dtype."""
-    return np.asarray(check_array(values, ensure_all_finite=False))
+    """As the host hands them to a learner: numbers keep their dtype.
+
+    A frame stores columns together, and taking a bag's rows from that is four times slower.
+    """
+    return np.asarray(check_array(values, order="C", ensure_all_finite=False))
 
 
 def vector(values: Any) -> Floats:
@@ -67,6 +70,10 @@ class Recipe(ABC):
         if self.calibrates:
             self.jump_cause = self.jump_cause or "Isotonic calibration is a step function"
             self.n_splits = min(self.n_splits, 63)
+
+    def caution(self) -> str:
+        """What the report should say about this model's inference, if anything."""
+        return ""
 
     def load(self) -> None:
         self.x, self.y, self.d = features(self.data.x), vector(self.data.y), vector(self.data.d)

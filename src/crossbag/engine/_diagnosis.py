@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from crossbag.stability._seed_error import Probe
 FINAL_STAGE, ALL_LEARNERS = "final stage", "learners"
 # Each learner's share costs evaluations of the statistic, so more than this many count as one.
 _MOST_LEARNERS = 12
+_FEWEST_SPLITS = 3
 #: Few rows are at most this many, and this share of all.
 _FEW, _FEW_SHARE = 20, 0.03
 # Suspects: a chance of the row's own class below this, or this many times the median variance.
@@ -73,9 +75,10 @@ def _by_variance(probe: Probe, problem: Problem, verdict: Verdict) -> Diagnosis:
     # A chaotic stage does not show which predictions were moved.
     if problem.final_stage.is_chaotic or not bags:
         return Diagnosis({ALL_LEARNERS: of_bags} | rest)
-    n_splits = 15 if problem.n_splits > 63 else 7 if problem.n_splits > 15 else 3  # by their cost
+    # The shares are advice only, so they get an eighth of the splits that a check can afford.
+    n_splits = _FEWEST_SPLITS if pool.is_large else max(_FEWEST_SPLITS, problem.n_splits // 8)
 
-    def variances(spans: list[Indices]) -> Floats:
+    def variances(spans: list[Any]) -> Floats:
         return probe.variances(spans, n_splits)[:, target]
 
     cells = _cells_by_learner(pool)
@@ -84,9 +87,10 @@ def _by_variance(probe: Probe, problem: Problem, verdict: Verdict) -> Diagnosis:
         return Diagnosis({ALL_LEARNERS: of_bags} | rest)
     shares = dict(zip(cells, (of_bags * parts / parts.sum()).tolist(), strict=True)) | rest
     for ranked, cause, remedy in _suspects(probe, problem) if of_bags > 0.5 else ():
-        whole, found = variances([np.arange(pool.layout.n_cells)])[0], None
-        while len(ranked) and (part := variances([pool.cells_of(ranked)])[0]) > whole / 2:
+        (whole, part), found = variances([slice(None), pool.cells_of(ranked)]), None
+        while part > whole / 2:
             found, ranked = (ranked, min(1.0, part / whole)), ranked[: (len(ranked) + 1) // 3]
+            part = variances([pool.cells_of(ranked)])[0] if len(ranked) else 0
         if found:
             rows = tuple(sorted(found[0].tolist()))
             has_outliers = any(has_outlying_value(fit, found[0][0]) for fit in problem.fits)

@@ -3,12 +3,15 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from crossbag._settings import CrossBag
 from crossbag.bags._job import Job
-from crossbag.fast import Record, Table, stand_in_for
+from crossbag.fast import OnAnyBag, Record, Rows, Table, stand_in_for
 from crossbag.learners._bag import LearnerError
 from crossbag.learners._global_state import isolated
 from crossbag.learners._members import MemberCounts
+from crossbag.learners._steps import Fit
 
 # The comparisons choose their own sizes, so the bags around them can be small.
 _BAGS, _MEMBERS = 2, MemberCounts(2)
@@ -38,6 +41,9 @@ def choose_routes(job: Job, settings: CrossBag) -> dict[str, set[str]]:
     for name, record in records.items():
         if record.mismatch:
             learners[name].leave_fast_paths(f"the fast path does not agree: {record.mismatch}")
+    for step in job.steps:
+        if type(step) is Fit and step.learner.n_members and step.tables:
+            step.on_any_bag = _on_any_bag(step)
     return {
         name: {f"own learner ({each.why_own})"} if each.why_own else records[name].routes
         for name, each in learners.items()
@@ -53,3 +59,13 @@ def _share_tables(job: Job) -> None:
             for X in fit.features:
                 tables[id(X)] = tables.get(id(X)) or Table(X)
             fit.tables = [tables[id(X)] for X in fit.features]
+
+
+def _on_any_bag(fit: Fit) -> OnAnyBag | None:
+    rows = np.arange(len(fit.y)) if fit.mask is None else np.flatnonzero(fit.mask)
+    has_all_classes = fit.classes is None or np.array_equal(np.unique(fit.y[rows]), fit.classes)
+    if isinstance(fit.predict_on, list) or not has_all_classes:
+        return None
+    stand_in = fit.learner.fresh(0, quick=True)
+    y = fit.y.ravel() if fit.y.size == len(fit.y) else fit.y
+    return stand_in.on_any_bag(Rows(fit.tables[0], rows), y, fit.weights, fit.tables[-1])  # type: ignore[no-any-return]

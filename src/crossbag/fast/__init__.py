@@ -14,9 +14,10 @@ from crossbag.fast._paths import (
     stand_in_for,
     work_per_member,
 )
-from crossbag.fast._stand_in import Record, StandIn, recording
+from crossbag.fast._stand_in import OnAnyBag, Record, StandIn, recording
 
 __all__ = [
+    "OnAnyBag",
     "Record",
     "Rows",
     "StandIn",

@@ -14,7 +14,7 @@ answers three questions:
 import importlib.util
 import os
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -24,8 +24,12 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.utils.validation import validate_data
 
-from crossbag._types import Array, Floats
-from crossbag.fast._features import Rows, is_finite
+from crossbag._types import Array, Floats, Indices
+from crossbag.fast._features import Rows, Table, is_finite
+
+#: Takes the rows to train on, the rows to predict, a count of members and a seed. Gives one column
+#: for a regressor, and one for each class of a classifier.
+OnAnyBag = Callable[[Indices, Indices, int, int], Floats]
 
 
 @dataclass
@@ -109,6 +113,15 @@ class StandIn:
         """
         raise NotImplementedError
 
+    def on_any_bag(
+        self, X: Rows, y: Array, weights: Floats | None, points: Table
+    ) -> OnAnyBag | None:
+        """Optional, for a mean of members: fit and predict for any subset of ``X``, in one call.
+
+        It must give what ``fit`` and ``predict`` would. ``y`` and ``weights`` are for all rows.
+        """
+        return None
+
     def original(self, **changes: Any) -> Any:
         """An unfitted learner of the user's own class, with these parameters changed."""
         parameters = self.get_params(deep=False)  # type: ignore[attr-defined]
@@ -119,12 +132,7 @@ class StandIn:
         if target.ndim == 2 and target.shape[1] == 1 and self.members:
             target = target[:, 0]  # as a forest does
         weights = None if sample_weight is None else np.asarray(sample_weight)
-        reason = (
-            f"fit takes {', '.join(others)}" if others else self._unusual(rows, target, weights)
-        )
-        if not reason:
-            weights = None if weights is None else weights.astype(np.float64, copy=False)
-            reason = self.refusal(rows, target, weights)
+        reason = f"fit takes {', '.join(others)}" if others else self.why_not(rows, target, weights)
         self.is_quick_ = not reason
         record.routes.add(own_route(reason) if reason else self.route)
         if reason:
@@ -133,10 +141,27 @@ class StandIn:
         self.n_features_in_ = rows.table.values.shape[1]  # type: ignore[union-attr]
         if rows.table.names is not None:
             self.feature_names_in_ = rows.table.names
+        weights = None if weights is None else weights.astype(np.float64, copy=False)
         self.fit_quickly(rows, self._encoded(target), weights)
         if record.compares:
             self._compare(record, rows, target, weights)
         return self
+
+    def why_not(self, X: Rows, y: Array, weights: Array | None) -> str:
+        """``refusal``, after the checks that all paths share."""
+        return self._unusual(X, y, weights) or self.refusal(
+            X, y, None if weights is None else weights.astype(np.float64, copy=False)
+        )
+
+    def reads_alike(self, X: Table, points: Table) -> bool:
+        """Whether a model that was fitted on ``X`` takes ``points`` as they are."""
+        return (
+            X.values is not None
+            and points.values is not None
+            and points.values.shape[1] == X.values.shape[1]
+            and np.array_equal(points.names, X.names)  # type: ignore[arg-type]
+            and self._is_readable(Rows(points))
+        )
 
     def fit_as_original(self, X: Any, y: Any, **others: Any) -> Any:
         return super().fit(X, y, **others)  # type: ignore[misc]

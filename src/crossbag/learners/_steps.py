@@ -11,7 +11,7 @@ import pandas as pd
 from sklearn.base import is_classifier
 
 from crossbag._types import Array, Floats, Indices, Mask, Predictions
-from crossbag.fast import Rows, StandIn, Table, last_step, n_members, recording, take_rows
+from crossbag.fast import OnAnyBag, Rows, StandIn, Table, last_step, n_members, recording, take_rows
 from crossbag.learners._bag import Bag, LearnerError, RareSet, Tally, borrowed
 from crossbag.learners._learner import Learner, weight_argument
 from crossbag.learners._nuisance import Nuisance
@@ -58,6 +58,8 @@ class Fit(Step):
     has_own_target = True
     #: The keyword for weights, where a host has its own; otherwise it suits the learner.
     weight_name = ""
+    #: A fast path's one call for ``train`` and ``predict``, once it has passed its comparison.
+    on_any_bag: OnAnyBag | None = None
 
     def __init__(self, name: str, nuisance: Nuisance, rows: Indices | None = None) -> None:
         self.name, self.rows = name, rows
@@ -127,7 +129,17 @@ class Fit(Step):
         return take_rows(X, rows)
 
     def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
+        if self.on_any_bag and bag.quick and len(test):
+            rows = train if self.mask is None else train[self.mask[train]]
+            if len(rows) and (self.classes is None or (self.y[rows] != self.y[rows[0]]).any()):
+                return {self.name: self._in_one_call(bag, self.on_any_bag, rows, test)}
         return {self.name: self.predict(bag, self.train(bag, train), test)}
+
+    def _in_one_call(self, bag: Bag, call: OnAnyBag, train: Indices, test: Indices) -> Floats:
+        size = self.learner.n_members
+        with bag.blaming(self.name, self.learner.template):
+            values = call(train, test, bag.members.in_a_bag(self.name, size) or size, bag.seed())
+            return finite(values if self.width else values[:, -1])
 
     def train(
         self,

@@ -13,18 +13,21 @@ from crossbag.stability._seed_error import Noise, Probe
 
 # Each direction reaches twice as far as a seed does, so a few serve for many seeds.
 _DIRECTIONS = 31
+# On a large pool each row's part is small, so that one direction is much like another.
+_DIRECTIONS_IF_LARGE = 7
 # A step keeps a tenth of its height over an interval of 2^-30, and a smooth curve does not.
 _HALVINGS, _SHARE_KEPT = 30, 0.1
 
 
-def with_jumps(probe: Probe, noise: Noise, eps: Floats) -> Noise:
+def with_jumps(probe: Probe, noise: Noise, eps: Floats, known_to_jump: bool = False) -> Noise:
     """``noise`` with the largest jump within the reach of another seed.
 
     With D_k(s) = Psi(A_k) - Psi(B_k) at s times the halves' distance from the mean, a linear Psi
     has D_k(2) = 2 D_k(1). The jump is the largest |D_k(2) - 2 D_k(1)|.
     """
     unseen = np.maximum(jump_at_edges(probe), shift_of_weights(probe))
-    splits = range(min(len(probe.pairs), _DIRECTIONS))
+    few = probe.pool.is_large and not known_to_jump
+    splits = range(min(len(probe.pairs), _DIRECTIONS_IF_LARGE if few else _DIRECTIONS))
     far = np.array(probe.on_halves(splits, 2.0)[0])[:, :, ESTIMATE]
     near = np.array(probe.pairs[: len(splits)])[:, :, ESTIMATE]
     left_over = np.abs((far[:, 0] - far[:, 1]) - 2 * (near[:, 0] - near[:, 1]))

@@ -135,7 +135,7 @@ class Rule:
             verdict = self.judge(probe.with_other_draws(probe.measure(self.n_splits)))
         may_end = self.is_last(verdict) or probe.n_bags >= self.patience
         if may_end and not (verdict.squares.final_stage > verdict.eps**2).any():
-            verdict = self.judge(with_jumps(probe, verdict.noise, verdict.eps))
+            verdict = self.judge(with_jumps(probe, verdict.noise, verdict.eps, self.known_to_jump))
         return verdict
 
     def rough_check(self, probe: Probe, earlier: Sequence[Noise]) -> Verdict:

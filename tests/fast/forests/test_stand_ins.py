@@ -18,7 +18,9 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeRegressor
 
 from crossbag import CrossBag, Nuisance, cross_bag
+from crossbag.engine import _routes
 from crossbag.fast import Record, n_members, recording
+from crossbag.fast.forests._on_any_bag import ForestOnAnyBag
 from crossbag.learners._learner import quick_ensemble
 from tests import toys
 from tests.toys import D, X, Y
@@ -229,3 +231,37 @@ def test_a_scorer_that_looks_inside_gets_the_real_forest():
 
     search = GridSearchCV(RandomForestRegressor(2), {}, scoring=by_importance, cv=2)
     assert "own learner" in pooled(Nuisance(search, X, Y)).stability.fast_paths["g"]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"train": toys.D == 1, "predict_on": toys.X + 1},
+        {"sample_weight": np.arange(120) % 4},
+    ],
+    ids=" ".join,
+)
+@pytest.mark.parametrize(
+    ("forest", "y"),
+    [
+        (RandomForestRegressor(9, max_samples=0.7, min_samples_leaf=0.05), toys.Y),
+        (RandomForestRegressor(9), toys.Y[:, None]),
+        (RandomForestClassifier(9, class_weight="balanced"), toys.Y > 0),
+        (RandomForestClassifier(9), np.array(["z", "a", "m"])[np.digitize(toys.Y, [0, 1.5])]),
+    ],
+    ids=["shares", "column", "balanced", "three labels"],
+)
+def test_one_call_for_a_bag_gives_what_fit_and_predict_do(forest, y, options, monkeypatch):
+    def pooled():
+        nuisances = {"g": Nuisance(forest, toys.X, y, **options)}
+        settings = CrossBag(n_bags=12, random_state=0)
+        return cross_bag(nuisances, lambda p: p["g"].mean(), resampling=settings).predictions["g"]
+
+    with monkeypatch.context() as patch:
+        patch.setattr(_routes, "_on_any_bag", lambda fit: None)
+        expected = pooled()
+    used, call = [], ForestOnAnyBag.__call__
+    monkeypatch.setattr(ForestOnAnyBag, "__call__", lambda *a: used.append(a) or call(*a))
+    np.testing.assert_array_equal(pooled(), expected)
+    assert len(used) >= 12

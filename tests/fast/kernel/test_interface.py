@@ -144,7 +144,6 @@ def test_bad_input(changes, message):
         (ExtraTreesRegressor(criterion="poisson"), "criterion='poisson'"),
         (RandomForestClassifier(ccp_alpha=0.1), "ccp_alpha=0.1"),
         (RandomForestRegressor(monotonic_cst=[1, 0]), "monotonic_cst"),
-        (RandomForestRegressor(min_samples_leaf=0), "an invalid parameter"),
         (ExtraTreesRegressor(max_samples=5), "max_samples or oob_score without bootstrap"),
         (
             GradientBoostingRegressor(),

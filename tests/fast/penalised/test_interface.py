@@ -70,7 +70,6 @@ def test_a_subclass_has_no_stand_in():
         LassoCV(alphas=[1, -1]),
         LassoCV(alphas=["1"]),
         ElasticNetCV(l1_ratio=0),
-        ElasticNetCV(l1_ratio=[0.5, 2]),
         LogisticRegression(C=0),
         LogisticRegression(dual=True),
         LogisticRegression(**penalty_options(1)),

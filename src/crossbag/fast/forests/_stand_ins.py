@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from sklearn.base import is_classifier
 from sklearn.ensemble import (
     ExtraTreesClassifier,
     ExtraTreesRegressor,
@@ -13,9 +14,10 @@ from sklearn.ensemble import (
 
 from crossbag._checks import draw_seed
 from crossbag._types import Array, Floats
-from crossbag.fast._features import Rows
-from crossbag.fast._stand_in import ClassifierStandIn, RegressorStandIn, StandIn
+from crossbag.fast._features import Rows, Table
+from crossbag.fast._stand_in import ClassifierStandIn, OnAnyBag, RegressorStandIn, StandIn
 from crossbag.fast.forests._comparison import mismatch
+from crossbag.fast.forests._on_any_bag import ForestOnAnyBag
 from crossbag.fast.kernel import Ranks, beyond_kernel, grow_and_predict
 from crossbag.fast.kernel._sizes import features_per_split
 
@@ -74,6 +76,21 @@ class _QuickForest(StandIn):
             self._last = points.copy(), self.grow(self, self._training[2], points)
         values = self._last[1].copy()
         return values if hasattr(self, "classes_") else values[:, 0]
+
+    def on_any_bag(
+        self, X: Rows, y: Array, weights: Floats | None, points: Table
+    ) -> OnAnyBag | None:
+        classes = np.unique(y[X.indices]) if is_classifier(self) else np.empty(0)
+        if (
+            self.why_not(X, y[X.indices], None if weights is None else weights[X.indices])
+            or isinstance(getattr(self, "class_weight", None), dict)
+            or not self.reads_alike(X.table, points)
+        ):
+            return None
+        codes = np.zeros(len(y))
+        codes[X.indices] = np.searchsorted(classes, y[X.indices]) if len(classes) else y[X.indices]
+        weights = None if weights is None else weights.astype(np.float64)
+        return ForestOnAnyBag(self, X.table, codes, weights, points, len(classes))
 
     def mismatch(self, X: Rows, y: Array, weights: Floats | None) -> str:
         return mismatch(self, X.values, y, weights, self._seed)

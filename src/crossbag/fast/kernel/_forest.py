@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from crossbag._types import Floats
+from crossbag._types import Array, Floats
 from crossbag.fast.kernel import _release
 from crossbag.fast.kernel._compiling import kernel
-from crossbag.fast.kernel._layout import SQUARED_ERROR
+from crossbag.fast.kernel._layout import SQUARED_ERROR, Settings
 from crossbag.fast.kernel._ranks import Ranks, as_float32
 from crossbag.fast.kernel._settings import check_forest, read_settings
 from crossbag.fast.kernel._weights import row_weights
@@ -76,9 +76,24 @@ def grow_and_predict(
 
     weights = row_weights(forest, y, n_classes, classes, sample_weight)
     settings = read_settings(forest, len(train), n_features, n_classes, weights)
+    return grow(settings, ranks, train, y, weights, points, n_trees, seed)
+
+
+def grow(
+    settings: Settings,
+    ranks: Ranks,
+    train: Array,
+    y: Floats,
+    weights: Floats | None,
+    points: Array,
+    n_trees: int,
+    seed: int,
+) -> Floats:
+    """``grow_and_predict``, for arguments that have been checked and converted."""
+    n_classes = settings.n_classes
     # Scores hold fourth powers of weights. A power of two keeps them in range and rounds nothing.
     weights = _NONE if weights is None else np.ldexp(weights, -math.frexp(weights.max())[1])
-    as_odds = forest.bootstrap and _release.DRAWS_BY_WEIGHT
+    as_odds = settings.n_draws and _release.DRAWS_BY_WEIGHT
     width = 1 if settings.criterion == SQUARED_ERROR else n_classes
     out = np.zeros((len(points), width))
     n_grown = kernel()(

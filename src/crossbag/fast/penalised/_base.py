@@ -45,7 +45,7 @@ class PenalisedStandIn(StandIn):
         raise NotImplementedError
 
     def refusal(self: Any, X: Rows, y: Array, weights: Floats | None) -> str:
-        if unknown := _parameter_names(type(self)) - self.known:
+        if unknown := _parameter_names(self.__class__) - self.known:
             return f"the parameter {min(unknown)}"
         if not _has_valid_parameters(self):
             return "invalid parameters"
@@ -83,7 +83,7 @@ def _parameter_names(cls: Any) -> frozenset[str]:
 def _has_valid_parameters(model: Any) -> bool:
     """scikit-learn's own check, remembered, since it takes as long as a small fit."""
     key: list[Any] = [type(model)]
-    for name in _parameter_names(type(model)):
+    for name in _parameter_names(model.__class__):
         value = getattr(model, name)
         key.append(type(value))
         if name == "random_state" and isinstance(value, int | np.integer):

@@ -87,7 +87,7 @@ class Logistic(PenalisedStandIn, ClassifierStandIn):
         if is_random(self.solver, ratio):
             if not isinstance(self._seed, Integral):
                 self._seed = check_random_state(self._seed).randint(np.iinfo(np.int32).max)
-            seeds = seeds_from(self._seed, self.solver, n_penalties)
+            seeds = seeds_from(int(self._seed), self.solver, n_penalties)
         elif not isinstance(self._seed, Integral):
             self._seed = 0
         constant = self.intercept_scaling if self.solver == "liblinear" else 1

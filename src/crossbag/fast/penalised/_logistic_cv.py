@@ -84,6 +84,8 @@ class QuickLogisticRegressionCV(Logistic, LogisticRegressionCV):
         is_usual = ratios is not None and ((ratios >= 0) & (ratios <= 1)).all()
         return "" if is_usual else "unusual l1_ratios"
 
+    _drawn: Folds
+
     def _folds(self, X: Array, y: Indices) -> Folds:
         count = fold_count(self.cv)
         if count is not None:
@@ -94,7 +96,7 @@ class QuickLogisticRegressionCV(Logistic, LogisticRegressionCV):
 
     def solve(self, X: Array, y: Array, weights: Floats | None) -> None:
         X, y = np.ascontiguousarray(X, dtype=np.float64), np.ascontiguousarray(y, dtype=np.intp)
-        self._drawn: Folds = []
+        self._drawn = []
         folds, ratios, Cs = self._folds(X, y), self._ratios(), self._grid()
         assert Cs is not None
         if self._drawn or weights is not None:
@@ -146,7 +148,9 @@ class QuickLogisticRegressionCV(Logistic, LogisticRegressionCV):
         start, ratio = self._paths[:, index, step].mean(axis=0), self._ratios()[index]
         return self._fit_once(solver, (X, y, training), Cs[step], ratio, start)[0]
 
-    def _publish(self, scores: Floats, n_iter: Array, Cs: Floats, choice: tuple[int, int]) -> None:
+    def _publish(
+        self: Any, scores: Floats, n_iter: Array, Cs: Floats, choice: tuple[int, int]
+    ) -> None:
         """Set the other fitted attributes, in the shapes that scikit-learn would give them."""
         paths = self._paths if self.fit_intercept else self._paths[..., :-1]
         listed = self._listed_ratios()
