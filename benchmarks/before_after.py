@@ -16,7 +16,7 @@ def stock(n_trees, seed):
 
 
 def cross_bagged(n_trees, eps_se, seed):
-    return irm(nhefs(), forests(n_trees), seed, CrossBag(eps_se=eps_se))
+    return irm(nhefs(), forests(n_trees), seed, CrossBag(eps_se=eps_se, rho="folds"))
 
 
 def draw(methods, n_shown, path):
@@ -33,12 +33,12 @@ def draw(methods, n_shown, path):
 
 def main():
     args = command_line(__doc__, n_jobs=(int, None), plot=(str, None))
-    few, many, n_trees, eps_se = (2, 2, 5, 2.0) if args.quick else (20, 120, 500, 0.1)
+    few, many, n_trees, eps_se = (2, 2, 5, 2.0) if args.quick else (20, 80, 500, 0.1)
     parallel = Parallel(args.n_jobs)
     reports = parallel(delayed(cross_bagged)(n_trees, eps_se, seed) for seed in range(many))
     methods = {
         "5 folds": np.array(parallel(delayed(stock)(n_trees, seed) for seed in range(few))),
-        "CrossBag()": np.array([report.estimate[0] for report in reports]),
+        'CrossBag(rho="folds")': np.array([report.estimate[0] for report in reports]),
     }
     eps, delta = np.mean([report.eps for report in reports]), reports[0].delta
     header("method", "seeds", "mean", "seed SD", "r", "95% interval")

@@ -4,7 +4,7 @@
 estimates, for the target furthest from 1. r is the share of the other seeds that lie eps or more
 from a converged run in any target, over delta. A ratio above 1.25 is caution. A claim fails if r is
 above 1, or the ratio below 1, by more than chance explains over this many models; the exit status
-is then 1.
+is then 1. --learners is "forests", "linear", or "stacks" for super learners of those two.
 """
 
 import sys
@@ -15,11 +15,10 @@ import doubleml_cases
 import numpy as np
 from joblib import Parallel, delayed
 from scipy.stats import chi2
+from sklearn.linear_model import Lasso, LogisticRegression
 from workloads import command_line, header, refuted, row, say
 
-from crossbag import CrossBag
-
-DELTA = 0.05
+from crossbag import CrossBag, SuperLearnerClassifier, SuperLearnerRegressor
 
 
 def doubleml_report(name, **options):
@@ -40,10 +39,22 @@ def models(host):
     return {name: partial(econml_report, name) for name in econml_cases.ALL_CASES}
 
 
+def learners(kind, n_trees):
+    forests = doubleml_cases.quick_learners(n_trees)
+    linear = {"r": Lasso(0.05), "c": LogisticRegression()}
+    stacks = {
+        key: cls([("forest", forests[key]), ("linear", linear[key])])
+        for key, cls in (("r", SuperLearnerRegressor), ("c", SuperLearnerClassifier))
+    }
+    return {"forests": forests, "linear": linear, "stacks": stacks}[kind]
+
+
 def rerun(fit, seed, args):
     warnings.simplefilter("ignore")
-    settings = CrossBag(eps_se=args.eps_se, delta=DELTA, max_bags=args.max_bags, random_state=seed)
-    return fit(learners=doubleml_cases.quick_learners(args.trees), resampling=settings)
+    settings = CrossBag(
+        eps_se=args.eps_se, delta=args.delta, max_bags=args.max_bags, random_state=seed
+    )
+    return fit(learners=learners(args.learners, args.trees), resampling=settings)
 
 
 def judged(reports, n_models):
@@ -57,25 +68,26 @@ def judged(reports, n_models):
         ratios = np.where(reported == real, 1, reported / real)
         worst = np.argmax(np.abs(np.log(ratios)))
     rate, lower = refuted(estimates, eps, converged, 1 - 0.05 / n_models)
-    df = len(reports) - 1
+    df, delta = len(reports) - 1, reports[0].delta
     least_by_chance = np.sqrt(df / chi2.isf(0.025 / n_models / len(ratios), df))
     verdict = "caution" if ratios[worst] > 1.25 else "holds"
     if not converged.any():
         verdict = "no claim"
-    elif lower > DELTA or ratios.min() < least_by_chance:
+    elif lower > delta or ratios.min() < least_by_chance:
         verdict = "FAILS"
     errors = (
         f"{reported[worst]:.4f}",
         f"{real[worst]:.4f}",
         f"{ratios[worst]:.2f}" if ratios[worst] < 1e3 else "no spread",
     )
-    r = f"{rate / DELTA:.2f}" if converged.any() else ""
+    r = f"{rate / delta:.2f}" if converged.any() else ""
     return f"{converged.sum()} of {len(reports)}", f"{np.median(bags):.0f}", *errors, r, verdict
 
 
 def main():
     options = {"host": (str, None), "seeds": (int, 100), "first": (int, 0), "n_jobs": (int, None)}
     options |= {"trees": (int, 16), "eps_se": (float, 0.2), "max_bags": (int, 512)}
+    options |= {"learners": (str, "forests"), "delta": (float, 0.05)}
     args = command_line(__doc__, **options)
     seeds = range(args.first, args.first + (3 if args.quick else args.seeds))
     chosen, verdicts = [], {}

@@ -1,10 +1,11 @@
-"""Is inference still valid? Stock folds, rho=0.5 and rho=0.8, paired on DoubleML's own designs.
+"""Is inference still valid? Stock folds against cross-bagging, paired on DoubleML's own designs.
 
+The methods are stock folds, rho=0.5, rho="folds", and a super learner at rho=0.5. That stacks a
+tree learner with the lasso or logit; under selection, those with the unpenalised models.
 Each dataset has 500 rows and 20 covariates, unless its design says otherwise. A run has
-8 / (1 - rho) bags, or four times that with forests. Bias is in stock standard errors, and RMSE is
-over stock's. "Gain" is coverage less stock's, in points. Standard errors are in brackets. Learners
-other than the lasso use --dear datasets. Stock forests grow their trees through the same kernel.
---folds 2 gives the stock learners the share of the rows that rho=0.5 does.
+8 / (1 - rho) bags, or twice that with forests. Bias is in stock standard errors, and RMSE is over
+stock's. "Gain" is coverage less stock's, in points. Standard errors are in brackets. Stock forests
+grow their trees through the same kernel. --folds 2 gives the stock learners half of the rows.
 """
 
 import warnings
@@ -30,7 +31,7 @@ from workloads import command_line, forests, header, quick, row
 
 import crossbag.doubleml
 import crossbag.econml
-from crossbag import CrossBag
+from crossbag import CrossBag, SuperLearnerClassifier, SuperLearnerRegressor
 
 _BOOSTED = {"n_estimators": 50, "num_leaves": 8, "verbose": -1, "n_jobs": 1}
 LEARNERS = {
@@ -40,6 +41,7 @@ LEARNERS = {
     "forests on all features": forests(200, max_depth=5, min_samples_leaf=2, max_features=None),
     "LightGBM": (LGBMRegressor(**_BOOSTED), LGBMClassifier(**_BOOSTED)),
 }
+METHODS = "stock", "rho=0.5", 'rho="folds"', "super learner"
 SIZE = {"n_obs": 500, "dim_x": 20}
 
 
@@ -115,6 +117,12 @@ def estimate(name, data, learners, options):
     return result.mean_point.item(), result.stderr_mean.item()
 
 
+def stacked(learner, kind):
+    other = "unpenalised" if learner == "lasso" else "lasso"
+    cls = {"r": SuperLearnerRegressor, "c": SuperLearnerClassifier}[kind]
+    return cls([(name, LEARNERS[name]["rc".index(kind)]) for name in (learner, other)], cv=3)
+
+
 def one_dataset(design, learner, seed, n_folds):
     """For each method: the error and the standard error."""
     warnings.simplefilter("ignore")
@@ -123,13 +131,17 @@ def one_dataset(design, learner, seed, n_folds):
     data, truth, options = make()
     ours = [LEARNERS[learner]["rc".index(kind)] for kind in kinds]
     stock = [quick(each, seed) for each in ours] if "forests" in learner else ours
-    times_out = 32 if "forests" in learner else 8
-    folds = {"cv" if name == "LinearDRIV" else "n_folds": n_folds} if n_folds else {}
+    times_out = 16 if "forests" in learner else 8
+    keyword, usual = ("cv", 2) if name == "LinearDRIV" else ("n_folds", options.get("n_folds", 5))
+    half = CrossBag(n_bags=2 * times_out)
+    runs = [(ours, half), (ours, CrossBag(n_bags=usual * times_out, rho="folds"))]
+    if learner not in ("lasso", "unpenalised") or design == "SSM nonignorable":
+        runs.append(([stacked(learner, kind) for kind in kinds], half))
     with threadpool_limits(1):
-        results = [estimate(name, data, stock, options | folds)]
-        for rho in (0.5, 0.8):
-            settings = CrossBag(n_bags=round(times_out / (1 - rho)), rho=rho)
-            results.append(estimate(name, data, ours, options | {"resampling": settings}))
+        results = [estimate(name, data, stock, options | {keyword: n_folds or usual})]
+        results += [
+            estimate(name, data, each, options | {"resampling": bags}) for each, bags in runs
+        ]
     return np.subtract(results, [truth, 0])
 
 
@@ -138,8 +150,7 @@ def with_error(values, digits):
 
 
 def main():
-    sizes = {"datasets": (int, 300), "dear": (int, 100), "folds": (int, None)}
-    args = command_line(__doc__, **sizes, n_jobs=(int, None))
+    args = command_line(__doc__, datasets=(int, 100), folds=(int, None), n_jobs=(int, None))
     header(
         "design", "learners", "datasets", "method", "bias", "RMSE", "SE / SD", "coverage", "gain"
     )
@@ -147,11 +158,11 @@ def main():
         for design in ROWS[learner]:
             if not args.match.search(f"{design}, {learner}"):
                 continue
-            count = 2 if args.quick else args.datasets if learner == "lasso" else args.dear
+            count = 2 if args.quick else args.datasets
             tasks = (delayed(one_dataset)(design, learner, s, args.folds) for s in range(count))
             errors, ses = np.transpose(Parallel(args.n_jobs)(tasks))
             covered = 100.0 * (np.abs(errors) <= 1.96 * ses)
-            for i, method in enumerate(("stock", "rho 0.5", "rho 0.8")):
+            for i, method in enumerate(METHODS[: len(errors)]):
                 rmse = np.sqrt(np.mean(errors[i] ** 2) / np.mean(errors[0] ** 2))
                 row(
                     *((design, learner, count) if not i else ("",) * 3),

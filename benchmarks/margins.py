@@ -69,17 +69,17 @@ def small_arm(n_seeds):
 
 
 class Contaminated(LeastSquares):
-    """One fit in 50 is off by a constant, as a network that fails to train would be."""
+    """One fit in 25 is off by a constant, as a network that fails to train would be."""
 
     def predict(self, X):
-        return super().predict(X) + 2.0 * (np.random.random() < 0.02)
+        return super().predict(X) + 2.0 * (np.random.random() < 0.04)
 
 
 def contaminated(n_seeds):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(120, 3))
     nuisance = Nuisance(Contaminated(), X, X[:, 0] + rng.normal(size=120))
-    return reruns({"g": nuisance}, lambda p: p["g"].mean(), 0.1, n_seeds, min_bags=128)
+    return reruns({"g": nuisance}, lambda p: p["g"].mean(), 0.08, n_seeds, min_bags=128)
 
 
 def weighting(leaf, clip, eps, n_seeds):
@@ -89,6 +89,25 @@ def weighting(leaf, clip, eps, n_seeds):
     d = 1 * (1.5 * X[:, 0] + rng.logistic(size=150) > 0)
     nuisance = Nuisance(RandomForestClassifier(1, min_samples_leaf=leaf), X, d)
     return reruns({"m": nuisance}, lambda p: np.mean(d / p["m"].clip(clip)), eps, n_seeds)
+
+
+class Seldom:
+    """Gives the first row a probability of 0, except in one fit in 25."""
+
+    def fit(self, X, y):
+        self.classes_ = np.array([0, 1])
+        return self
+
+    def predict_proba(self, X):
+        chance = np.where(X[:, 0] == 0, np.random.random() < 0.04, 0.5)
+        return np.column_stack([1 - chance, chance])
+
+
+def unseen_class(n_seeds):
+    """Inverse weighting with a treated row to which hardly any bag gives a chance."""
+    d = 1 - np.arange(40) % 2
+    nuisance = Nuisance(Seldom(), np.arange(40.0)[:, None], d)
+    return reruns({"m": nuisance}, lambda p: np.mean(d / p["m"].clip(0.01)), 0.5, n_seeds)
 
 
 def median(n_seeds):
@@ -111,11 +130,12 @@ DESIGNS = {
     "Gaussian, just beyond max_bags": (partial(gaussian, 127, 77, 64), ["the limit"]),
     "small arm": (small_arm, ["erratic bags"]),
     "contaminated": (contaminated, ["heavy tails"]),
-    "smooth weights": (partial(weighting, 10, 0.01, 0.02), ["stopping", "drift"]),
+    "smooth weights": (partial(weighting, 10, 0.01, 0.06), ["stopping", "drift"]),
     "rough weights": (
-        partial(weighting, 1, 0.01, 0.5),
+        partial(weighting, 1, 0.01, 0.15),
         ["stopping", "drift", "heavy tails", "probabilities of 0", "jumps"],
     ),
+    "an unseen class": (unseen_class, ["probabilities of 0"]),
     "median": (median, ["jumps"]),
 }
 

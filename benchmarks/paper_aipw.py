@@ -1,9 +1,9 @@
 """The paper's second experiment: AIPW on its 100 rows at (0.01, 0.01), with 500-tree forests.
 
-The dear baselines are cut down in two ways. Repetitions on redrawn folds are independent, so their
+Costly baselines are cut down in two ways. Repetitions on redrawn folds are independent, so their
 averages are formed by resampling a stock of real single repetitions, and their time is
 extrapolated. Averages on fixed folds are really run, with 25 trees in each of the 80 forests.
-Every method grows its trees through the same quick builder, so the times compare like with like.
+Every method grows its trees through the same kernel, so the times compare like with like.
 """
 
 from functools import partial

@@ -3,7 +3,7 @@
 Each problem has some flaws, one kind of learner and one host model. It is fitted under many seeds,
 each with the rows in another order. r is the share of the other seeds, converged or not, that lie
 eps or more from a converged run, over delta. Its lower limit allows for the number of problems.
-The exit status is 1 if the pooled r or any lower limit is above 1, or under 85% of runs converge.
+The exit status is 1 if the pooled r or any lower limit is above 1, or under 90% of runs converge.
 """
 
 import sys
@@ -163,7 +163,7 @@ def main():
         f"\nOver {count} problems and {n_seeds} seeds each: pooled r {pooled:.2f}, {share:.1%} of "
         f"runs converged, and {len(broken)} problems are above 1 beyond their uncertainty."
     )
-    if not args.quick and (pooled > 1 or broken or share < 0.85):
+    if not args.quick and (pooled > 1 or broken or share < 0.9):
         sys.exit(f"The promise fails, or too few runs converge. Broken: {broken}")
 
 

@@ -14,9 +14,16 @@ import numpy as np
 import pandas as pd
 from lightgbm import LGBMClassifier, LGBMRegressor
 from scipy.stats import norm
-from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression
+from sklearn.ensemble import (
+    GradientBoostingClassifier,
+    GradientBoostingRegressor,
+    StackingClassifier,
+    StackingRegressor,
+)
+from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression, LogisticRegressionCV
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 from threadpoolctl import threadpool_limits
 from xgboost import XGBClassifier, XGBRegressor
 
@@ -71,6 +78,42 @@ def linear():
     return LinearRegression(), make_pipeline(StandardScaler(), LogisticRegression())
 
 
+def penalised(**logit):
+    options = {"scoring": "neg_log_loss"} | logit
+    return [
+        make_pipeline(StandardScaler(), m) for m in (LassoCV(), LogisticRegressionCV(**options))
+    ]
+
+
+def notebook_lasso():
+    """The settings of DoubleML's 401(k) notebook."""
+    grid = 0.0001 * np.logspace(0, 4, 10)
+    logit = LogisticRegressionCV(cv=5, penalty="l1", solver="liblinear", Cs=grid, max_iter=1000)
+    return [make_pipeline(StandardScaler(), m) for m in (LassoCV(cv=5, max_iter=10000), logit)]
+
+
+def boosting(size):
+    return GradientBoostingRegressor(n_estimators=size), GradientBoostingClassifier(
+        n_estimators=size
+    )
+
+
+def searches(size):
+    grid = {"max_depth": [3, 6], "min_samples_leaf": [5, 20]}
+    return [GridSearchCV(forest, grid, cv=3) for forest in forests(size)]
+
+
+def stacked(data, candidates, seed, resampling=None):
+    """Stock folds get scikit-learn's stack, and bags the super learner of the same candidates."""
+    kinds = StackingRegressor, StackingClassifier
+    if resampling is not None:
+        kinds = crossbag.SuperLearnerRegressor, crossbag.SuperLearnerClassifier
+    named = (list(zip(("forest", "lasso", "boosting"), each, strict=True)) for each in candidates)
+    return irm(
+        data, [kind(each) for kind, each in zip(kinds, named, strict=True)], seed, resampling
+    )
+
+
 def econml_fit(name, data, learners, seed, resampling=None):
     np.random.seed(seed)
     options = dict(zip(("model_y", "model_t"), learners, strict=False), discrete_treatment=True)
@@ -111,7 +154,7 @@ def race(fit, learners, resampling, rounds, least_seconds):
         report, stable = timed(fit, learners, seed, resampling)
         reports.append(report)
         waiting.append(stable)
-        if sum(waiting) > 2 * before or seed == rounds - 1:  # a dear stock fit serves several
+        if sum(waiting) > 2 * before or seed == rounds - 1:  # a costly stock fit serves several
             after = stock(seed + 1)
             ratios += [2 * each / (before + after) for each in waiting]
             before, waiting = after, []
@@ -121,7 +164,7 @@ def race(fit, learners, resampling, rounds, least_seconds):
 def repetitions(fit, learners, reports, n_singles, takes_median):
     """How many repetitions reach the reports' tolerance, for one who knows their spread."""
     estimates, is_forest = [], hasattr(learners[0], "bootstrap")
-    # Forests are dear, and their margin over repetition is wide enough for a rough count.
+    # Forests are costly, and their margin over repetition is wide enough for a rough count.
     for seed in range(max(2, n_singles // 10) if is_forest else n_singles):
         same = [quick(forest, seed) for forest in learners] if is_forest else learners
         estimates.append(fit(same, seed))
@@ -149,12 +192,17 @@ def workloads(args):
             CrossBag(n_bags=32),
             "",
         ),
+        "NHEFS, LassoCV and LogisticRegressionCV": (smoking, penalised(), default, ""),
+        "NHEFS, gradient boosting": (smoking, boosting(size // 5), default, ""),
         "NHEFS, LightGBM": (smoking, boosted(), default, "n_rep"),
         "NHEFS, linear": (smoking, linear(), default, "n_rep"),
         "NHEFS, LinearDML, LightGBM": (line, boosted(), default, "mc_iters"),
         "NHEFS, LinearDML, forests": (line, forests(size), default, "mc_iters"),
     }
     if not args.quick:
+        table["NHEFS, grid search over forests"] = (smoking, searches(100), default, "")
+        candidates = list(zip(forests(size), penalised(), boosting(100), strict=True))
+        table["NHEFS, super learner"] = (partial(stacked, nhefs()), candidates, default, "")
         table["NHEFS, CausalForestDML"] = (forest, (), default, "")
         large = partial(irm, gaussian(30_000))
         table["30,000 x 10, forests"] = (large, forests(100, min_samples_leaf=20), default, "")
@@ -168,6 +216,9 @@ def workloads(args):
         table["401(k), XGBoost"] = (partial(irm, data), learners, default, "n_rep")
         learners = make_pipeline(StandardScaler(), LassoCV(cv=3)), linear()[1]
         table["401(k), LassoCV"] = (partial(irm, data), learners, default, "n_rep")
+        quadratic = PolynomialFeatures(include_bias=False).fit_transform(data.x.astype(float))
+        data = doubleml.DoubleMLData.from_arrays(quadratic, data.y, data.d)
+        table["401(k), quadratic, l1"] = (partial(irm, data), notebook_lasso(), default, "")
     return {name: item for name, item in table.items() if args.match.search(name)}
 
 

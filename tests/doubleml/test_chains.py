@@ -94,3 +94,9 @@ def test_rdflex_gives_the_hosts_result_on_the_same_predictions(specification, n_
     model = case.build(**options, resampling=CrossBag(n_bags=2, rho=0.1)).fit(n_iterations)
     np.testing.assert_allclose([model.coef, model.se], [host.coef, host.se], rtol=1e-6)
     np.testing.assert_allclose(model.h, host.h, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("name", "warns"), [("SSM nonignorable", True), ("SSM", False)])
+def test_the_report_warns_of_nonignorable_selection_on_small_data(name, warns):
+    model = ALL_CASES[name].build(None, toys.fast_learners(), resampling=CrossBag(n_bags=4)).fit()
+    assert ("too little coverage" in " ".join(model.stability.notes)) == warns

@@ -7,6 +7,7 @@ import doubleml
 import numpy as np
 import pytest
 from doubleml_cases import CASES, frame
+from sklearn.model_selection import train_test_split
 
 import crossbag.doubleml
 from crossbag import CrossBag
@@ -31,6 +32,14 @@ def host_predictions(host, bag):
     host = copy.copy(host)  # a quantile model moves its starting value in each call
     host._i_rep, host._i_treat = 0, 0
     nested = "order" in bag.shared
+    if hasattr(host, "quantile"):
+        # The host starts its search from all outcomes, which lets a row's own reach its prediction.
+        data = host._dml_data
+        strata = data.d if data.z is None else data.d + 2 * data.z.ravel()
+        first = train_test_split(train, test_size=0.5, random_state=42, stratify=strata[train])[0]
+        y = data.y[first]
+        host._coef_start_val = np.quantile(y[data.d[first] == host.treatment], host.quantile)
+        host._coef_bounds = y.min(), y.max()
     smpls = [(train, np.arange(len(in_bag)))] * (host.n_folds if nested else 1)
     external = dict.fromkeys(host.params_names)
     return host._nuisance_est(

@@ -9,7 +9,7 @@ from tests.toys import X, Y
 
 def test_shares_against_a_known_split():
     """Two learners with the same independent noise, of which one counts double."""
-    nuisances = {name: Nuisance(toys.Noisy(), X, Y) for name in "ab"}
+    nuisances = {name: Nuisance(toys.Noisy(), X / 3, Y) for name in "ab"}
     reports = [
         cross_bag(nuisances, lambda p: np.mean(2 * p["a"] + p["b"]), resampling=settings).stability
         for settings in (CrossBag(n_bags=32, random_state=seed) for seed in range(10))

@@ -163,18 +163,19 @@ def test_each_candidate_has_its_own_fast_path_after_a_pipelines_steps():
 
 def with_a_loser(**settings):
     candidates = [("line", Line()), ("tree", STUMP), ("loser", DummyRegressor())]
-    return toys.regress(SuperLearnerRegressor(candidates), **({"eps": 0.04} | settings)).stability
+    return toys.regress(SuperLearnerRegressor(candidates), **({"eps": 0.02} | settings)).stability
 
 
 def test_a_candidate_out_of_the_running_stops_costing_fits_and_keeps_the_limit(bags, tmp_path):
     report = with_a_loser()
-    assert report.n_bags > 64
-    assert [bag.index for bag in bags if "g, loser" not in bag.retired] == list(range(32))
+    fitted = [bag.index for bag in bags if "g, loser" not in bag.retired]
+    assert fitted == list(range(len(fitted)))
+    assert len(fitted) + 20 < report.n_bags
     whole = with_a_loser(n_bags=report.n_bags, eps=1)
     assert whole.learner_weights["g"]["loser"] == report.learner_weights["g"]["loser"] == 0
     assert report.estimate == pytest.approx(whole.estimate, abs=1e-9)
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        interrupt_at(patch, 50)
+        interrupt_at(patch, len(fitted) + 20)
         with_a_loser(checkpoint=tmp_path / "run")
     assert with_a_loser(checkpoint=tmp_path / "run").estimate == report.estimate
 

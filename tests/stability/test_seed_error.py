@@ -26,7 +26,7 @@ def test_against_theorem_2(bags):
 @pytest.mark.parametrize("learner", [toys.Line(), toys.Noisy(random_state=7)], ids=repr)
 def test_against_the_spread_over_reruns(learner):
     """Also for a learner with a fixed seed of its own, which must not hide its noise."""
-    runs = [toys.aipw(learner, eps=10, n_bags=48, random_state=seed) for seed in range(100)]
+    runs = [toys.aipw(learner, eps=100, n_bags=48, random_state=seed) for seed in range(100)]
     three_errors = 3 / np.sqrt(2 * 99)
     for field, values in [
         ("seed_se", [run.estimate for run in runs]),

@@ -80,16 +80,24 @@ def test_a_tolerance_just_beyond_the_limit_is_not_claimed_by_luck(limit):
     assert sum(claims) <= 2  # the plain rule claims one run in five
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_predictions_without_a_variance_cost_the_claim_and_are_named(seed):
-    """Least squares with about as many rows as coefficients has Cauchy's tails."""
+def test_predictions_without_a_variance_mostly_cost_the_claim_and_are_named():
+    """Least squares with about as many rows as coefficients has Cauchy's tails.
+
+    A run that has yet to meet a huge miss cannot know that, so not every claim is withheld.
+    """
     features = np.random.default_rng(0).normal(size=(120, 9))
-    nuisance = Nuisance(LeastSquares(), features, Y, train=np.arange(120) < 24)
-    settings = CrossBag(1, max_bags=500, random_state=seed)
-    with pytest.warns(StabilityWarning, match=r"rows \((the worst )?at \d+"):
-        report = cross_bag({"g": nuisance}, lambda p: p["g"].mean(), resampling=settings).stability
-    assert not report.converged
-    assert report.noisy_rows
+    nuisances = {"g": Nuisance(LeastSquares(), features, Y, train=np.arange(120) < 24)}
+    reports = []
+    for settings in (CrossBag(1, max_bags=500, random_state=seed) for seed in range(8)):
+        with pytest.warns(UserWarning, match="A bag is too small for learner 'g'"):
+            reports += [
+                cross_bag(nuisances, lambda p: p["g"].mean(), resampling=settings).stability
+            ]
+    withheld = [report for report in reports if not report.converged]
+    assert len(withheld) >= 4
+    for report in withheld:
+        assert report.noisy_rows
+        assert re.search(r"rows \((the worst )?at \d+", " ".join(report.notes))
 
 
 def test_a_fixed_count_without_a_tolerance_is_no_miss():

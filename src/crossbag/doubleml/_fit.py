@@ -90,6 +90,7 @@ def _problem(model: Any, plan: FitPlan, settings: CrossBag) -> Problem:
         )
     else:
         sampler = BagSampler(first.n_rows, share_in_bag(settings), strata, first.groups())
+    is_tuned = any(any(recipe.inside.set_parameters()) for recipe in recipes)
     n_splits = min(recipe.n_splits for recipe in recipes)
     return Problem(
         steps=_distinct_steps(recipes),
@@ -100,7 +101,7 @@ def _problem(model: Any, plan: FitPlan, settings: CrossBag) -> Problem:
         jump_cause=first.jump_cause,
         has_fixed_steps=first.has_fixed_steps,
         host="doubleml",
-        notes=[_TUNED] if any(any(r.inside.set_parameters()) for r in recipes) else [],
+        notes=list(filter(None, [_TUNED * is_tuned, first.caution()])),
     )
 
 

@@ -10,6 +10,9 @@ from crossbag.doubleml._chains import SelectionChain
 from crossbag.doubleml._host import Elements
 from crossbag.doubleml._recipe import Recipe, features, linear, vector
 
+# The coverage study finds intervals too narrow on 500 rows, and right on this many.
+_ROWS_FOR_NONIGNORABLE = 4000
+
 
 class IRM(Recipe):
     def declare(self) -> None:
@@ -105,6 +108,16 @@ class SSM(Recipe):
 
     def strata(self) -> dict[str, Any]:
         return super().strata() | {"Selection": self.data.s}
+
+    def caution(self) -> str:
+        if self.model.score != "nonignorable" or self.n_rows >= _ROWS_FOR_NONIGNORABLE:
+            return ""
+        return (
+            f"Warning: under nonignorable selection, the interval on {self.n_rows:,} rows may have "
+            "too little coverage. The estimator is biased on small data, with folds too, and "
+            'pooling narrows the interval around that bias. Neither rho="folds" nor a super '
+            "learner mends it."
+        )
 
     def stored(self, p: Predictions) -> Predictions:
         return p | {"ml_m": self.propensity(p["ml_m"], self.d)}

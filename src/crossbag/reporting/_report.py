@@ -274,7 +274,9 @@ class StabilityReport:
             if "fast path for" not in route and "=False" not in route:
                 found.setdefault(route, []).append(name)
         shown = [
-            f"{' and '.join(names) if len(names) < 4 else f'{len(names)} nuisances'} by {route}"
+            f"{len(names)} learners by {route}"
+            if len(names) > 3 or (names[1:] and "," in "".join(names))
+            else f"{' and '.join(names)} by {route}"
             for route, names in found.items()
         ]
         return shown or [f"trees by {self.forest_route}"] * bool(self.forest_route)
