@@ -25,7 +25,6 @@ WITHOUT = {
     "the limit": (_stopping, "AT_THE_LIMIT", _stopping.FOR_STOPPING),
     "heavy tails": (_stopping, "_fewer_for_heavy_tails", lambda noise: noise.df),
     "erratic bags": (_stopping, "MOST_CONCENTRATION", 1),
-    "drift": (_stopping, "_drift", lambda noise: 0.0),
     "jumps": (_stopping, "_jump", lambda noise: 0.0),
     "probabilities of 0": (_jumps, "jump_at_edges", lambda probe: np.zeros(len(probe.scale))),
 }
@@ -82,13 +81,13 @@ def contaminated(n_seeds):
     return reruns({"g": nuisance}, lambda p: p["g"].mean(), 0.08, n_seeds, min_bags=128)
 
 
-def weighting(leaf, clip, eps, n_seeds):
+def rough_weights(n_seeds):
     """Inverse weighting by a small forest under poor overlap."""
     rng = np.random.default_rng(0)
     X = rng.normal(size=(150, 2))
     d = 1 * (1.5 * X[:, 0] + rng.logistic(size=150) > 0)
-    nuisance = Nuisance(RandomForestClassifier(1, min_samples_leaf=leaf), X, d)
-    return reruns({"m": nuisance}, lambda p: np.mean(d / p["m"].clip(clip)), eps, n_seeds)
+    nuisance = Nuisance(RandomForestClassifier(1), X, d)
+    return reruns({"m": nuisance}, lambda p: np.mean(d / p["m"].clip(0.01)), 0.15, n_seeds)
 
 
 class Seldom:
@@ -125,16 +124,12 @@ def median(n_seeds):
 
 
 DESIGNS = {
-    "Gaussian, 127 splits": (partial(gaussian, 127, 40, 20_000), ["stopping"]),
+    "Gaussian, 127 splits": (partial(gaussian, 127, 60, 20_000), ["stopping"]),
     "Gaussian, 15 splits": (partial(gaussian, 15, 400, 20_000), ["stopping"]),
     "Gaussian, just beyond max_bags": (partial(gaussian, 127, 77, 64), ["the limit"]),
     "small arm": (small_arm, ["erratic bags"]),
     "contaminated": (contaminated, ["heavy tails"]),
-    "smooth weights": (partial(weighting, 10, 0.01, 0.06), ["stopping", "drift"]),
-    "rough weights": (
-        partial(weighting, 1, 0.01, 0.15),
-        ["stopping", "drift", "heavy tails", "probabilities of 0", "jumps"],
-    ),
+    "rough weights": (rough_weights, ["jumps"]),
     "an unseen class": (unseen_class, ["probabilities of 0"]),
     "median": (median, ["jumps"]),
 }

@@ -101,7 +101,7 @@ class Rule:
         return np.full(len(scale), eps)
 
     def squares(self, noise: Noise) -> Squares:
-        return squared_tolerances(noise, self.settings.delta, self.settings.n_bags is None)
+        return squared_tolerances(noise, self.settings.delta)
 
     def judge(self, noise: Noise) -> Verdict:
         return self.judge_with(noise, Other())

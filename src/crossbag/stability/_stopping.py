@@ -5,7 +5,6 @@ Student's distribution. Each margin makes that stricter in one way. ``benchmarks
 how often claims fail without it.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,13 +35,13 @@ class Squares(NamedTuple):
     final_stage: Floats
 
 
-def squared_tolerances(noise: Noise, delta: float, stops_early: bool) -> Squares:
+def squared_tolerances(noise: Noise, delta: float) -> Squares:
     """The paper's 2 t^2 seed_se^2, with the margins."""
     df, n_targets = (
         1 if may_have_no_variance(noise) else _fewer_for_heavy_tails(noise),
         len(noise.scale),
     )
-    variance = noise.bag_se[ESTIMATE] ** 2 + stops_early * _drift(noise) ** 2
+    variance = noise.bag_se[ESTIMATE] ** 2
     usual, strict = (factor(df, delta, n_targets, each) for each in (FOR_STOPPING, AT_THE_LIMIT))
     return Squares(
         bags=usual * variance + _jump(noise) ** 2,
@@ -65,11 +64,6 @@ def may_have_no_variance(noise: Noise) -> bool:
 def _fewer_for_heavy_tails(noise: Noise) -> Any:
     """Satterthwaite's degrees of freedom for a variance, 2 df / (kurtosis - 1)."""
     return np.maximum(1.0, 2 * noise.df / (noise.kurtosis - 1))
-
-
-def _drift(noise: Noise) -> Floats:
-    """Runs stop at a V that varies by sqrt(2 / df), and so with other shares of a 1 / V bias."""
-    return noise.bias * math.sqrt(2 / noise.df)
 
 
 def _jump(noise: Noise) -> Floats:
