@@ -6,7 +6,7 @@ demo: .venv/examples.installed
 	.venv/bin/python examples/nhefs.py
 
 test: .venv/dev.installed
-	.venv/bin/python -m pytest -n 2 -q
+	.venv/bin/python -m pytest -n 2 --dist worksteal -q
 
 lint: .venv/dev.installed
 	.venv/bin/ruff check .

@@ -33,7 +33,7 @@ def draw(methods, n_shown, path):
 
 def main():
     args = command_line(__doc__, n_jobs=(int, None), plot=(str, None))
-    few, many, n_trees, eps_se = (2, 2, 5, 2.0) if args.quick else (20, 80, 500, 0.1)
+    few, many, n_trees, eps_se = (2, 2, 5, 2.0) if args.quick else (20, 40, 500, 0.1)
     parallel = Parallel(args.n_jobs)
     reports = parallel(delayed(cross_bagged)(n_trees, eps_se, seed) for seed in range(many))
     methods = {

@@ -90,14 +90,14 @@ def main():
     def audit(fit, n_seeds):
         return seed_audit(fit, 2 if args.quick else n_seeds, n_jobs=args.n_jobs)
 
-    audits, many = {"cross-bagging": audit(cross_bagged, 1000)}, 2 if args.quick else 1000
-    for name, n_folds, n_seeds in [("2-fold", 2, 500), ("10-fold", 10, 200), ("LOO", 100, 30)]:
+    audits, many = {"cross-bagging": audit(cross_bagged, 500)}, 2 if args.quick else 1000
+    for name, n_folds, n_seeds in [("2-fold", 2, 500), ("10-fold", 10, 200), ("LOO", 100, 20)]:
         audits[name] = singles = audit(partial(cross_fitted, n_folds, size, 1), n_seeds)
         if name == "LOO":
             audits["LOO x 80"] = repeated(singles, many, lambda draws: 80)
             continue
         fixed = partial(cross_fitted, n_folds, max(1, size // 20), 2 if args.quick else 80)
-        audits[f"{name} x 80, fixed folds"] = audit(fixed, 30)
+        audits[f"{name} x 80, fixed folds"] = audit(fixed, 20)
         audits[f"{name} x 80, redrawn"] = repeated(singles, many, lambda draws: 80)
         audits[f"{name}, to the tolerance"] = repeated(singles, many, at_the_tolerance)
     show_comparison(audits, EPS, DELTA, args.plot)

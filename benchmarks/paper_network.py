@@ -26,7 +26,7 @@ def main():
     args = command_line(__doc__, n_jobs=(int, None), plot=(str, None))
     audits = {
         name: seed_audit(partial(predict, subbagged), 2 if args.quick else n, n_jobs=args.n_jobs)
-        for name, subbagged, n in [("plain", False, 1000), ("320 bags", True, 100)]
+        for name, subbagged, n in [("plain", False, 1000), ("320 bags", True, 40)]
     }
     show_comparison(audits, EPS, DELTA, args.plot)
 

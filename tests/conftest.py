@@ -1,3 +1,4 @@
+import gc
 import os
 
 # The tests already run one process per core.
@@ -13,6 +14,8 @@ from crossbag.bags._job import Job  # noqa: E402
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("quick")
+# With both hosts and all learners imported, each full collection is slow.
+gc.set_threshold(50_000, 20, 100)
 
 
 @pytest.fixture(autouse=True)

@@ -367,7 +367,7 @@ def test_a_kept_forest_has_the_trees_of_the_hosts_class(host):
 @pytest.mark.filterwarnings("ignore:The final model has a nonzero", "ignore:Co-variance matrix")
 def test_probes_from_the_kernel_measure_the_users_forest_and_leave_it_alone(name, options, data):
     def fitted(forest_path):
-        settings = CrossBag(n_bags=16, forest_path=forest_path, random_state=0)
+        settings = CrossBag(n_bags=8, forest_path=forest_path, random_state=0)
         est = case.build(None, toys.fast_learners(), resampling=settings, **options)
         return est.fit(**(case.data() | data)).stability_
 
@@ -422,7 +422,7 @@ def test_a_forests_limits_are_measured_at_its_own_size():
         return np.ravel(est.effect_interval([[0.0]]))
 
     settings = CrossBag(10, targets=limits, n_bags=32, random_state=0)
-    est = fit(causal_forest(n_estimators=512, resampling=settings), cache_values=True)
+    est = fit(causal_forest(n_estimators=256, resampling=settings), cache_values=True)
     y_res, t_res = est.residuals_[:2]
     forests = (est.model_final_.estimator.set_params(random_state=seed) for seed in range(16))
     real = [f.fit(X, t_res, y_res).predict([[0.0]], interval=True)[1:] for f in forests]

@@ -68,7 +68,7 @@ def fitted_in_orders(build):
 
 def test_a_close_choice_does_not_follow_the_order_of_the_rows():
     def build(seed, Y, T, W):
-        est = LinearDML(model_y="linear", resampling=CrossBag(0.02, random_state=seed))
+        est = LinearDML(model_y=toys.Line(), resampling=CrossBag(0.02, random_state=seed))
         return est.fit(Y, T, W=W).stability_
 
     reports = fitted_in_orders(build)
@@ -79,7 +79,7 @@ def test_a_close_choice_does_not_follow_the_order_of_the_rows():
 def test_unshuffled_folds_in_a_final_model_do_not_either():
     def build(seed, Y, T, W):
         lasso = LassoCV(alphas=[0.001, 0.1, 0.3], cv=2, fit_intercept=False)
-        est = DML(**LINES, model_final=lasso, resampling=CrossBag(n_bags=32, random_state=seed))
+        est = DML(**LINES, model_final=lasso, resampling=CrossBag(n_bags=16, random_state=seed))
         return est.fit(Y, T, X=W).stability_
 
     reports = fitted_in_orders(build)

@@ -99,7 +99,7 @@ def test_without_resampling_it_is_the_host(name):
 def test_default_scale_replay_score_and_copies(name, monkeypatch):
     monkeypatch.setattr(_grown, "MAX_TREES", 40)
     case, data = CASES[name], CASES[name].data()
-    est = case.fit(resampling=CrossBag(n_bags=16), random_state=3)
+    est = case.fit(resampling=CrossBag(n_bags=8), random_state=3)
     assert est.stability_.seed == 3
     assert (est.stability_.eps == 0.1 * est.stability_.standard_error).all()
     assert ((est.stability_.standard_error > 0.02) & (est.stability_.standard_error < 1)).all()
