@@ -84,7 +84,7 @@ class Erratic(toys.Line):
         return super().predict(X) + 5 * (np.random.random() < 0.02)
 
 
-def test_a_few_wild_bags_cost_degrees_of_freedom():
+def test_a_few_outlying_bags_cost_degrees_of_freedom():
     def factor(learner):
         report = toys.regress(learner, lambda p: p["g"].mean(), eps=10, min_bags=128).stability
         return report.achieved_eps / report.seed_se

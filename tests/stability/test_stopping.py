@@ -2,7 +2,7 @@ import re
 
 import numpy as np
 import pytest
-from margins import LeastSquares
+from margins import LeastSquares, Seldom
 from scipy.stats import norm, t
 
 from crossbag import CrossBag, Nuisance, StabilityWarning, cross_bag, seed_audit
@@ -120,3 +120,19 @@ def test_bags_are_added_until_every_row_has_a_prediction(seed):
 def test_too_few_bags_claim_nothing():
     with pytest.warns(StabilityWarning, match="too few"):
         assert not toys.regress(eps=100, n_bags=12).stability.converged
+
+
+def test_a_probability_that_is_zero_in_every_bag_so_far_blocks_the_claim():
+    """No bag has shown any noise, but one that gave the first row a chance would halve the mean."""
+
+    class Never(Seldom):
+        def predict_proba(self, X):
+            return np.where(X == 0, [1, 0], 0.5)
+
+    d = 1 - np.arange(40) % 2
+    nuisances = {"m": Nuisance(Never(), np.arange(40.0)[:, None], d)}
+    settings = CrossBag(0.1, n_bags=32, random_state=0)
+    with pytest.warns(StabilityWarning):
+        result = cross_bag(nuisances, lambda p: np.mean(d / p["m"].clip(0.01)), resampling=settings)
+    assert result.stability.seed_se == 0
+    assert not result.stability.converged
