@@ -2,6 +2,8 @@
 
 Both sides have the same learners. Against repetition, the count that reaches the same tolerance
 comes from the spread of single fits, and its time is extrapolated: that count times one fit.
+"Gain of the fast path" sets the stable fit against as many bags of the user's own learners, whose
+time is extrapolated from the fewest bags that predict every row. The rest is the method's.
 """
 
 import math
@@ -43,6 +45,14 @@ from benchmarks.workloads import (
 )
 from crossbag import CrossBag
 from crossbag.doubleml import DoubleMLPQ
+
+#: The rows whose fast path fits the whole learner in every bag.
+WHOLE = (
+    "NHEFS, LassoCV and LogisticRegressionCV",
+    "NHEFS, gradient boosting",
+    "NHEFS, grid search over forests",
+    "401(k), quadratic, l1",
+)
 
 
 class Clocked:
@@ -141,7 +151,7 @@ def gaussian(n_rows):
 
 
 def race(fit, learners, resampling, rounds, least_seconds):
-    """The reports, and each stable fit's time over that of the stock fits before and after it."""
+    """The reports, each one's time over the stock fits before and after it, and their mean time."""
 
     def stock(seed):
         seconds = [timed(fit, learners, seed)[1]]
@@ -149,16 +159,17 @@ def race(fit, learners, resampling, rounds, least_seconds):
             seconds.append(timed(fit, learners, seed)[1])
         return np.median(seconds)
 
-    reports, ratios, waiting, before = [], [], [], stock(0)
+    reports, ratios, seconds, waiting, before = [], [], [], [], stock(0)
     for seed in range(rounds):
         report, stable = timed(fit, learners, seed, resampling)
         reports.append(report)
         waiting.append(stable)
+        seconds.append(stable)
         if sum(waiting) > 2 * before or seed == rounds - 1:  # a costly stock fit serves several
             after = stock(seed + 1)
             ratios += [2 * each / (before + after) for each in waiting]
             before, waiting = after, []
-    return reports, np.array(ratios)
+    return reports, np.array(ratios), np.mean(seconds)
 
 
 def repetitions(fit, learners, reports, n_singles, takes_median):
@@ -172,6 +183,13 @@ def repetitions(fit, learners, reports, n_singles, takes_median):
     variance = np.var(estimates, ddof=1) * (math.pi / 2 if takes_median else 1)
     eps = np.mean([report.eps for report in reports])
     return math.ceil(2 * variance * (norm.isf(reports[0].delta / 2) / eps) ** 2)
+
+
+def gain_of_the_fast_path(fit, learners, resampling, reports, seconds):
+    few = CrossBag(n_bags=2, rho=resampling.rho, fast_paths=False)
+    own, own_seconds = timed(fit, learners, 0, few)
+    bags = np.mean([report.n_bags for report in reports])
+    return f"{own_seconds / own.n_bags * bags / seconds:.0f}"
 
 
 def workloads(args):
@@ -192,14 +210,14 @@ def workloads(args):
             CrossBag(n_bags=32),
             "",
         ),
-        "NHEFS, LassoCV and LogisticRegressionCV": (smoking, penalised(), default, ""),
-        "NHEFS, gradient boosting": (smoking, boosting(size // 5), default, ""),
+        "NHEFS, gradient boosting": (smoking, boosting(2 if args.quick else 100), default, ""),
         "NHEFS, LightGBM": (smoking, boosted(), default, "n_rep"),
         "NHEFS, linear": (smoking, linear(), default, "n_rep"),
         "NHEFS, LinearDML, LightGBM": (line, boosted(), default, "mc_iters"),
         "NHEFS, LinearDML, forests": (line, forests(size), default, "mc_iters"),
     }
     if not args.quick:
+        table["NHEFS, LassoCV and LogisticRegressionCV"] = (smoking, penalised(), default, "")
         table["NHEFS, grid search over forests"] = (smoking, searches(100), default, "")
         candidates = list(zip(forests(size), penalised(), boosting(100), strict=True))
         table["NHEFS, super learner"] = (partial(stacked, nhefs()), candidates, default, "")
@@ -225,11 +243,27 @@ def workloads(args):
 def main():
     args = command_line(__doc__, sipp=(str, None), rounds=(int, 5), singles=(int, 300))
     rounds, singles, least = (1, 2, 1e-9) if args.quick else (args.rounds, args.singles, 2)
-    header("work", "converged", "bags", "/ stock fit", "range", "repetitions", "times faster")
+    header(
+        "work",
+        "converged",
+        "bags",
+        "/ stock fit",
+        "range",
+        "gain of the fast path",
+        "repetitions",
+        "times faster",
+    )
     with threadpool_limits(1):
         irm(as_data(paper100()), forests(2), 0, CrossBag(n_bags=8))  # loads the kernel
         for name, (fit, learners, resampling, repeat) in workloads(args).items():
-            reports, ratios = race(fit, learners, resampling, rounds, least)
+            if name in WHOLE or "super" in name:
+                fit(learners, 0, CrossBag(n_bags=2))  # loads the fast path
+            reports, ratios, seconds = race(fit, learners, resampling, rounds, least)
+            gain = (
+                gain_of_the_fast_path(fit, learners, resampling, reports, seconds)
+                if name in WHOLE
+                else ""
+            )
             versus = "", ""
             if repeat and singles:
                 count = repetitions(fit, learners, reports, singles, repeat == "n_rep")
@@ -237,7 +271,7 @@ def main():
             converged = f"{sum(report.converged for report in reports)} of {rounds}"
             bags = f"{np.mean([report.n_bags for report in reports]):.0f}"
             spread = f"{ratios.min():.2f} to {ratios.max():.2f}"
-            row(name, converged, bags, f"{ratios.mean():.2f}", spread, *versus)
+            row(name, converged, bags, f"{ratios.mean():.2f}", spread, gain, *versus)
         if args.match.search("overhead"):
             resampling = CrossBag(n_bags=32 if args.quick else None)
             learners = boosted(ClockedRegressor, ClockedClassifier)
