@@ -31,7 +31,7 @@ def bags(monkeypatch):
 
     def recording(job, bag):
         result = fit(job, bag)
-        bag.predictions = job.layout.unpack(result.cells)
+        bag.predictions = job.layout.unpack(result.flat)
         seen.append(bag)
         return result
 

@@ -49,7 +49,7 @@ def measure(n_rows, n_bags):
 
 
 def main():
-    runs = [(10**4, 128), (10**5, 128), (10**6, 128), (10**6, 256), (30_000, 200), (30_000, 2000)]
+    runs = [(10**4, 128), (10**5, 128), (10**6, 128), (30_000, 200), (30_000, 2000)]
     quick = command_line(__doc__).quick
     header("rows", "bags", "seconds", "of them in learners", "ratio", "added memory (MB)")
     for n_rows, n_bags in [(500, 32), (1000, 32)] if quick else runs:

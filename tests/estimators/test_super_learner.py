@@ -157,7 +157,7 @@ def test_each_candidate_has_its_own_fast_path_after_a_pipelines_steps():
     assert pickle.loads(pickle.dumps(report)) == report
     assert "out-of-bag loss" in str(report)
     assert "out-of-bag loss" in report._repr_html_()
-    (panel,) = (ax for ax in report.plot().child_axes if ax.get_xlabel() == "weight")
+    (panel,) = (ax for ax in report.plot().figure.axes if ax.get_xlabel() == "weight")
     assert [bar.get_width() for bar in panel.patches] == list(report.learner_weights["g"].values())
 
 
@@ -188,7 +188,7 @@ def test_the_seed_error_holds_the_noise_of_the_weights():
     assert 0.72 < reported / np.std([report.estimate for report in reports], ddof=1) < 1.4
 
 
-def test_a_thin_pool_that_slights_a_noisy_candidate_makes_no_claim():
+def test_a_claim_waits_until_a_noisy_candidate_has_its_weight():
     """Its noise has mean zero, so in the limit the noisy candidate is the same as a plain line."""
     noisy, plain = (
         SuperLearnerRegressor([("shrunk", Line(30)), ("line", each)])

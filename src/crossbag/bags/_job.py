@@ -37,7 +37,7 @@ class Caught(NamedTuple):
 
 class BagResult(NamedTuple):
     out_of_bag: Mask
-    cells: Floats
+    flat: Floats
     tally: Counter[str]
     warnings: list[Caught]
     routes: dict[str, set[str]]
@@ -118,15 +118,15 @@ class Job:
             caught.setdefault(item.kind, item)
 
         warnings.showwarning = record
-        cells = self.predictions(bag, self.steps)
+        flat = self.predictions(bag, self.steps)
         routes = {name: record.routes for name, record in bag.records.items() if record.routes}
-        return BagResult(bag.out_of_bag, cells, bag.tally, list(caught.values()), routes)
+        return BagResult(bag.out_of_bag, flat, bag.tally, list(caught.values()), routes)
 
     def predictions(self, bag: Bag, steps: Sequence[Step]) -> Floats:
-        """The cells that ``steps`` give on this bag. The caller isolates the global generators."""
+        """What ``steps`` predict, as one flat vector. The caller isolates the global generators."""
         seed_global_state(bag.seed())
-        cells = np.zeros(self.layout.n_cells)
-        columns = self.layout.unpack(cells)
+        flat = np.zeros(self.layout.n_predictions)
+        columns = self.layout.unpack(flat)
         everyone = bag.rows_of(None)
         for step in (step for step in steps if step.shapes.keys().isdisjoint(bag.retired)):
             train, test = everyone if step.rows is None else bag.rows_of(step.rows)
@@ -134,4 +134,4 @@ class Job:
                 train = bag.shuffled(train, step.rows)
             for name, values in step.run(bag, train, test).items():
                 columns[name][test] = values
-        return cells
+        return flat

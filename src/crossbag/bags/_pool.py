@@ -12,7 +12,7 @@ from crossbag.bags._stacks import Stack
 from crossbag.learners._steps import Step
 
 #: Rows times predicted columns. At this size the fewest groups take about 4 GB.
-MAX_CELLS = 30_000_000
+MAX_PREDICTIONS = 30_000_000
 _MOST_GROUPS, _FEWEST_GROUPS = 128, 16
 _POOL_BYTES = 2**30
 # From this many predictions on, forming one half of the pool takes as long as a quick fit.
@@ -21,27 +21,30 @@ _LARGE = 1_000_000
 _SMALL_BATCH_BYTES, _BATCH_BYTES, _FEWEST_IN_A_BATCH = 2**23, 2**27, 16
 
 
-def check_size(n_cells: int) -> None:
-    if n_cells > MAX_CELLS:
+def check_size(n_predictions: int) -> None:
+    if n_predictions > MAX_PREDICTIONS:
         raise ValueError(
-            f"This fit would pool {n_cells:,} predictions (rows times nuisances), and the limit is "
-            f"{MAX_CELLS:,}. Fit fewer treatments or outcomes at a time, or fewer rows."
+            f"This fit would pool {n_predictions:,} predictions (rows times nuisances), and the "
+            f"limit is {MAX_PREDICTIONS:,}. Fit fewer treatments, outcomes or rows at a time."
         )
 
 
 class Layout:
-    """Where each output's predictions lie in one flat vector of cells."""
+    """Where each output's predictions lie in one flat vector."""
 
     def __init__(self, steps: Sequence[Step], n_rows: int, stacks: Sequence[Stack] = ()) -> None:
         self.n_rows, self.stacks = n_rows, stacks
         self.blocks: dict[str, tuple[slice, tuple[int, ...]]] = {}
-        self.n_cells = 0
+        self.n_predictions = 0
         for step in steps:
             for name, shape in step.shapes.items():
                 shape = (n_rows if step.rows is None else len(step.rows), *shape)
-                self.blocks[name] = slice(self.n_cells, self.n_cells + math.prod(shape)), shape
-                self.n_cells += math.prod(shape)
-        check_size(self.n_cells)
+                self.blocks[name] = (
+                    slice(self.n_predictions, self.n_predictions + math.prod(shape)),
+                    shape,
+                )
+                self.n_predictions += math.prod(shape)
+        check_size(self.n_predictions)
         fits = [fit for step in steps for fit in step.parts if fit.name in step.shapes]
         #: The outputs that are probabilities.
         self.probabilities = [fit.name for fit in fits if fit.classes is not None]
@@ -52,8 +55,8 @@ class Layout:
             if fit.classes is None and fit.has_own_target and len(fit.training_rows)
         }
 
-    def unpack(self, cells: Floats) -> Predictions:
-        return {name: cells[span].reshape(shape) for name, (span, shape) in self.blocks.items()}
+    def unpack(self, flat: Floats) -> Predictions:
+        return {name: flat[span].reshape(shape) for name, (span, shape) in self.blocks.items()}
 
 
 class Pool:
@@ -61,17 +64,17 @@ class Pool:
 
     def __init__(self, steps: Sequence[Step], layout: Layout, n_groups: int | None = None) -> None:
         self.layout = layout
-        self.row_of = np.empty(layout.n_cells, dtype=np.int32)
+        self.row_of = np.empty(layout.n_predictions, dtype=np.int32)
         for step in steps:
             rows = np.arange(layout.n_rows) if step.rows is None else step.rows
             for name, shape in step.shapes.items():
                 self.row_of[layout.blocks[name][0]] = np.repeat(rows, math.prod(shape))
         if n_groups is None:
             n_groups = _MOST_GROUPS
-            group_bytes = 8 * layout.n_cells + 4 * layout.n_rows
+            group_bytes = 8 * layout.n_predictions + 4 * layout.n_rows
             while n_groups > _FEWEST_GROUPS and n_groups * group_bytes > _POOL_BYTES:
                 n_groups //= 2
-        self.sums = np.zeros((n_groups, layout.n_cells))
+        self.sums = np.zeros((n_groups, layout.n_predictions))
         # Single precision counts exactly up to 16 million, and multiplies without a copy.
         self.counts = np.zeros((n_groups, layout.n_rows), dtype=np.float32)
         self.n_bags = 0
@@ -80,14 +83,14 @@ class Pool:
         self._frozen: Floats | None = None
         self._last_bounds: tuple[int, tuple[Floats, Floats]] | None = None
 
-    def add(self, out_of_bag: Mask, cells: Floats) -> None:
-        """Add the next bag. Cells of the other rows must be zero."""
+    def add(self, out_of_bag: Mask, flat: Floats) -> None:
+        """Add the next bag. Its predictions for the other rows must be zero."""
         group = self.n_bags % len(self.sums)
         if self.retired and self._frozen is None:
             self._frozen = self.mean()
         for span, _ in map(self.layout.blocks.__getitem__, self.retired):
-            cells[span] = self._frozen[span] * out_of_bag[self.row_of[span]]  # type: ignore[index]
-        self.sums[group] += cells
+            flat[span] = self._frozen[span] * out_of_bag[self.row_of[span]]  # type: ignore[index]
+        self.sums[group] += flat
         self.counts[group] += out_of_bag
         self.n_bags += 1
 
@@ -100,7 +103,7 @@ class Pool:
 
     @property
     def is_large(self) -> bool:
-        return self.layout.n_cells > _LARGE
+        return self.layout.n_predictions > _LARGE
 
     @property
     def fewest_times_out(self) -> int:
@@ -111,12 +114,12 @@ class Pool:
         used = len(self.group_sizes)
         return self.sums[:used].sum(axis=0) / self.counts[:used].sum(axis=0)[self.row_of]
 
-    def predictions(self, cells: Floats, noise: Iterable[Floats] = ()) -> Predictions:
-        """``cells`` by the name of each nuisance, with the candidates of each stack combined.
+    def predictions(self, flat: Floats, noise: Iterable[Floats] = ()) -> Predictions:
+        """``flat`` by the name of each nuisance, with the candidates of each stack combined.
 
         The weights are found as if the candidates' errors lacked the squares of ``noise``.
         """
-        pooled, stacks = self.layout.unpack(cells), self.layout.stacks
+        pooled, stacks = self.layout.unpack(flat), self.layout.stacks
         errors = [stack.errors(pooled) for stack in stacks]
         for each in map(self.layout.unpack, noise if stacks else ()):
             errors = [
@@ -154,28 +157,28 @@ class Pool:
         sizes = self.group_sizes
         used = len(sizes)
         sides = hadamard(self.n_splits + 1)[1:, :used][list(splits)] > 0
-        each = 16 * max(self.layout.n_cells, 1)
+        each = 16 * max(self.layout.n_predictions, 1)
         batch = max(1, _SMALL_BATCH_BYTES // each, min(_FEWEST_IN_A_BATCH, _BATCH_BYTES // each))
         for start in range(0, len(sides), batch):
             first = sides[start : start + batch]
             both = np.vstack([first, ~first])
             pools = both.astype(np.float64) @ self.sums[:used]
             counts = both.astype(np.float32) @ self.counts[:used]
-            for cells, times_out in zip(pools, counts, strict=True):
+            for flat, times_out in zip(pools, counts, strict=True):
                 divisor = times_out.take(self.row_of)
                 if not times_out.all():
                     # A row that this half never left out keeps its overall prediction.
                     never = divisor == 0
-                    cells[never], divisor[never] = mean[never], 1
-                cells /= divisor
+                    flat[never], divisor[never] = mean[never], 1
+                flat /= divisor
                 if bounds is not None:
                     # Stop halfway to the edge, so that a probability stays strictly in its range.
-                    edges = ((cells + bound) / 2 for bound in bounds)
-                    np.clip(mean + step * (cells - mean), *edges, out=cells)
+                    edges = ((flat + bound) / 2 for bound in bounds)
+                    np.clip(mean + step * (flat - mean), *edges, out=flat)
             for i, side in enumerate(first):
                 yield pools[i], pools[len(first) + i], float(sizes[side].sum() / self.n_bags)
 
-    def cells_of(self, rows: Indices) -> Indices:
+    def positions_of(self, rows: Indices) -> Indices:
         return np.flatnonzero(np.isin(self.row_of, rows))
 
     def spread_by_row(self, mean: Floats) -> Floats:
@@ -199,18 +202,20 @@ class Pool:
             if width and only in ("", name):
                 span = self.layout.blocks[name][0]
                 largest = reduce(np.maximum, self._misses(span, mean)) / width
-                if len(cells := np.flatnonzero(largest > 1)):
-                    np.maximum.at(worst, self.row_of[span][cells], largest[cells])
-                    squares += [m @ m / width**2 for m in self._misses(span.start + cells, mean)]
+                if len(positions := np.flatnonzero(largest > 1)):
+                    np.maximum.at(worst, self.row_of[span][positions], largest[positions])
+                    squares += [
+                        m @ m / width**2 for m in self._misses(span.start + positions, mean)
+                    ]
         shares = squares / (squares.sum() or 1)
         return np.argsort(-worst)[: np.count_nonzero(worst)], float(shares @ shares)
 
-    def _misses(self, cells: slice | Indices, mean: Floats) -> Iterator[Floats]:
+    def _misses(self, positions: slice | Indices, mean: Floats) -> Iterator[Floats]:
         """For each group: its distance from the pooled predictions, scaled to that of one bag."""
-        rows, centre = self.row_of[cells], mean[cells]
+        rows, centre = self.row_of[positions], mean[positions]
         for sums, counts in zip(self.sums[: self.n_bags], self.counts, strict=False):
             times_out = counts[rows]
-            yield np.abs(sums[cells] - times_out * centre) / np.sqrt(np.maximum(times_out, 1))
+            yield np.abs(sums[positions] - times_out * centre) / np.sqrt(np.maximum(times_out, 1))
 
     def nudge_from_edges(self, mean: Floats) -> Floats:
         """What one more bag that predicts 1/2 would add to the probabilities that are 0 or 1."""
@@ -223,10 +228,10 @@ class Pool:
         return nudge
 
     def _bounds(self) -> tuple[Floats, Floats]:
-        """For each cell, the lowest and highest group mean that its nuisance has anywhere."""
+        """For each prediction, the lowest and highest group mean that its nuisance has anywhere."""
         if self._last_bounds and self._last_bounds[0] == self.n_bags:
             return self._last_bounds[1]
-        low, high = np.full((2, self.layout.n_cells), [[np.inf], [-np.inf]])
+        low, high = np.full((2, self.layout.n_predictions), [[np.inf], [-np.inf]])
         for group in range(len(self.group_sizes)):
             means = self.group_mean(group)
             np.fmin(low, means, out=low)

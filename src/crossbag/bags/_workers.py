@@ -80,7 +80,7 @@ class Workers(ExitStack):
         """Stops after the round in which the monotonic clock passes ``deadline``."""
         start, stop = bags.start, bags.stop
         usual = _SECONDS_ALONE if self.count == 1 else _SECONDS_IN_PARALLEL
-        largest = max(1, _BYTES_PER_WORKER // (8 * max(1, self._job.layout.n_cells)))
+        largest = max(1, _BYTES_PER_WORKER // (8 * max(1, self._job.layout.n_predictions)))
         while start < stop and (left := deadline - time.monotonic()) > 0:
             share = math.ceil(self._share * min(1, left / usual))
             size = min(share * self.count, stop - start)

@@ -46,7 +46,7 @@ class State:
 
     def add(self, result: BagResult) -> None:
         self.whole = False
-        self.pool.add(result.out_of_bag, result.cells)
+        self.pool.add(result.out_of_bag, result.flat)
         self.tally.update(result.tally)
         self.note_routes(result.routes)
         for item in result.warnings:

@@ -193,7 +193,7 @@ def _earlier_steps(job: Job, saved: Content) -> Iterator[Sequence[Step]]:
         for choice in combinations_with_replacement(fits, count)
     )
     for candidates in islice(choices, _MOST_GUESSES):
-        if Layout(candidates, job.layout.n_rows).n_cells == further:
+        if Layout(candidates, job.layout.n_rows).n_predictions == further:
             yield [*shared, *candidates]
 
 
@@ -221,7 +221,7 @@ def _last_group_agrees(saved: Content, job: Job) -> bool:
         return [job.layout.unpack(packed)[name] for fit in fits for name in fit.shapes]
 
     def refit() -> list[Floats]:
-        total = outputs(np.zeros(job.layout.n_cells))
+        total = outputs(np.zeros(job.layout.n_predictions))
         with isolated():
             for bag in (job.sampler.draw(job.seed, index) for index in indices):
                 seed_global_state(bag.seed())

@@ -154,7 +154,7 @@ class CrossBagged(WithReport):
             return self._host.refit_final(self, **arguments)
         seed, given, grown = self._final_plan
         working = inside.working_copy()
-        with isolated(seed, quiet=False):
+        with isolated(seed, silent=False):
             forest = final_forest(working.new_final())
             size, style = (
                 size_for_refit(forest, given, grown),
@@ -230,7 +230,7 @@ class Tunable(CrossBagged):
         given = dict(zip(names, arrays, strict=True))
         order = order_by_content(list(arrays), given["groups"])
         ordered = {name: values[order] for name, values in given.items() if values is not None}
-        with isolated(quiet=False):
+        with isolated(silent=False):
             parts = ("model_y", "model_t", "featurizer", "treatment_featurizer")
             fixed = {name: reseeded(getattr(self, name), 0) for name in parts}
             working = Inside(self).working_copy(**fixed, random_state=0).est

@@ -81,16 +81,16 @@ def _by_variance(probe: Probe, problem: Problem, verdict: Verdict) -> Diagnosis:
     def variances(spans: list[Any]) -> Floats:
         return probe.variances(spans, n_splits)[:, target]
 
-    cells = _cells_by_learner(pool)
-    parts = variances(list(cells.values())) if len(cells) > 1 else np.ones(1)
+    positions = _positions_by_learner(pool)
+    parts = variances(list(positions.values())) if len(positions) > 1 else np.ones(1)
     if not 0 < parts.sum() < np.inf:
         return Diagnosis({ALL_LEARNERS: of_bags} | rest)
-    shares = dict(zip(cells, (of_bags * parts / parts.sum()).tolist(), strict=True)) | rest
+    shares = dict(zip(positions, (of_bags * parts / parts.sum()).tolist(), strict=True)) | rest
     for ranked, cause, remedy in _suspects(probe, problem) if of_bags > 0.5 else ():
-        (whole, part), found = variances([slice(None), pool.cells_of(ranked)]), None
+        (whole, part), found = variances([slice(None), pool.positions_of(ranked)]), None
         while part > whole / 2:
             found, ranked = (ranked, min(1.0, part / whole)), ranked[: (len(ranked) + 1) // 3]
-            part = variances([pool.cells_of(ranked)])[0] if len(ranked) else 0
+            part = variances([pool.positions_of(ranked)])[0] if len(ranked) else 0
         if found:
             rows = tuple(sorted(found[0].tolist()))
             has_outliers = any(has_outlying_value(fit, found[0][0]) for fit in problem.fits)
@@ -103,14 +103,14 @@ def _by_variance(probe: Probe, problem: Problem, verdict: Verdict) -> Diagnosis:
     return Diagnosis(shares)
 
 
-def _cells_by_learner(pool: Pool) -> dict[str, Indices]:
+def _positions_by_learner(pool: Pool) -> dict[str, Indices]:
     """The parts of a composite count together, and so do the candidates for one nuisance."""
     found: dict[str, list[Indices]] = {}
     for name, (span, _) in pool.layout.blocks.items():
         learner = name.rpartition(": ")[2].partition(", ")[0]
         found.setdefault(learner, []).append(np.arange(span.start, span.stop))
     if len(found) > _MOST_LEARNERS:
-        return {ALL_LEARNERS: np.arange(pool.layout.n_cells)}
+        return {ALL_LEARNERS: np.arange(pool.layout.n_predictions)}
     return {name: np.concatenate(spans) for name, spans in found.items()}
 
 

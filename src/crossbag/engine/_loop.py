@@ -79,8 +79,8 @@ class Run:
         noisier = min(noisier, max(1, self.pool.n_bags / _FEW_BAGS))
         splits = range(min(count, self.pool.n_splits))
         halves = self.pool.halves(splits, self.pool.mean(), math.sqrt(1 + noisier))
-        for index, (cells, _, _) in enumerate(halves, 1):
-            yield self.pool.predictions(cells), statistic_seed(self.report.seed, index)
+        for index, (flat, _, _) in enumerate(halves, 1):
+            yield self.pool.predictions(flat), statistic_seed(self.report.seed, index)
 
 
 def start(settings: CrossBag) -> Start:

@@ -84,8 +84,8 @@ def out_of_the_running(pool: Pool) -> Iterator[str]:
     if not stacks or pool.n_splits < _SPLITS:
         return
 
-    def gaps(cells: Floats) -> Floats:
-        products = [stack.errors(pool.layout.unpack(cells)) for stack in stacks]
+    def gaps(flat: Floats) -> Floats:
+        products = [stack.errors(pool.layout.unpack(flat)) for stack in stacks]
         pairs = ((G, convex_weights(G)) for G in products)
         return np.concatenate(
             [(G @ w - w @ G @ w) / np.diag(G).min() - _ROUNDING for G, w in pairs]

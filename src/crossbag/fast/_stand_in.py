@@ -1,4 +1,4 @@
-"""The seam for fast paths.
+"""What every fast path has in common.
 
 A fast path is a set of stand-ins. A stand-in is a subclass of one of scikit-learn's learners, with
 the same parameters, so it can take that learner's place in a Pipeline, a search or a stack. It
@@ -129,8 +129,8 @@ class StandIn:
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **others: Any) -> Any:
         rows, target, record = Rows.of(X), np.asarray(y), _record.get() or Record()
-        if target.ndim == 2 and target.shape[1] == 1 and self.members:
-            target = target[:, 0]  # as a forest does
+        if target.ndim == 2 and target.shape[1] == 1:
+            target = target[:, 0]  # as each of these learners does
         weights = None if sample_weight is None else np.asarray(sample_weight)
         reason = f"fit takes {', '.join(others)}" if others else self.why_not(rows, target, weights)
         self.is_quick_ = not reason

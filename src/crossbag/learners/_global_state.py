@@ -108,10 +108,10 @@ def global_state_restored() -> Iterator[None]:
 
 
 @contextmanager
-def isolated(seed: int = 0, quiet: bool = True) -> Iterator[None]:
-    """Seed the global generators and, if ``quiet``, silence warnings; put both back afterwards."""
+def isolated(seed: int = 0, silent: bool = True) -> Iterator[None]:
+    """Seed the global generators and, if ``silent``, ignore warnings; put both back afterwards."""
     with _process_state, global_state_restored(), ExitStack() as stack:
-        if quiet:
+        if silent:
             stack.enter_context(warnings.catch_warnings())
             warnings.simplefilter("ignore")
         seed_global_state(seed)

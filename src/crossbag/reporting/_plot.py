@@ -19,10 +19,20 @@ def plot_report(report: Any, ax: Any = None) -> Any:
     ax = new_axes(10 if report.learner_weights else 6.4) if ax is None else ax
     _plot_history(ax, report.history, report.noise_shares, len(report.noisy_rows))
     if report.learner_weights:
-        _plot_weights(
-            ax.inset_axes([1.35, 0, 0.6, 1]), report.learner_weights, report.learner_losses
-        )
+        _plot_weights(_beside(ax), report.learner_weights, report.learner_losses)
     return ax
+
+
+def _beside(ax: Any) -> Any:
+    """New axes in the right part of the room that ``ax`` had."""
+    if (room := ax.get_subplotspec()) is None:
+        left, bottom, width, height = ax.get_position().bounds
+        ax.set_position([left, bottom, 0.5 * width, height])
+        return ax.figure.add_axes([left + 0.7 * width, bottom, 0.3 * width, height])
+    gap = 0 if ax.figure.get_layout_engine() else 0.5  # room for the candidates' names
+    parts = room.subgridspec(1, 2, width_ratios=[5, 3], wspace=gap)
+    ax.set_subplotspec(parts[0])
+    return ax.figure.add_subplot(parts[1])
 
 
 def _plot_weights(ax: Any, weights: Mapping[str, Any], losses: Mapping[str, Any]) -> None:
@@ -34,7 +44,7 @@ def _plot_weights(ax: Any, weights: Mapping[str, Any], losses: Mapping[str, Any]
     drawn = ax.barh(range(len(bars)), [weights[a][b] for a, b in bars], color=colours)
     ax.bar_label(drawn, [f"loss {losses[a][b]:.4g}" for a, b in bars], fontsize="small", padding=3)
     ax.set_yticks(range(len(bars)), [", ".join(bar) for bar in bars], fontsize="small")
-    ax.set(xlim=(0, 1.35), xticks=[0, 0.5, 1], xlabel="weight", ylim=(len(bars) - 0.5, -0.5))
+    ax.set(xlim=(0, 1.45), xticks=[0, 0.5, 1], xlabel="weight", ylim=(len(bars) - 0.5, -0.5))
 
 
 def _plot_history(

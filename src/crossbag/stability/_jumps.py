@@ -55,8 +55,8 @@ def shift_of_weights(probe: Probe) -> Floats:
     """How far the estimates would move if the stacks had the weights of an endless run.
 
     The pool's noise adds about 1 / V of a bag's variance to each candidate's squared error, so a
-    thin pool slights a noisy candidate. Runs that stop at different V would then disagree. That
-    addition is estimated by the mean over splits of p_k / (1 - p_k) (A_k - pool)^2.
+    small pool gives a noisy candidate too little weight. Runs that stop at different V would then
+    disagree. That addition is estimated by the mean of p_k / (1 - p_k) (A_k - pool)^2.
     """
     pool, splits = probe.pool, range(min(probe.pool.n_splits, _DIRECTIONS))
     if not pool.layout.stacks:

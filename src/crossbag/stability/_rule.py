@@ -198,7 +198,7 @@ class Rule:
     def bags_needed(self, verdict: Verdict) -> tuple[float, float]:
         """A 95% range for the bags that the run will take, from the chi-squared law of a variance.
 
-        A thin pool bends the statistic and fattens the tails, which later checks will not see. So
+        A small pool shows nonlinearity and heavy tails, which later checks will not see. So
         the lower end is the paper's plain rule, and the upper end has every margin.
         """
         noise, eps = verdict.noise, verdict.eps

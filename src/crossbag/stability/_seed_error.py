@@ -100,14 +100,14 @@ class Probe:
         self._reseeded = [self.values]
 
     def _evaluate(
-        self, cells: Floats, seed_index: int, noise: Iterable[Floats]
+        self, flat: Floats, seed_index: int, noise: Iterable[Floats]
     ) -> tuple[Floats, Floats]:
         takes_seed = self.stage.is_random or self.stage.is_chaotic
         seed = statistic_seed(self.seed, seed_index) if takes_seed else 0
-        return tabulate(self.statistic(self.pool.predictions(cells, noise), seed), self.with_limits)
+        return tabulate(self.statistic(self.pool.predictions(flat, noise), seed), self.with_limits)
 
     def table(
-        self, cells: Floats, seed_index: int = 0, noise: Iterable[Floats] | None = None
+        self, flat: Floats, seed_index: int = 0, noise: Iterable[Floats] | None = None
     ) -> Floats:
         """The targets at these pooled predictions, under one of the final stage's seeds.
 
@@ -117,8 +117,8 @@ class Probe:
         """
         self.before_evaluating()
         if noise is None:
-            noise = [cells - self.mean] if self.pool.layout.stacks else []
-        table = self._evaluate(cells, seed_index, noise)[0]
+            noise = [flat - self.mean] if self.pool.layout.stacks else []
+        table = self._evaluate(flat, seed_index, noise)[0]
         if table.shape != self.values.shape:
             raise ValueError(
                 f"The number of targets changed from {self.values.shape[1]} to {table.shape[1]} "
@@ -201,9 +201,9 @@ class Probe:
         total = np.zeros((len(spans), self.values.shape[1]))
         for half, _, share in self.pool.halves(splits, self.mean):
             for row, span in zip(total, spans, strict=True):
-                cells = self.mean.copy()
-                cells[span] = half[span]
-                row += share / (1 - share) * (self.table(cells) - self.values)[ESTIMATE] ** 2
+                flat = self.mean.copy()
+                flat[span] = half[span]
+                row += share / (1 - share) * (self.table(flat) - self.values)[ESTIMATE] ** 2
         return total / len(splits)
 
     def gives_again(self, check: Noise, pooled: Floats | None) -> bool:

@@ -4,7 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sklearn.linear_model import ElasticNetCV, Lasso, LogisticRegression, LogisticRegressionCV
+from sklearn.linear_model import (
+    ElasticNetCV,
+    Lasso,
+    LassoCV,
+    LogisticRegression,
+    LogisticRegressionCV,
+)
 from sklearn.model_selection import KFold, StratifiedKFold, TimeSeriesSplit
 from sklearn.preprocessing import PolynomialFeatures, scale
 
@@ -135,10 +141,12 @@ def test_rows_in_blocks_and_folds_that_are_no_partition(monkeypatch):
 
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("fit_intercept", [False, True])
-@pytest.mark.parametrize("name", ["WeightedLasso", "WeightedLassoCV", "WeightedLassoCVWrapper"])
+@pytest.mark.parametrize(
+    "name", ["WeightedLasso", "WeightedLassoCV", "WeightedLassoCVWrapper", "WeightedLassoWrapper"]
+)
 def test_econml(name, fit_intercept, weighted):
     cls = getattr(pytest.importorskip("econml.sklearn_extensions.linear_model"), name)
-    options = {"alpha": 0.1} if name == "WeightedLasso" else {"cv": 3, "alphas": [0.3, 0.1, 0.01]}
+    options = {"alpha": 0.1} if "CV" not in name else {"cv": 3, "alphas": [0.3, 0.1, 0.01]}
     X, y, _ = plain()
     weights = np.random.default_rng(0).uniform(0.5, 2, len(y)) if weighted else None
     model = cls(fit_intercept=fit_intercept, random_state=1, **options)
@@ -166,3 +174,11 @@ def test_folds(sizes, count, seed):
         consecutive_tests(len(y), count), KFold(count).split(y), strict=True
     ):
         assert np.arange(len(y))[rows].tolist() == test.tolist()
+
+
+@pytest.mark.parametrize("model", [Lasso(0.1), LassoCV(alphas=[0.1, 0.01], cv=2)], ids=repr)
+def test_an_outcome_in_one_column(model):
+    X, y, _ = plain()
+    ours, theirs = fit_both(model, X, y[:, None])
+    assert ours.is_quick_
+    np.testing.assert_allclose(ours.predict(X), theirs.predict(X), atol=ROUNDING, strict=True)

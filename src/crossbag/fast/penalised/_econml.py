@@ -3,11 +3,8 @@
 from typing import Any
 
 import numpy as np
-from econml.sklearn_extensions.linear_model import (
-    WeightedLasso,
-    WeightedLassoCV,
-    WeightedLassoCVWrapper,
-)
+from econml.sklearn_extensions import linear_model
+from econml.sklearn_extensions.linear_model import WeightedLasso, WeightedLassoCV
 from econml.sklearn_extensions.model_selection import WeightedKFold
 
 from crossbag._types import Array, Floats
@@ -48,11 +45,11 @@ class QuickWeightedLassoCV(LeastSquaresCV, WeightedLassoCV):
         self._centre, self.intercept_ = centre, centre[-1] - centre[:-1] @ self.coef_
 
 
-class QuickWeightedLassoCVWrapper(StandIn, WeightedLassoCVWrapper):
-    """The wrapper builds a new lasso for each fit. That one refuses, fits and is compared."""
+class _QuickWrapper(StandIn):
+    """A wrapper builds a new lasso for each fit. That one refuses, fits and is compared."""
 
-    route = QuickWeightedLassoCV.route
-    _SingleEst = QuickWeightedLassoCV
+    route = LeastSquares.route
+    model: Any
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **others: Any) -> Any:
         if isinstance(X, Rows) and np.shape(y)[1:] not in ((), (1,)):
@@ -62,7 +59,20 @@ class QuickWeightedLassoCVWrapper(StandIn, WeightedLassoCVWrapper):
         return self
 
     def predict(self, X: Any) -> Any:
-        return super().predict(X.given if isinstance(X, Rows) and not self.is_quick_ else X)
+        points = X.given if isinstance(X, Rows) and not self.is_quick_ else X
+        return super().predict(points)  # type: ignore[misc]
+
+
+class QuickWeightedLassoCVWrapper(_QuickWrapper, linear_model.WeightedLassoCVWrapper):
+    _SingleEst = QuickWeightedLassoCV
 
 
 STAND_INS: list[type] = [QuickWeightedLasso, QuickWeightedLassoCV, QuickWeightedLassoCVWrapper]
+
+# What EconML's model selection leaves of a cross-validated lasso, in the releases that have it.
+if hasattr(linear_model, "WeightedLassoWrapper"):
+
+    class QuickWeightedLassoWrapper(_QuickWrapper, linear_model.WeightedLassoWrapper):
+        _SingleEst = QuickWeightedLasso
+
+    STAND_INS.append(QuickWeightedLassoWrapper)

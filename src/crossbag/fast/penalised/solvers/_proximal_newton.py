@@ -186,7 +186,7 @@ def _descend(
     columns, curvatures, gradient, diagonal, coef = model
     # Once the Hessian is formed: each coordinate's place in it, and its product with the change.
     hessian, places = np.empty((0, 0)), np.empty(len(coef), np.int64)
-    bends = zeros(np.intp(1), padded(count))[0]
+    slope_changes = zeros(np.intp(1), padded(count))[0]
     price = count // _COORDINATES_PER_SWEEP + 1
     switch = _MOST_SWEEPS if count > _MOST_IN_HESSIAN else 0 if expected > price else price
     fill(shift, 0.0)
@@ -197,7 +197,7 @@ def _descend(
             for position in range(count):
                 j = order[position]
                 places[j] = position
-                add_row(bends, target[j] - coef[j], hessian, position)
+                add_row(slope_changes, target[j] - coef[j], hessian, position)
         shuffle(random, order, live)
         position, worst, total = 0, 0.0, 0.0
         while position < live:
@@ -206,7 +206,7 @@ def _descend(
             if sweeps < switch:
                 slope += _weighted_dot(columns[j], shift, curvatures)
             else:
-                slope += bends[places[j]]
+                slope += slope_changes[places[j]]
             if target[j] == 0 and abs(slope) < 1 - margin:
                 live -= 1
                 order[position], order[live] = order[live], j
@@ -221,7 +221,7 @@ def _descend(
             if sweeps < switch:
                 add_multiple(shift, change, columns[j])
             else:
-                add_row(bends, change, hessian, places[j])
+                add_row(slope_changes, change, hessian, places[j])
         sweeps += 1
         if total > allowed:
             margin = worst / len(shift)

@@ -117,9 +117,9 @@ def _minimise(data: Any, C: float, tol: float, max_iter: int, coef: Floats) -> i
 def _next_radius(
     radius: float, length: float, slope: float, actual: float, predicted: float
 ) -> float:
-    bend = -actual - slope
+    curvature = -actual - slope
     # Where a parabola along the step has its minimum.
-    proposed = length * (_GROWTH if bend <= 0 else max(_QUARTER, -slope / (2 * bend)))
+    proposed = length * (_GROWTH if curvature <= 0 else max(_QUARTER, -slope / (2 * curvature)))
     if actual < _ACCEPTABLE * predicted:
         return min(proposed, _HALF * radius)
     least = radius if actual >= _GOOD * predicted else _QUARTER * radius
