@@ -15,8 +15,8 @@ from crossbag.learners._bag import Bag, RareSet, Tally
 
 # A level that is spread over clusters cannot be a stratum, so a bag that misses it is drawn again.
 _MAX_REDRAWS = 50
-# Bags that are drawn ahead are kept in up to 32 MB: two bytes a row, and 2 kB for each bag.
-_ROWS_KEPT_AHEAD, _ROWS_PER_EMPTY_BAG = 2**24, 1000
+# Bags that are drawn ahead are kept in up to 8 MB: two bytes a row, and 2 kB for each bag.
+_ROWS_KEPT_AHEAD, _ROWS_PER_EMPTY_BAG = 2**22, 1000
 
 
 def _codes(name: str, values: Any, n_rows: int) -> tuple[Indices, Array]:

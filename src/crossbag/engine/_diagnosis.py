@@ -103,15 +103,14 @@ def _by_variance(probe: Probe, problem: Problem, verdict: Verdict) -> Diagnosis:
     return Diagnosis(shares)
 
 
-def _positions_by_learner(pool: Pool) -> dict[str, Indices]:
+def _positions_by_learner(pool: Pool) -> dict[str, Any]:
     """The parts of a composite count together, and so do the candidates for one nuisance."""
-    found: dict[str, list[Indices]] = {}
+    found: dict[str, list[slice]] = {}
     for name, (span, _) in pool.layout.blocks.items():
-        learner = name.rpartition(": ")[2].partition(", ")[0]
-        found.setdefault(learner, []).append(np.arange(span.start, span.stop))
+        found.setdefault(name.rpartition(": ")[2].partition(", ")[0], []).append(span)
     if len(found) > _MOST_LEARNERS:
-        return {ALL_LEARNERS: np.arange(pool.layout.n_predictions)}
-    return {name: np.concatenate(spans) for name, spans in found.items()}
+        return {ALL_LEARNERS: slice(None)}
+    return {name: np.r_[tuple(spans)] if spans[1:] else spans[0] for name, spans in found.items()}
 
 
 def _suspects(probe: Probe, problem: Problem) -> Iterator[tuple[Indices, str, str]]:
