@@ -155,7 +155,7 @@ def main():
         "design", "learners", "datasets", "method", "bias", "RMSE", "SE / SD", "coverage", "gain"
     )
     for learner in ["lasso"] if args.quick else LEARNERS:
-        for design in ROWS[learner]:
+        for design in ["PLR", "SSM nonignorable", "DRIV"] if args.quick else ROWS[learner]:
             if not args.match.search(f"{design}, {learner}"):
                 continue
             count = 2 if args.quick else args.datasets

@@ -205,7 +205,7 @@ def workloads(args):
         "NHEFS, default forests": (smoking, forests(size // 5, min_samples_leaf=1), default, ""),
         "NHEFS, rho 0.8, forests": (smoking, forests(size), replace(default, rho=0.8), ""),
         "PQ, 3,000 rows, 32 bags": (
-            partial(quantile, gaussian(3 * size if args.quick else 3000)),
+            partial(quantile, gaussian(3000)),
             [LogisticRegression()] * 2,
             CrossBag(n_bags=32),
             "",
@@ -216,7 +216,10 @@ def workloads(args):
         "NHEFS, LinearDML, LightGBM": (line, boosted(), default, "mc_iters"),
         "NHEFS, LinearDML, forests": (line, forests(size), default, "mc_iters"),
     }
-    if not args.quick:
+    if args.quick:
+        quickest = "paper100, forests", "NHEFS, gradient boosting", "NHEFS, LinearDML, forests"
+        table = {name: table[name] for name in quickest}
+    else:
         table["NHEFS, LassoCV and LogisticRegressionCV"] = (smoking, penalised(), default, "")
         table["NHEFS, grid search over forests"] = (smoking, searches(100), default, "")
         candidates = list(zip(forests(size), penalised(), boosting(100), strict=True))

@@ -7,6 +7,7 @@ its own process. "Added memory" is the rise of its peak over the fit, the learne
 import resource
 import sys
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from doubleml import DoubleMLData
@@ -53,7 +54,7 @@ def main():
     quick = command_line(__doc__).quick
     header("rows", "bags", "seconds", "of them in learners", "ratio", "added memory (MB)")
     for n_rows, n_bags in [(500, 32), (1000, 32)] if quick else runs:
-        with ProcessPoolExecutor(1) as process:
+        with (ThreadPoolExecutor if quick else ProcessPoolExecutor)(1) as process:
             seconds, learning, memory = process.submit(measure, n_rows, n_bags).result()
         times = f"{seconds:.1f}", f"{learning:.1f}", f"{seconds / learning:.2f}"
         row(f"{n_rows:,}", n_bags, *times, f"{memory:.0f}")
