@@ -22,7 +22,13 @@ from sklearn.ensemble import (
     StackingClassifier,
     StackingRegressor,
 )
-from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression, LogisticRegressionCV
+from sklearn.linear_model import (
+    LassoCV,
+    LinearRegression,
+    LogisticRegression,
+    LogisticRegressionCV,
+    RidgeCV,
+)
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
@@ -115,7 +121,10 @@ def searches(size):
 
 def stacked(data, candidates, seed, resampling=None):
     """Stock folds get scikit-learn's stack, and bags the super learner of the same candidates."""
-    kinds = StackingRegressor, StackingClassifier
+    kinds = (  # scikit-learn's defaults, which DoubleML needs to have spelled out
+        partial(StackingRegressor, final_estimator=RidgeCV()),
+        partial(StackingClassifier, final_estimator=LogisticRegression()),
+    )
     if resampling is not None:
         kinds = crossbag.SuperLearnerRegressor, crossbag.SuperLearnerClassifier
     named = (list(zip(("forest", "lasso", "boosting"), each, strict=True)) for each in candidates)

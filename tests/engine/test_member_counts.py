@@ -12,8 +12,8 @@ from crossbag import CrossBag, Nuisance, cross_bag
 from crossbag.bags._job import Job
 from crossbag.bags._sampler import BagSampler
 from crossbag.engine import _member_counts
-from crossbag.fast import last_step
-from crossbag.learners._learner import Learner
+from crossbag.fast.kernel._compiling import kernel
+from crossbag.fast.kernel._layout import Settings
 from tests import toys
 from tests.checkpoints.test_checkpoint import interrupt_at
 from tests.toys import X, Y
@@ -42,13 +42,13 @@ def run(statistic=lopsided, quiet=None, eps=EPS, **settings):
 @pytest.fixture
 def grown(monkeypatch):
     """The size of each forest that is fitted for the pool, in order, by its depth."""
-    sizes, fresh, fit, is_pooling = {4: [], 5: []}, Learner.fresh, Job._fit, []
+    sizes, fit, is_pooling = {4: [], 5: []}, Job._fit, []
 
     def recording(*args):
-        model = fresh(*args)
-        if is_pooling and hasattr(forest := last_step(model), "max_depth"):
-            sizes[forest.max_depth].append(forest.n_estimators)
-        return model
+        if is_pooling:
+            settings, n_trees = args[-4:-2]
+            sizes[Settings(*settings).max_depth].append(n_trees)
+        return kernel()(*args)
 
     def pooling(job, bag):
         is_pooling.append(True)
@@ -57,7 +57,7 @@ def grown(monkeypatch):
         finally:
             is_pooling.clear()
 
-    monkeypatch.setattr(Learner, "fresh", recording)
+    monkeypatch.setattr("crossbag.fast.kernel._forest.kernel", lambda: recording)
     monkeypatch.setattr(Job, "_fit", pooling)
     return sizes
 
@@ -116,7 +116,7 @@ def steep(p):
     return np.mean(WEIGHTS * p["quiet" if steep.is_thin() else "loud"])
 
 
-def test_a_long_run_revises_a_plan_that_a_thin_pool_misled(grown):
+def test_a_long_run_revises_a_plan_that_a_small_pool_misled(grown):
     steep.is_thin = lambda: len(grown[4]) <= 32
     assert run(steep, eps=EPS / 3).converged
     assert grown[4][127] > 8 > grown[5][127]

@@ -92,5 +92,7 @@ def _is_users(definition: Any) -> bool:
     """Whether a class or function comes from the user's own code, and not from a library."""
     name = definition.__module__ or ""
     file = getattr(sys.modules.get(name), "__file__", None)
-    is_library = file is None or file.startswith(_INSTALLED) or name.split(".")[0] == "crossbag"
+    is_library = (
+        file is None or str(file).startswith(_INSTALLED) or name.split(".")[0] == "crossbag"
+    )
     return name == "__main__" or not is_library
