@@ -16,6 +16,7 @@ from stopping_rule import refuted_share
 from workloads import command_line, header, refuted, row
 
 from crossbag import CrossBag, Nuisance, cross_bag
+from crossbag.bags._pool import Pool
 from crossbag.stability import _jumps, _stopping
 from crossbag.stability._rule import Rule
 
@@ -24,7 +25,7 @@ WITHOUT = {
     "stopping": (_stopping, "FOR_STOPPING", 0),
     "the limit": (_stopping, "AT_THE_LIMIT", _stopping.FOR_STOPPING),
     "heavy tails": (_stopping, "_fewer_for_heavy_tails", lambda noise: noise.df),
-    "erratic bags": (_stopping, "MOST_CONCENTRATION", 1),
+    "erratic bags": (Pool, "erratic_rows", lambda *_: (np.empty(0, int), 0.0)),
     "jumps": (_stopping, "_jump", lambda noise: 0.0),
     "probabilities of 0": (_jumps, "jump_at_edges", lambda probe: np.zeros(len(probe.scale))),
 }
@@ -46,7 +47,7 @@ def gaussian(n_splits, oracle, max_bags, n_seeds):
 
 
 def reruns(nuisances, statistic, eps, n_seeds, **options):
-    settings = partial(CrossBag, eps, DELTA, max_bags=1000, **options)
+    settings = partial(CrossBag, eps, DELTA, max_bags=600, **options)
     reports = [
         cross_bag(nuisances, statistic, resampling=settings(random_state=seed)).stability
         for seed in range(n_seeds)

@@ -80,24 +80,16 @@ def test_a_tolerance_just_beyond_the_limit_is_not_claimed_by_luck(limit):
     assert sum(claims) <= 2  # the plain rule claims one run in five
 
 
-def test_predictions_without_a_variance_mostly_cost_the_claim_and_are_named():
-    """Least squares with about as many rows as coefficients has Cauchy's tails.
-
-    A run that has yet to meet a huge miss cannot know that, so not every claim is withheld.
-    """
+@pytest.mark.parametrize("seed", range(4))
+def test_predictions_without_a_variance_cost_the_claim_and_are_named(seed):
+    """Least squares with about as many rows as coefficients has Cauchy's tails."""
     features = np.random.default_rng(0).normal(size=(120, 9))
-    nuisances = {"g": Nuisance(LeastSquares(), features, Y, train=np.arange(120) < 24)}
-    reports = []
-    for settings in (CrossBag(1, max_bags=500, random_state=seed) for seed in range(8)):
-        with pytest.warns(UserWarning, match="A bag is too small for learner 'g'"):
-            reports += [
-                cross_bag(nuisances, lambda p: p["g"].mean(), resampling=settings).stability
-            ]
-    withheld = [report for report in reports if not report.converged]
-    assert len(withheld) >= 4
-    for report in withheld:
-        assert report.noisy_rows
-        assert re.search(r"rows \((the worst )?at \d+", " ".join(report.notes))
+    nuisance = Nuisance(LeastSquares(), features, Y, train=np.arange(120) < 24)
+    settings = CrossBag(1, max_bags=500, random_state=seed)
+    with pytest.warns(StabilityWarning, match=r"rows \((the worst )?at \d+"):
+        report = cross_bag({"g": nuisance}, lambda p: p["g"].mean(), resampling=settings).stability
+    assert not report.converged
+    assert report.noisy_rows
 
 
 def test_a_fixed_count_without_a_tolerance_is_no_miss():
@@ -122,8 +114,9 @@ def test_too_few_bags_claim_nothing():
         assert not toys.regress(eps=100, n_bags=12).stability.converged
 
 
-def test_a_probability_that_is_zero_in_every_bag_so_far_blocks_the_claim():
-    """No bag has shown any noise, but one that gave the first row a chance would halve the mean."""
+@pytest.mark.parametrize("clip", [0.001, 0.009, 0.01, 0.011, 0.03])
+def test_a_probability_that_is_zero_in_every_bag_so_far_blocks_the_claim(clip):
+    """No bag has shown any noise, but one that gave the first row a chance would move the mean."""
 
     class Never(Seldom):
         def predict_proba(self, X):
@@ -133,6 +126,6 @@ def test_a_probability_that_is_zero_in_every_bag_so_far_blocks_the_claim():
     nuisances = {"m": Nuisance(Never(), np.arange(40.0)[:, None], d)}
     settings = CrossBag(0.1, n_bags=32, random_state=0)
     with pytest.warns(StabilityWarning):
-        result = cross_bag(nuisances, lambda p: np.mean(d / p["m"].clip(0.01)), resampling=settings)
+        result = cross_bag(nuisances, lambda p: np.mean(d / p["m"].clip(clip)), resampling=settings)
     assert result.stability.seed_se == 0
     assert not result.stability.converged

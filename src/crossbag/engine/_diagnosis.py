@@ -9,6 +9,7 @@ import numpy as np
 from crossbag._types import Floats, Indices
 from crossbag.bags._pool import Pool
 from crossbag.bags._rare_sets import has_outlying_value
+from crossbag.engine._notes import too_small_a_bag
 from crossbag.engine._problem import Problem
 from crossbag.stability._final_stage import ESTIMATE
 from crossbag.stability._rule import Verdict
@@ -52,7 +53,9 @@ class Diagnosis:
 
 def diagnose(probe: Probe, problem: Problem, verdict: Verdict) -> Diagnosis:
     found = _by_variance(probe, problem, verdict)
-    if found.rows or verdict.converged or not verdict.noise.concentration:
+    if found.rows or not verdict.noise.concentration:
+        return found
+    if verdict.converged and not too_small_a_bag(problem, probe.pool):
         return found
     erratic = probe.pool.erratic_rows(probe.mean)[0]
     rows = tuple(sorted(erratic[:_FEW].tolist()))

@@ -41,7 +41,10 @@ def build_report(
     times_out = state.pool.fewest_times_out
     is_met = verdict.converged and times_out >= MIN_TIMES_OUT and not state.ran_out_of_time
     blockers = list(reasons_to_withhold(problem, state))
-    too_small = too_small_a_bag(problem, state)
+    too_small = too_small_a_bag(problem, state.pool)
+    if too_small and is_met:
+        advice, too_small = " ".join(filter(None, [diagnosis.finding, too_small])), ""
+        blockers.append(f"The estimate is not known to be seed-stable. {advice}")
     troubles = state.notices
     notes = [*problem.notes, *what_was_done(problem, rule, state, verdict), *troubles, *blockers]
     notices: list[Notice] = [(text, UserWarning) for text in troubles]

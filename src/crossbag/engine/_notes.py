@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from crossbag.bags._pool import Pool
 from crossbag.checkpoints._state import State
 from crossbag.engine._problem import Problem
 from crossbag.engine._super_learners import super_learner_in
@@ -38,13 +39,14 @@ def what_was_done(problem: Problem, rule: Rule, state: State, verdict: Verdict) 
         )
 
 
-def too_small_a_bag(problem: Problem, state: State) -> str:
-    """Advice on the first erratic learner that has fewer than two rows per coefficient, if any."""
+def too_small_a_bag(problem: Problem, pool: Pool) -> str:
+    """Advice on the first erratic learner that has fewer than two rows per coefficient, if any.
+
+    Its predictions may have no variance, even if no bag has shown that yet, so it blocks a claim.
+    """
     for fit in problem.fits:
         in_bag, width = int(problem.sampler.rho * len(fit.training_rows)), n_features(fit.X)
-        if in_bag < 2 * (width + 1) and len(
-            state.pool.erratic_rows(state.pool.mean(), fit.name)[0]
-        ):
+        if in_bag < 2 * (width + 1) and len(pool.erratic_rows(pool.mean(), fit.name)[0]):
             parts = parts_of(fit.learner.template)
             is_penalised = any({"alpha", "alphas"} & settings.keys() for _, settings in parts)
             rows = "row" if in_bag == 1 else "rows"

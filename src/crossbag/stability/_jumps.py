@@ -42,13 +42,15 @@ def with_jumps(probe: Probe, noise: Noise, eps: Floats, known_to_jump: bool = Fa
 def jump_at_edges(probe: Probe) -> Floats:
     """The nonlinear part of the move if one more bag shifted the probabilities that are 0 or 1.
 
-    A probability that is 0 in every bag so far shows no noise, however much hangs on it.
+    A probability that is 0 in every bag so far shows no noise, however much depends on it. The
+    second difference is taken at two distances, since clipping can make either one vanish.
     """
     nudge = probe.pool.nudge_from_edges(probe.mean)
     if not nudge.any():
         return np.zeros(probe.values.shape[1])
-    whole, half = (probe.table(probe.mean + share * nudge) for share in (1, 0.5))
-    return probe.cleaned(np.abs(2 * half - whole - probe.values))[ESTIMATE]
+    half, whole, double = (probe.table(probe.mean + share * nudge) for share in (0.5, 1, 2))
+    curvatures = 2 * half - whole - probe.values, 2 * whole - double - probe.values
+    return probe.cleaned(np.abs(curvatures).max(axis=0))[ESTIMATE]
 
 
 def shift_of_weights(probe: Probe) -> Floats:
