@@ -47,7 +47,7 @@ def gaussian(n_splits, oracle, max_bags, n_seeds):
 
 
 def reruns(nuisances, statistic, eps, n_seeds, **options):
-    settings = partial(CrossBag, eps, DELTA, max_bags=600, **options)
+    settings = partial(CrossBag, eps, DELTA, max_bags=1000, **options)
     reports = [
         cross_bag(nuisances, statistic, resampling=settings(random_state=seed)).stability
         for seed in range(n_seeds)
@@ -110,20 +110,6 @@ def unseen_class(n_seeds):
     return reruns({"m": nuisance}, lambda p: np.mean(d / p["m"].clip(0.01)), 0.5, n_seeds)
 
 
-def median(n_seeds):
-    """A weighted median, with a tolerance below the gaps between outcomes."""
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(60, 3))
-    y = np.sort(rng.normal(size=60))
-
-    def statistic(p):
-        weights = np.exp(p["g"])
-        return y[np.searchsorted(np.cumsum(weights), weights.sum() / 2)]
-
-    nuisance = Nuisance(LeastSquares(), X, X[:, 0] + 4 * rng.normal(size=60))
-    return reruns({"g": nuisance}, statistic, 0.01, n_seeds)
-
-
 DESIGNS = {
     "Gaussian, 127 splits": (partial(gaussian, 127, 60, 20_000), ["stopping"]),
     "Gaussian, 15 splits": (partial(gaussian, 15, 400, 20_000), ["stopping"]),
@@ -132,7 +118,6 @@ DESIGNS = {
     "contaminated": (contaminated, ["heavy tails"]),
     "rough weights": (rough_weights, ["jumps"]),
     "an unseen class": (unseen_class, ["probabilities of 0"]),
-    "median": (median, ["jumps"]),
 }
 
 

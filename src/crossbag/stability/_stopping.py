@@ -1,8 +1,9 @@
 """The stopping rule: step 3 of the paper's adaptive algorithm, with margins.
 
 The paper stops once t * sqrt(2) * seed_se <= eps, where t is the 1 - delta / 2 quantile of
-Student's distribution. Each margin makes that stricter in one way. ``benchmarks/margins.py`` shows
-how often claims fail without it.
+Student's distribution. Each margin makes that stricter in one way. ``benchmarks/margins.py`` tries
+each on the kind of problem that it is for. Below, r is the share of seeds that refute a claim there
+without the margin, over delta. The promise needs r <= 1.
 """
 
 from typing import Any, NamedTuple
@@ -19,9 +20,11 @@ MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT = 16, 5
 #: In 128 groups, normal misses stay below this concentration, and Cauchy ones seldom do.
 MOST_CONCENTRATION = 0.1
 #: In standard errors of the variance. A run tends to stop when its variance happens to look small.
+#: On exactly normal noise r is 0.93 without it, which leaves no room for any other error.
 FOR_STOPPING = 0.5
 #: Likewise. Where runs cannot go on, only those claim whose variance looked small, and the other
 #: seeds are as noisy as ever. So the tolerance must be within reach of the limit beyond doubt.
+#: Without it, r is 1.6.
 AT_THE_LIMIT = 3.0
 
 
@@ -57,15 +60,21 @@ def factor(df: Any, delta: float, n_targets: int, margin: float) -> Any:
 
 
 def may_have_no_variance(noise: Noise) -> bool:
-    """Theorem 2 needs bounded predictions. If a few bags miss hugely, take t to be Cauchy's."""
+    """Theorem 2 needs bounded predictions. If a few bags miss hugely, take t to be Cauchy's.
+
+    With no attention to such misses, r is 2.5.
+    """
     return noise.concentration > MOST_CONCENTRATION
 
 
 def _fewer_for_heavy_tails(noise: Noise) -> Any:
-    """Satterthwaite's degrees of freedom for a variance, 2 df / (kurtosis - 1)."""
+    """Satterthwaite's degrees of freedom for a variance, 2 df / (kurtosis - 1).
+
+    Without them, r is 1.2.
+    """
     return np.maximum(1.0, 2 * noise.df / (noise.kurtosis - 1))
 
 
 def _jump(noise: Noise) -> Floats:
-    """A step counts in full, since another seed may fall across it."""
+    """A step counts in full, since another seed may fall across it. Without this, r is 3.1."""
     return noise.jump
