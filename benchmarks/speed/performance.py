@@ -3,7 +3,8 @@
 Both sides have the same learners. Against repetition, the count that reaches the same tolerance
 comes from the spread of single fits, and its time is extrapolated: that count times one fit.
 "Gain of the fast path" sets the stable fit against as many bags of the user's own learners, whose
-time is extrapolated from the fewest bags that predict every row. The rest is the method's.
+time is extrapolated from the fewest bags that predict every row. For forests it is how much
+quicker the kernel makes a stock fit. The rest of each ratio is the method's.
 """
 
 import math
@@ -201,6 +202,11 @@ def gain_of_the_fast_path(fit, learners, resampling, reports, seconds):
     return f"{own_seconds / own.n_bags * bags / seconds:.0f}"
 
 
+def gain_of_the_kernel(fit, learners, stock_seconds):
+    _, seconds = timed(fit, [quick(forest, 0) for forest in learners], 0)
+    return f"{stock_seconds / seconds:.0f}"
+
+
 def workloads(args):
     """For each row: the fit, its learners, its settings and what repeats it, if anything."""
     size = 20 if args.quick else 500
@@ -276,6 +282,8 @@ def main():
                 if name in WHOLE
                 else ""
             )
+            if learners and hasattr(learners[0], "bootstrap"):
+                gain = gain_of_the_kernel(fit, learners, seconds / ratios.mean())
             versus = "", ""
             if repeat and singles:
                 count = repetitions(fit, learners, reports, singles, repeat == "n_rep")
