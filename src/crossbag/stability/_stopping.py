@@ -62,7 +62,7 @@ def factor(df: Any, delta: float, n_targets: int, margin: float) -> Any:
 def may_have_no_variance(noise: Noise) -> bool:
     """Theorem 2 needs bounded predictions. If a few bags miss hugely, take t to be Cauchy's.
 
-    With no attention to such misses, r is 2.5.
+    With no attention to such misses, r is 2.3.
     """
     return noise.concentration > MOST_CONCENTRATION
 
@@ -70,7 +70,7 @@ def may_have_no_variance(noise: Noise) -> bool:
 def _fewer_for_heavy_tails(noise: Noise) -> Any:
     """Satterthwaite's degrees of freedom for a variance, 2 df / (kurtosis - 1).
 
-    Without them, r is 1.2.
+    Without them, r is 1.25.
     """
     return np.maximum(1.0, 2 * noise.df / (noise.kurtosis - 1))
 
