@@ -124,7 +124,9 @@ class Job:
 
     def predictions(self, bag: Bag, steps: Sequence[Step]) -> Floats:
         """What ``steps`` predict, as one flat vector. The caller isolates the global generators."""
-        seed_global_state(bag.seed())
+        seed = bag.seed()
+        if not (bag.quick and all(step.on_any_bag for step in steps)):  # those never draw from them
+            seed_global_state(seed)
         flat = np.zeros(self.layout.n_predictions)
         columns = self.layout.unpack(flat)
         everyone = bag.rows_of(None)

@@ -168,7 +168,8 @@ class BagSampler:
         for _ in range(_MAX_REDRAWS):
             chosen = np.zeros(self.n_units, dtype=bool)
             for members, size in zip(self.members, self.sizes, strict=True):
-                chosen[members[rng.random(len(members)).argpartition(size)[:size]]] = True
+                lots = rng.random(len(members))
+                chosen[members] = lots < np.partition(lots, size)[size]
             if all(0 < chosen[units].sum() < len(units) for units in self._at_risk):
                 break
         in_bag = chosen if self.unit is None else chosen[self.unit]

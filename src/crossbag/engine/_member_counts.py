@@ -111,20 +111,18 @@ class Planner:
         work = np.array([use.work_per_member for use in self.ensembles])
         overhead = sum(_WORK_PER_FIT + use.n_values for use in self.ensembles)
 
-        def bags(sizes: Floats) -> float:
-            for_size = _bags_to_be_out(self.largest / min(sizes.min(), fewest), share_out, n_units)
-            return float(max(((bag_noise + 1 / sizes) @ per_member).max(), for_size, floor))
-
         # Neyman allocation fixes the proportions, which leaves their scale and the smallest count.
         weights = np.sqrt(per_member.max(axis=1) / work)
+        scaled = np.round(np.outer(range(_MOST_MEMBERS + 1), weights / weights.max()))
         # A count of 1 doubles the bags that make an ensemble whole, so it waits for the revision.
-        options = [
-            np.clip(np.round(most * weights / weights.max()), least, None)
-            for least in range(1 if counts.pilot else 2, fewest + 1)
-            for most in range(least, _MOST_MEMBERS + 1, 2)
-        ]
-        allowed = (sizes for sizes in options if bags(sizes) <= _SHARE_OF_THE_LIMIT * self.limit)
-        best = min([so_far, *allowed], key=lambda sizes: bags(sizes) * (sizes @ work + overhead))
+        leasts = range(1 if counts.pilot else 2, fewest + 1)
+        options = np.vstack([so_far, *(np.maximum(scaled[least::2], least) for least in leasts)])
+        times = self.largest / np.minimum(options.min(axis=1), fewest)
+        bags = ((bag_noise + 1 / options) @ per_member).max(axis=1)
+        bags = np.maximum(bags, np.maximum(_bags_to_be_out(times, share_out, n_units), floor))
+        is_allowed = bags <= _SHARE_OF_THE_LIMIT * self.limit
+        is_allowed[0] = True
+        best = options[np.where(is_allowed, bags * (options @ work + overhead), np.inf).argmin()]
         times_out = math.ceil(self.largest / best.min())
         if self.bags_until(times_out, self.limit)[1] < times_out:
             return unchanged
@@ -132,10 +130,10 @@ class Planner:
         return MemberCounts(min(fewest, *plan.values()), plan)
 
 
-def _bags_to_be_out(times: float, share_out: float, n_units: int) -> float:
+def _bags_to_be_out(times: Floats, share_out: float, n_units: int) -> Floats:
     """About how many bags it takes until the least lucky unit has been left out so many times.
 
     Each unit's count is binomial, and the least of n lies about z(1 / n) deviations below its mean.
     """
-    spread = -ndtri(1 / (n_units + 1)) * math.sqrt(times * (1 - share_out))
-    return float(times + spread) / share_out
+    spread = -ndtri(1 / (n_units + 1)) * np.sqrt(times * (1 - share_out))
+    return np.asarray((times + spread) / share_out)

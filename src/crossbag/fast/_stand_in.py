@@ -28,7 +28,7 @@ from crossbag._types import Array, Floats, Indices
 from crossbag.fast._features import Rows, Table, is_finite
 
 #: Takes the rows to train on, the rows to predict, a count of members and a seed. Gives one column
-#: for a regressor, and one for each class of a classifier.
+#: for a regressor, and one for each class of a classifier. Of two classes it may omit the first.
 OnAnyBag = Callable[[Indices, Indices, int, int], Floats]
 
 
@@ -153,14 +153,14 @@ class StandIn:
             X, y, None if weights is None else weights.astype(np.float64, copy=False)
         )
 
-    def reads_alike(self, X: Table, points: Table) -> bool:
-        """Whether a model that was fitted on ``X`` takes ``points`` as they are."""
+    def reads(self, points: Rows, width: int, names: Array | None) -> bool:
+        """Whether a model that was fitted on such features takes ``points`` as they are."""
+        table = points.table
         return (
-            X.values is not None
-            and points.values is not None
-            and points.values.shape[1] == X.values.shape[1]
-            and np.array_equal(points.names, X.names)  # type: ignore[arg-type]
-            and self._is_readable(Rows(points))
+            table.values is not None
+            and table.values.shape[1] == width
+            and (table.names is names or np.array_equal(table.names, names))  # type: ignore[arg-type]
+            and self._is_readable(points)
         )
 
     def fit_as_original(self, X: Any, y: Any, **others: Any) -> Any:
@@ -168,14 +168,8 @@ class StandIn:
 
     def points(self, X: Any) -> Array:
         """The features to predict at, as an array. What scikit-learn would refuse is refused."""
-        rows, names = Rows.of(X), getattr(self, "feature_names_in_", None)
-        table = rows.table
-        if (
-            table.values is not None
-            and table.values.shape[1] == self.n_features_in_
-            and (table.names is names or np.array_equal(table.names, names))  # type: ignore[arg-type]
-            and self._is_readable(rows)
-        ):
+        rows = Rows.of(X)
+        if self.reads(rows, self.n_features_in_, getattr(self, "feature_names_in_", None)):
             return rows.values
         finite = "allow-nan" if self.takes_nan else True
         points = validate_data(

@@ -62,7 +62,7 @@ class Bag:
     def rows_of(self, rows: Indices | None) -> tuple[Indices, Indices]:
         """The positions in the bag and out of it, among ``rows`` if they are given."""
         among = slice(None) if rows is None else rows
-        return np.flatnonzero(self.in_bag[among]), np.flatnonzero(self.out_of_bag[among])
+        return self.in_bag[among].nonzero()[0], self.out_of_bag[among].nonzero()[0]
 
     def shuffled(self, positions: Indices, rows: Indices | None = None) -> Indices:
         """``positions`` (among ``rows``, if given) in random order, with each unit's together.

@@ -34,6 +34,8 @@ class Step(ABC):
     settings: Any = None
     #: Whether the order of its training rows could matter.
     minds_order = True
+    #: A fast path's one call to train and predict, once it has passed its comparison.
+    on_any_bag: OnAnyBag | None = None
 
     @property
     def learners(self) -> dict[str, Learner]:
@@ -58,8 +60,6 @@ class Fit(Step):
     has_own_target = True
     #: The keyword for weights, where a host has its own; otherwise it suits the learner.
     weight_name = ""
-    #: A fast path's one call for ``train`` and ``predict``, once it has passed its comparison.
-    on_any_bag: OnAnyBag | None = None
 
     def __init__(self, name: str, nuisance: Nuisance, rows: Indices | None = None) -> None:
         self.name, self.rows = name, rows
@@ -130,16 +130,19 @@ class Fit(Step):
 
     def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
         if self.on_any_bag and bag.quick and len(test):
-            rows = train if self.mask is None else train[self.mask[train]]
-            if len(rows) and (self.classes is None or (self.y[rows] != self.y[rows[0]]).any()):
-                return {self.name: self._in_one_call(bag, self.on_any_bag, rows, test)}
+            rows, size = self._usable(train), self.learner.n_members
+            if len(rows) and not self._has_one_class(self.y[rows]):
+                count = bag.members.in_a_bag(self.name, size) or size
+                with bag.blaming(self.name, self.learner.template):
+                    values = self.on_any_bag(rows, test, count, bag.seed())
+                return {self.name: values if self.width else values[:, -1]}
         return {self.name: self.predict(bag, self.train(bag, train), test)}
 
-    def _in_one_call(self, bag: Bag, call: OnAnyBag, train: Indices, test: Indices) -> Floats:
-        size = self.learner.n_members
-        with bag.blaming(self.name, self.learner.template):
-            values = call(train, test, bag.members.in_a_bag(self.name, size) or size, bag.seed())
-            return finite(values if self.width else values[:, -1])
+    def _usable(self, rows: Indices) -> Indices:
+        return rows if self.mask is None else rows.compress(self.mask.take(rows))
+
+    def _has_one_class(self, target: Array) -> bool:
+        return self.classes is not None and bool((target == target[0]).all())
 
     def train(
         self,
@@ -168,17 +171,14 @@ class Fit(Step):
         return self._train(bag, part, X, y, weights, feeds)
 
     def _train(self, bag: Bag, rows: Indices, X: Any, y: Any, weights: Any, feeds: bool) -> Any:
-        if self.learner.ordered_by:
-            rows = np.sort(rows)
-        if self.mask is not None:
-            rows = rows[self.mask[rows]]
+        rows = self._usable(np.sort(rows) if self.learner.ordered_by else rows)
         target = (self.y if y is None else y)[rows]
         weights = self.weights if weights is None else weights
         seed = bag.seed()
         with bag.blaming(self.name, self.learner.template), recording(bag.records[self.name]):
             if not len(rows):
                 raise ValueError("none of its training rows is in the bag")
-            if self.classes is not None and (target == target[0]).all():
+            if self._has_one_class(target):
                 bag.tally[Tally.ONE_CLASS] = 1
                 model = _one_class_model(target)
             else:

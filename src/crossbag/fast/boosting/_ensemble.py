@@ -151,7 +151,7 @@ def _lay_out(sample: Sample, settings: Settings, order: Indices, start: Floats) 
     keys.sort(axis=1)
     lists[0, 1:] = keys & 0xFFFFFFFF
     return Work(
-        x=ranks.X.take(sample.rows, axis=0).T[order].ravel(),
+        x=ranks.X.take(sample.rows, axis=1)[order].ravel(),
         y=sample.y,
         # Merits hold fourth powers of weights. A power of two keeps them in range, exactly.
         weights=np.ldexp(sample.weights, -math.frexp(sample.weights.max())[1]),

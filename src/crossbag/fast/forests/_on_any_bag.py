@@ -12,7 +12,7 @@ from crossbag.fast._features import Table
 from crossbag.fast.kernel import Ranks
 from crossbag.fast.kernel._forest import grow
 from crossbag.fast.kernel._layout import Settings
-from crossbag.fast.kernel._ranks import as_float32
+from crossbag.fast.kernel._ranks import Points
 from crossbag.fast.kernel._settings import read_settings
 from crossbag.fast.kernel._weights import row_weights
 
@@ -23,7 +23,7 @@ class ForestOnAnyBag:
     ) -> None:
         self.forest, self.ranks, self.n_classes = forest, X.prepared(Ranks), n_classes
         self.y, self.weights = y.astype(np.float64), weights
-        self.points = self.ranks.X if points is X else points.prepared(_for_trees)
+        self.points = self.ranks if points is X else points.prepared(Points)
         self._by_size: dict[int, Settings] = {}
 
     def __call__(self, train: Indices, test: Indices, n_members: int, seed: int) -> Floats:
@@ -33,9 +33,4 @@ class ForestOnAnyBag:
         if weights is not None or (settings := self._by_size.get(size)) is None:
             settings = read_settings(forest, size, self.ranks.shape[1], self.n_classes, weights)
             self._by_size[size] = settings
-        points = self.points.take(test, axis=0)
-        return grow(settings, self.ranks, train, y, weights, points, n_members, seed)
-
-
-def _for_trees(values: Array) -> Array:
-    return np.ascontiguousarray(as_float32(values))
+        return grow(settings, self.ranks, train, y, weights, self.points, test, n_members, seed)

@@ -84,7 +84,7 @@ class _QuickForest(StandIn):
         if (
             self.why_not(X, y[X.indices], None if weights is None else weights[X.indices])
             or isinstance(getattr(self, "class_weight", None), dict)
-            or not self.reads_alike(X.table, points)
+            or not self.reads(Rows(points), X.table.prepared(Ranks).shape[1], X.table.names)
         ):
             return None
         codes = np.zeros(len(y))

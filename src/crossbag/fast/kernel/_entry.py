@@ -32,10 +32,12 @@ def _input(dtype: Any) -> types.Array:
 SIGNATURE = (
     *map(_input, (types.float32, types.uint32, types.float32, types.int64, types.uint8)),
     *map(_input, (types.int64, types.float64, types.float64, types.float64, types.float32)),
+    _input(types.int64),
+    types.boolean,
     types.Tuple([types.int64] * 10 + [types.float64] * 2),
     types.int64,
     types.int64,
-    types.float64[::1],
+    types.float64[:, ::1],
 )
 
 
@@ -48,11 +50,9 @@ def _check(data: Data, n_classes: int) -> None:
             raise ValueError("y holds NaN or infinity. Drop those rows.")
         if n_classes and not (0 <= data.y[i] < n_classes and data.y[i] == int(data.y[i])):
             raise ValueError("y must hold class codes from 0 to n_classes - 1.")
-    has_inf = False
-    for i in range(len(data.points)):
-        has_inf |= abs(data.points[i]) == math.inf
-    if has_inf:
-        raise ValueError("X_test holds infinity or a value too large for float32.")
+    for i in range(data.n_test):
+        if not 0 <= data.test[i] < data.n_points:
+            raise ValueError("test holds an index that is not one of the points.")
 
 
 @compiled
@@ -83,34 +83,36 @@ def run(
     weights: Array,
     odds: Array,
     points: Array,
+    test: Array,
+    points_have_nan: bool,
     numbers: Settings,
     n_trees: int,
     seed: int,
     out: Array,
 ) -> int:
-    """Write the trees' mean prediction to ``out``, which is all zeros. Return the trees grown."""
+    """Write the trees' mean prediction at each test point to ``out``. Return the trees grown."""
     given = Settings(*numbers)
     n_features, n = len(is_plain), len(train)
     n_rows, n_points = len(codes) // n_features, len(points) // n_features
-    inputs = X, codes, values, starts, is_plain, train, y, weights, odds, points
-    data = Data(*inputs, n_rows, n_features, n, n_points)
+    inputs = X, codes, values, starts, is_plain, train, y, weights, odds, points, test
+    data = Data(*inputs, n_rows, n_features, n, n_points, len(test), points_have_nan)
     _check(data, given.n_classes)
 
-    n_words = (n_rows + 63) // 64
+    n_words, width = (n_rows + 63) // 64, out.shape[1]
     work = Work(
         y=np.empty(n, np.float64),
         weights=np.empty(n, np.float64),
         cumulative_odds=np.empty(len(odds), np.float64),
         guide=np.empty(len(odds), np.int64),
         members=np.empty(2 * n, np.uint32),
-        visitors=np.empty(2 * n_points, np.uint32),
+        visitors=np.empty(2 * len(test), np.uint32),
         rows=np.empty(n, np.uint32),
         sums=np.empty(WIDTH * n, np.float64),
         labels=np.empty(n, np.uint32),
         keys=np.empty(max(n, FEW_ROWS), np.uint32),
         order=np.empty(n, np.uint32),
-        x=np.empty(max(n, n_points), np.float32),
-        bins=np.empty(WIDTH * FEW_RANKS, np.float64),
+        x=np.empty(n, np.float32),
+        bins=np.empty(WIDTH * (FEW_RANKS + 1), np.float64),
         flags=np.empty(n_words, np.int64),
         flagged_words=np.empty((n_words + 63) // 64, np.int64),
         words=np.empty(n_words, np.int64),
@@ -122,8 +124,10 @@ def run(
         tally=np.empty(2 * given.n_classes, np.float64),
         undrawn=np.empty(n_features, np.int64),
         drawn_from=np.empty(n_features, np.int64),
-        predictions=out,
+        predictions=np.empty(n_points * width, np.float64),
     )
+    for cell in range(len(work.predictions)):
+        work.predictions[cell] = 0.0
     for cell in range(len(work.bins)):
         work.bins[cell] = 0.0
     for cell in range(len(work.sums)):
@@ -142,6 +146,7 @@ def run(
 
     stack, heap = np.empty(_STACK, NODE), np.empty(min(given.max_leaves, n), NODE)
     n_grown = grow_trees(data, work, settings, stack, heap, n_trees, seed)
-    for cell in range(len(out)):
-        out[cell] = (out[cell] / n_trees + origin) * unit
+    for column in range(width):
+        for i in range(len(test)):
+            out[i, column] = (work.predictions[test[i] * width + column] / n_trees + origin) * unit
     return n_grown

@@ -9,7 +9,7 @@ from crossbag._types import Array, Floats
 from crossbag.fast.kernel import _release
 from crossbag.fast.kernel._compiling import kernel
 from crossbag.fast.kernel._layout import SQUARED_ERROR, Settings
-from crossbag.fast.kernel._ranks import Ranks, as_float32
+from crossbag.fast.kernel._ranks import Points, Ranks
 from crossbag.fast.kernel._settings import check_forest, read_settings
 from crossbag.fast.kernel._weights import row_weights
 
@@ -63,20 +63,23 @@ def grow_and_predict(
     ndarray of shape (n_points, max(n_classes, 1))
     """
     check_forest(forest, n_classes)
-    train, y, points = np.asarray(train), np.asarray(y, dtype=np.float64), as_float32(X_test)
+    train, y, points = np.asarray(train), np.asarray(y, dtype=np.float64), Points(X_test)
     n_features = ranks.shape[1]
     if train.dtype.kind not in "iu" or train.ndim != 1 or not len(train):
         raise ValueError(f"train must list row indices, got {train.dtype} of shape {train.shape}.")
     if y.shape != train.shape:
         raise ValueError(f"Got y of shape {y.shape} for {len(train)} training rows.")
-    if points.shape[1] != n_features:
-        raise ValueError(f"Expected {n_features} features in X_test, got {points.shape[1]}.")
+    if len(points.X) != n_features:
+        raise ValueError(f"Expected {n_features} features in X_test, got {len(points.X)}.")
     if n_trees < 1:
         raise ValueError(f"n_trees must be at least 1, got {n_trees}.")
 
     weights = row_weights(forest, y, n_classes, classes, sample_weight)
     settings = read_settings(forest, len(train), n_features, n_classes, weights)
-    return grow(settings, ranks, train, y, weights, points, n_trees, seed)
+    train, test = np.ascontiguousarray(train, np.int64), np.arange(points.X.shape[1])
+    y, seed = np.ascontiguousarray(y), (int(seed) + 2**63) % 2**64 - 2**63
+    out = grow(settings, ranks, train, y, weights, points, test, int(n_trees), seed)
+    return np.concatenate([1 - out, out], axis=1) if out.shape[1] < n_classes else out
 
 
 def grow(
@@ -85,33 +88,38 @@ def grow(
     train: Array,
     y: Floats,
     weights: Floats | None,
-    points: Array,
+    points: Points | Ranks,
+    test: Array,
     n_trees: int,
     seed: int,
 ) -> Floats:
-    """``grow_and_predict``, for arguments that have been checked and converted."""
-    n_classes = settings.n_classes
+    """``grow_and_predict``, for arguments that have been checked and converted.
+
+    It predicts at the ``test`` rows of ``points``. Of two classes, it may give only the second.
+    """
     # Scores hold fourth powers of weights. A power of two keeps them in range and rounds nothing.
     weights = _NONE if weights is None else np.ldexp(weights, -math.frexp(weights.max())[1])
     as_odds = settings.n_draws and _release.DRAWS_BY_WEIGHT
-    width = 1 if settings.criterion == SQUARED_ERROR else n_classes
-    out = np.zeros((len(points), width))
+    width = 1 if settings.criterion == SQUARED_ERROR else settings.n_classes
+    out = np.empty((len(test), width))
     n_grown = kernel()(
         ranks.X.ravel(),
         ranks.codes.ravel(),
         ranks.values,
         ranks.starts,
         ranks.is_plain,
-        train.astype(np.int64, copy=False).ravel(),
-        y.ravel(),
+        train,
+        y,
         _NONE if as_odds else weights,
         weights if as_odds else _NONE,
-        points.ravel(),
+        points.X.ravel(),
+        test,
+        points.has_nan,
         tuple(settings),
-        int(n_trees),
-        (int(seed) + 2**63) % 2**64 - 2**63,
-        out.ravel(),
+        n_trees,
+        seed,
+        out,
     )
     if n_grown < n_trees:
         raise ValueError("A tree drew only rows of zero weight. Drop those rows before fitting.")
-    return np.concatenate([1 - out, out], axis=1) if width < n_classes else out
+    return out

@@ -1,6 +1,5 @@
 """Grow trees, carrying the test points down with the training rows, so that none is stored."""
 
-import math
 from typing import Any
 
 from crossbag.fast.kernel._frontier import drop_top, push
@@ -15,7 +14,15 @@ from crossbag.fast.kernel._layout import (
     Totals,
     Work,
 )
-from crossbag.fast.kernel._machine import addresses, bits_of, compiled, from_bits, inlined, tail
+from crossbag.fast.kernel._machine import (
+    addresses,
+    bits_of,
+    compiled,
+    from_bits,
+    inlined,
+    spliced,
+    tail,
+)
 from crossbag.fast.kernel._sampling import draw_rows, random_bits, tabulate_odds
 from crossbag.fast.kernel._scoring import merit_of, purity_of
 from crossbag.fast.kernel._splitting import choose_split, members_of, partition, visitors_of
@@ -79,7 +86,7 @@ def _predict(data: Data, work: Work, settings: Settings, node: Any) -> None:
                 column[visitors[i] * settings.n_classes] += share
 
 
-@inlined
+@spliced
 def _wants_split(data: Data, work: Work, settings: Settings, node: Any, root_weight: float) -> bool:
     """Whether the limits let ``node`` split. If so, it now holds its split."""
     if node.size < settings.min_split or node.depth >= settings.max_depth:
@@ -103,11 +110,11 @@ def _wants_split(data: Data, work: Work, settings: Settings, node: Any, root_wei
     return node.gain >= settings.min_decrease * root_weight
 
 
-@inlined
-def _split(data: Data, work: Work, stack: Any, top: int, points_have_nan: bool) -> None:
+@spliced
+def _split(data: Data, work: Work, stack: Any, top: int) -> None:
     """Replace the node at ``top`` by its children. The smaller goes on top, to be grown first."""
     node = stack[top]
-    n_left, n_visitors = partition(data, work, node, points_have_nan)
+    n_left, n_visitors = partition(data, work, node)
     node.depth += 1
     stack[top + 1] = node
     left_above = int(2 * n_left < node.size)
@@ -134,9 +141,6 @@ def grow_trees(
     data, work = addresses(arrays), addresses(scratch)
     if has_odds:
         tabulate_odds(data, work)
-    points_have_nan = False
-    for cell in range(len(arrays.points)):
-        points_have_nan |= math.isnan(data.points[cell])
     n_grown = 0
     for tree in range(n_trees):
         own_seed = random_bits(seed, tree)
@@ -145,11 +149,11 @@ def grow_trees(
         if not size:
             continue
         n_grown += 1
-        for point in range(data.n_points):
-            work.visitors[point] = point
+        for i in range(data.n_test):
+            work.visitors[i] = data.test[i]
         root = stack[0]
         root.start = root.first_visitor = root.depth = root.constants = 0
-        root.size, root.n_visitors, root.seed = size, data.n_points, random_bits(own_seed, 1)
+        root.size, root.n_visitors, root.seed = size, data.n_test, random_bits(own_seed, 1)
         top, n_waiting, n_leaves = 0, 0, 1
         while top >= 0 or n_waiting:
             is_full = n_leaves == settings.max_leaves
@@ -157,6 +161,9 @@ def grow_trees(
                 top, stack[0], splits = 0, heap[0], not is_full
                 drop_top(heap, n_waiting)
                 n_waiting -= 1
+                members = members_of(data, work, stack[0], stack[0].depth)
+                for i in range(stack[0].size):
+                    work.rows[i] = data.train[members[i]]
             elif not (stack[top].n_visitors or settings.max_leaves):
                 top -= 1
                 continue
@@ -167,7 +174,7 @@ def grow_trees(
                     top, n_waiting = top - 1, n_waiting + 1
                     continue
             if splits:
-                _split(data, work, stack, top, points_have_nan)
+                _split(data, work, stack, top)
                 top, n_leaves = top + 1, n_leaves + 1
             else:
                 _predict(data, work, settings, stack[top])

@@ -49,11 +49,14 @@ class Data(NamedTuple):
     y: Buffer
     weights: Buffer  # what each draw of a training row weighs; empty if 1
     odds: Buffer  # how likely each training row is to be drawn; empty if all alike
-    points: Buffer
+    points: Buffer  # one feature after another, as in X
+    test: Buffer  # the points to predict at
     n_rows: int
     n_features: int
     n_train: int
     n_points: int
+    n_test: int
+    points_have_nan: bool
 
 
 class Work(NamedTuple):
@@ -68,7 +71,7 @@ class Work(NamedTuple):
     # share from one half to the other.
     members: Buffer
     visitors: Buffer
-    # By row of the node at hand. ``x`` serves its test points too.
+    # By row of the node at hand.
     rows: Buffer
     sums: Buffer
     labels: Buffer
@@ -91,7 +94,7 @@ class Work(NamedTuple):
     # By feature.
     undrawn: Buffer
     drawn_from: Buffer
-    # By test point and class.
+    # By point and class. Only those of the test points are in use.
     predictions: Buffer
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numba.extending
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 
 from crossbag.fast.kernel._layout import FEW_ROWS, WIDTH
 
@@ -19,6 +20,8 @@ intrinsic = _numba.extending.intrinsic
 _INTERNAL = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 compiled = _numba.njit(**_INTERNAL)
 inlined = _numba.njit(forceinline=True, **_INTERNAL)
+#: For a long function with one caller, which would otherwise be compiled again at each level.
+spliced = _numba.njit(inline="always", **_INTERNAL)
 CHECKED = bool(_numba.config.BOUNDSCHECK)
 
 
@@ -98,6 +101,59 @@ def flag_smaller(_: Any, keys: Any, key: Any) -> Any:
     return types.int64(keys, types.uint32), emit
 
 
+def vector(builder: Any, items: list[Any]) -> Any:
+    lanes = ir.VectorType(items[0].type, len(items))(None)
+    for lane, item in enumerate(items):
+        lanes = builder.insert_element(lanes, item, ir.IntType(32)(lane))
+    return lanes
+
+
+@intrinsic
+def deal_eight(_: Any, source: Any, rows: Any, column: Any, threshold: Any, ends: Any) -> Any:
+    """Copy eight items to both ``ends``, led by those with ``column[rows[i]] <= threshold``.
+
+    Returns how many those are.
+    """
+
+    def one_by_one(source: Any, rows: Any, column: Any, threshold: float, ends: Any) -> int:
+        place = n_left = 0
+        for side in (True, False):
+            n_left = place
+            for i in range(8):
+                if (column[rows[i]] <= threshold) == side:
+                    ends[0][place] = ends[1][place] = source[i]
+                    place += 1
+        return n_left
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if CHECKED:
+            return context.compile_internal(builder, one_by_one, signature, args)
+        source, rows, column, threshold, ends = args
+        word, byte, eight = ir.IntType(64), ir.IntType(8), range(8)
+
+        def at(address: Any, index: Any) -> Any:
+            return builder.load(builder.gep(address, [builder.zext(index, word)]))
+
+        x = vector(builder, [at(column, at(rows, word(i))) for i in eight])
+        limit = vector(builder, [threshold] * 8)
+        flags = builder.bitcast(
+            builder.fcmp_ordered("<=", builder.fpext(x, limit.type), limit), byte
+        )
+        orders = [sorted(eight, key=lambda i: not each >> i & 1) for each in range(256)]
+        table = ir.Constant.literal_array(list(map(ir.VectorType(byte, 8), orders)))
+        table = cgutils.global_constant(builder, "orders", table)
+        kind = ir.VectorType(ir.IntType(32), 8)
+        order = builder.zext(at(builder.gep(table, [word(0), word(0)]), flags), kind)
+        items = builder.load(builder.bitcast(source, kind.as_pointer()), align=4)
+        places = (builder.extract_element(order, word(i)) for i in eight)
+        dealt = vector(builder, [builder.extract_element(items, place) for place in places])
+        for end in cgutils.unpack_tuple(builder, ends):
+            builder.store(dealt, builder.bitcast(end, kind.as_pointer()), align=4)
+        return builder.ctpop(builder.zext(flags, word))
+
+    return types.int64(source, rows, column, types.float64, ends), emit
+
+
 @intrinsic
 def pick(_: Any, condition: Any, yes: Any, no: Any) -> Any:
     """``yes if condition else no``, without a branch for the processor to guess wrong."""
@@ -112,7 +168,9 @@ def pick(_: Any, condition: Any, yes: Any, no: Any) -> Any:
     return kind(types.boolean, kind, kind), emit
 
 
-def _instruction(result: Any, arguments: tuple[Any, ...], build: Any) -> Any:
+def instruction(result: Any, arguments: tuple[Any, ...], build: Any) -> Any:
+    """A function of one or two arguments, whose code is ``build(builder, *arguments)``."""
+
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         return build(builder, *args)
 
@@ -126,16 +184,16 @@ def _instruction(result: Any, arguments: tuple[Any, ...], build: Any) -> Any:
 
 
 _INT, _FLOAT = types.int64, types.float64
-count_bits = _instruction(_INT, (_INT,), lambda b, word: b.ctpop(word))
-lowest_bit = _instruction(_INT, (_INT,), lambda b, word: b.cttz(word, ir.IntType(1)(0)))
-highest_bit = _instruction(
+count_bits = instruction(_INT, (_INT,), lambda b, word: b.ctpop(word))
+lowest_bit = instruction(_INT, (_INT,), lambda b, word: b.cttz(word, ir.IntType(1)(0)))
+highest_bit = instruction(
     _INT, (_INT,), lambda b, word: b.sub(word.type(63), b.ctlz(word, ir.IntType(1)(0)))
 )
-bits_of = _instruction(_INT, (_FLOAT,), lambda b, value: b.bitcast(value, ir.IntType(64)))
-from_bits = _instruction(_FLOAT, (_INT,), lambda b, word: b.bitcast(word, ir.DoubleType()))
+bits_of = instruction(_INT, (_FLOAT,), lambda b, value: b.bitcast(value, ir.IntType(64)))
+from_bits = instruction(_FLOAT, (_INT,), lambda b, word: b.bitcast(word, ir.DoubleType()))
 # Numba's own operators keep the sign when they shift, and assume that nothing overflows.
-shift_down = _instruction(_INT, (_INT, _INT), lambda b, word, places: b.lshr(word, places))
-wrapping_add = _instruction(_INT, (_INT, _INT), lambda b, x, y: b.add(x, y))
-wrapping_multiply = _instruction(_INT, (_INT, _INT), lambda b, x, y: b.mul(x, y))
-drop_lowest_bit = _instruction(_INT, (_INT,), lambda b, x: b.and_(x, b.sub(x, x.type(1))))
-bits_below = _instruction(_INT, (_INT,), lambda b, place: b.not_(b.shl(place.type(-1), place)))
+shift_down = instruction(_INT, (_INT, _INT), lambda b, word, places: b.lshr(word, places))
+wrapping_add = instruction(_INT, (_INT, _INT), lambda b, x, y: b.add(x, y))
+wrapping_multiply = instruction(_INT, (_INT, _INT), lambda b, x, y: b.mul(x, y))
+drop_lowest_bit = instruction(_INT, (_INT,), lambda b, x: b.and_(x, b.sub(x, x.type(1))))
+bits_below = instruction(_INT, (_INT,), lambda b, place: b.not_(b.shl(place.type(-1), place)))

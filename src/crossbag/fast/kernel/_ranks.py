@@ -19,6 +19,16 @@ def as_float32(X: Any) -> Array:
         return X.astype(np.float32)
 
 
+class Points:
+    """A dense matrix to predict at, with the attributes ``X`` and ``has_nan`` of ``Ranks``."""
+
+    def __init__(self, X: Any) -> None:
+        self.X = np.ascontiguousarray(as_float32(X).T)
+        self.has_nan = not np.isfinite(self.X).all()
+        if self.has_nan and np.isinf(self.X).any():
+            raise ValueError("X_test holds infinity or a value too large for float32.")
+
+
 class Ranks:
     """A dense matrix, with each value replaced by its rank among its column's distinct values.
 
@@ -28,8 +38,8 @@ class Ranks:
         The numbers of rows and of features.
     has_nan : bool
         Whether any value is missing.
-    X : ndarray of shape (n_rows, n_features)
-        The matrix as float32. Where ranks are of no use, it is quicker to read than to decode.
+    X : ndarray of shape (n_features, n_rows)
+        The transpose as float32. Where ranks are of no use, it is quicker to read than to decode.
     codes : ndarray of shape (n_features, n_rows)
         The ranks. NaN ranks last.
     values, starts : ndarray
@@ -43,11 +53,11 @@ class Ranks:
         if not X.size:
             raise ValueError(f"Expected at least one row and one feature, got shape {X.shape}.")
         self.shape = X.shape
-        self.X = X.copy(order="C")
+        self.X = X.T.copy(order="C")
         self.codes = np.empty(X.shape[::-1], np.uint32)
         self.is_plain = np.empty(X.shape[1], np.uint8)
         columns = []
-        for feature, column in enumerate(X.T):
+        for feature, column in enumerate(self.X):
             values, self.codes[feature] = np.unique(column, return_inverse=True)
             if np.isinf(values).any():
                 raise ValueError(

@@ -12,19 +12,20 @@ from crossbag.fast.kernel._layout import (
     NO_SPLIT,
     SQUARED_ERROR,
     UNDECIDED,
+    WIDTH,
     Buffer,
     Data,
     Settings,
     Totals,
     Work,
 )
-from crossbag.fast.kernel._machine import inlined, pick, tail
+from crossbag.fast.kernel._machine import deal_eight, inlined, pick, spliced, tail
 from crossbag.fast.kernel._sampling import random_bits, uniform
 from crossbag.fast.kernel._thresholds import (
     best_of_any,
     best_of_few_ranks,
     best_of_few_rows,
-    best_of_two,
+    best_of_five_ranks,
     random_cut,
 )
 
@@ -32,7 +33,7 @@ from crossbag.fast.kernel._thresholds import (
 _FIRST_DRAW = 2
 
 
-@inlined
+@spliced
 def choose_split(data: Data, work: Work, settings: Settings, node: Any, totals: Totals) -> int:
     """Write the best split among randomly drawn features into ``node``, and return its score.
 
@@ -64,13 +65,11 @@ def choose_split(data: Data, work: Work, settings: Settings, node: Any, totals: 
         is_plain = data.is_plain[feature]
         score, threshold, missing = UNDECIDED, 0.0, MAJORITY
         if settings.random_thresholds:
-            column, own_seed = tail(data.X, feature), random_bits(seed, draw + 1)
-            score, threshold, missing = random_cut(
-                work, settings, totals, column, data.n_features, own_seed
-            )
+            x, own_seed = tail(data.X, feature * data.n_rows), random_bits(seed, draw + 1)
+            score, threshold, missing = random_cut(work, settings, totals, x, own_seed)
         elif settings.criterion == SQUARED_ERROR:
-            if is_plain and n_ranks == 2:
-                score, threshold, missing = best_of_two(work, totals, codes, values)
+            if is_plain and n_ranks <= WIDTH + 1:
+                score, threshold, missing = best_of_five_ranks(work, totals, codes, values)
             elif is_plain and n_ranks <= FEW_RANKS:
                 score, threshold, missing = best_of_few_ranks(work, totals, codes, values)
             elif totals.size <= FEW_ROWS:
@@ -101,41 +100,45 @@ def members_of(data: Data, work: Work, node: Any, depth: int) -> Buffer:
 
 @inlined
 def visitors_of(data: Data, work: Work, node: Any, depth: int) -> Buffer:
-    return tail(work.visitors, (depth & 1) * data.n_points + node.first_visitor)
+    return tail(work.visitors, (depth & 1) * data.n_test + node.first_visitor)
 
 
 @inlined
-def _deal(source: Buffer, target: Buffer, x: Buffer, size: int, node: Any, nan_left: bool) -> int:
-    """Copy the items whose ``x`` goes left to the front, and count them. The rest go last.
+def _deal(
+    source: Buffer, target: Buffer, size: int, rows: Buffer, x: Buffer, node: Any, nan_left: bool
+) -> int:
+    """Copy the items whose ``x[rows[i]]`` goes left to the front, and count them. The rest go last.
 
     Each item is written to both ends, and only one end moves on, so that nothing branches.
     """
     threshold, n_left = node.threshold, 0
-    if nan_left:
-        for i in range(size):
-            x[i] = -math.inf if math.isnan(x[i]) else x[i]
-    for i in range(size):
+    n_single = size if nan_left else size & 7
+    for i in range(n_single):
+        value = x[rows[i]]
         target[n_left] = target[size - 1 - i + n_left] = source[i]
-        n_left += x[i] <= threshold
+        n_left += (value <= threshold) | (nan_left & math.isnan(value))
+    # The gap between the ends is now a multiple of eight, so neither overwrites the other.
+    for i in range(n_single, size, 8):
+        ends = tail(target, n_left), tail(target, size - 8 - i + n_left)
+        n_left += deal_eight(tail(source, i), tail(rows, i), x, threshold, ends)
     return n_left
 
 
-@inlined
-def partition(data: Data, work: Work, node: Any, points_have_nan: bool) -> tuple[int, int]:
-    """Put the left child's rows and test points before the right's, and count them."""
-    column, stride = tail(data.X, node.feature), data.n_features
+@spliced
+def partition(data: Data, work: Work, node: Any) -> tuple[int, int]:
+    """Put the left child's rows and test points before the right's, and count them.
+
+    The node's rows must be in ``work.rows``.
+    """
+    x = tail(data.X, node.feature * data.n_rows)
     source = members_of(data, work, node, node.depth)
     target = members_of(data, work, node, node.depth + 1)
-    for i in range(node.size):
-        work.x[i] = column[data.train[source[i]] * stride]
-    n_left = _deal(source, target, work.x, node.size, node, node.missing == LEFT)
+    n_left = _deal(source, target, node.size, work.rows, x, node, node.missing == LEFT)
 
-    column = tail(data.points, node.feature)
+    x = tail(data.points, node.feature * data.n_points)
     source = visitors_of(data, work, node, node.depth)
     target = visitors_of(data, work, node, node.depth + 1)
-    for i in range(node.n_visitors):
-        work.x[i] = column[source[i] * stride]
-    nan_left = points_have_nan and (
+    nan_left = data.points_have_nan and (
         2 * n_left > node.size if node.missing == MAJORITY else node.missing == LEFT
     )
-    return n_left, _deal(source, target, work.x, node.n_visitors, node, nan_left)
+    return n_left, _deal(source, target, node.n_visitors, source, x, node, nan_left)

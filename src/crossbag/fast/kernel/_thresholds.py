@@ -9,6 +9,17 @@ import math
 import numpy as np
 
 from crossbag.fast.kernel._grouping import group_rows, order_rows
+from crossbag.fast.kernel._lanes import (
+    Lanes,
+    columns,
+    lanes_at,
+    larger_words,
+    of_words,
+    set_lanes,
+    spread,
+    spread_words,
+    steps,
+)
 from crossbag.fast.kernel._layout import (
     CONSTANT,
     COUNT,
@@ -42,9 +53,11 @@ from crossbag.fast.kernel._machine import (
 from crossbag.fast.kernel._release import TIE_GAP
 from crossbag.fast.kernel._sampling import uniform
 from crossbag.fast.kernel._scoring import (
+    best_cut,
     class_term,
     purity,
     purity_of,
+    score_cuts,
     score_merit,
     score_sums,
 )
@@ -58,38 +71,62 @@ def _midpoint(values: Buffer, low: int, high: int) -> float:
 
 
 @inlined
-def best_of_two(work: Work, node: Totals, codes: Buffer, values: Buffer) -> Cut:
-    """For squared error and a plain feature with two ranks, whose sums fit in registers."""
-    size, weight, total = 0, 0.0, 0.0
-    for i in range(node.size):
-        rank = codes[work.rows[i]]
-        size += rank
-        weight += rank * work.sums[WIDTH * i + WEIGHT]
-        total += rank * work.sums[WIDTH * i + TOTAL]
-    score = score_sums(node, float(size), weight, total)
-    score = pick((size == 0) | (size == node.size), CONSTANT, score)
-    return score, _midpoint(values, 0, 1), MAJORITY
+def _between_flags(cuts: Lanes, flags: int) -> tuple[int, int, int]:
+    """The best score, and the two flagged ranks that it cuts between."""
+    score, low = best_cut(cuts)
+    low = pick(score < 0, lowest_bit(flags), low)
+    high = pick(score < 0, low, lowest_bit(flags & ~bits_below(low) & ~(1 << low)))
+    return pick(drop_lowest_bit(flags) == 0, CONSTANT, score), low, high
+
+
+@inlined
+def _left_of_cuts(work: Work, codes: Buffer, i: int) -> tuple[int, Lanes, Lanes, Lanes]:
+    """A row's flag, and the count, weight and total that it adds left of each of four cuts."""
+    rank, own = codes[work.rows[i]], tail(work.sums, WIDTH * i)
+    left = steps(rank)
+    return 1 << (rank & 63), left, left * spread(own[WEIGHT]), left * spread(own[TOTAL])
+
+
+@inlined
+def best_of_five_ranks(work: Work, node: Totals, codes: Buffer, values: Buffer) -> Cut:
+    """For squared error and a plain feature with up to four cuts, whose sums fit in registers."""
+    # Rows are added in pairs, since each addition waits for the last. An odd row leads.
+    odd = node.size & 1
+    flags, size, weight, total = _left_of_cuts(work, codes, 0)
+    size, weight, total = size * spread(odd), weight * spread(odd), total * spread(odd)
+    for pair in range(node.size >> 1):
+        first = _left_of_cuts(work, codes, odd + 2 * pair)
+        second = _left_of_cuts(work, codes, odd + 2 * pair + 1)
+        flags |= first[0] | second[0]
+        size += first[1] + second[1]
+        weight += first[2] + second[2]
+        total += first[3] + second[3]
+    cuts = score_cuts(node, (size, weight, total), of_words((0, 1, 2, 3)))
+    score, low, high = _between_flags(cuts, flags)
+    return score, _midpoint(values, low, high), MAJORITY
+
+
+@inlined
+def _take_bin(bins: Buffer, flags: int, sums: Lanes) -> tuple[int, int, Lanes]:
+    """Move the lowest flagged bin into ``sums``. Without a flag that is bin 64, which is empty."""
+    rank = lowest_bit(flags)
+    sums += lanes_at(bins, rank)
+    set_lanes(bins, rank, spread(0.0))
+    return rank, drop_lowest_bit(flags), sums
 
 
 @inlined
 def _drain_bins(bins: Buffer, node: Totals, flags: int) -> tuple[int, int, int]:
     """Empty the flagged bins in order. Return the best score, and the bins that it cuts between."""
-    best, low = CONSTANT, 0
-    size = weight = total = 0.0
-    rank, pending = lowest_bit(flags), drop_lowest_bit(flags)
+    best, pending, to_d = spread_words(NO_SPLIT), flags, spread(0.0)
     while pending:
-        size += bins[WIDTH * rank + COUNT]
-        weight += bins[WIDTH * rank + WEIGHT]
-        total += bins[WIDTH * rank + TOTAL]
-        for lane in range(WIDTH):
-            bins[WIDTH * rank + lane] = 0.0
-        score = score_sums(node, size, weight, total)
-        low, best = pick(score > best, rank, low), pick(score > best, score, best)
-        rank, pending = lowest_bit(pending), drop_lowest_bit(pending)
-    for lane in range(WIDTH):
-        bins[WIDTH * rank + lane] = 0.0
-    above = flags & ~bits_below(low + 1)
-    return best, pick(best < 0, rank, low), pick(best < 0, rank, lowest_bit(above))
+        a, pending, to_a = _take_bin(bins, pending, to_d)
+        b, pending, to_b = _take_bin(bins, pending, to_a)
+        c, pending, to_c = _take_bin(bins, pending, to_b)
+        d, pending, to_d = _take_bin(bins, pending, to_c)
+        cuts = score_cuts(node, columns((to_a, to_b, to_c, to_d)), of_words((a, b, c, d)))
+        best = larger_words(best, cuts)
+    return _between_flags(best, flags)
 
 
 @inlined
@@ -237,14 +274,12 @@ def best_of_any(
 
 
 @compiled
-def random_cut(
-    work: Work, settings: Settings, node: Totals, column: Buffer, stride: int, seed: int
-) -> Cut:
+def random_cut(work: Work, settings: Settings, node: Totals, column: Buffer, seed: int) -> Cut:
     """For extra trees: a uniform threshold, and a coin toss for the missing values."""
     x, n_missing = work.x, 0
     low, high = np.float32(np.inf), np.float32(-np.inf)
     for i in range(node.size):
-        value = x[i] = column[work.rows[i] * stride]
+        value = x[i] = column[work.rows[i]]
         n_missing += math.isnan(value)
         low = value if value < low else low
         high = value if value > high else high
