@@ -1,18 +1,14 @@
-"""Time per tree of the kernel and of scikit-learn's forest, and the time to compile the kernel.
+"""Time per tree of the kernel and of scikit-learn's forest.
 
 Each forest is trained on half of the rows and predicts the other half, on one core.
 """
 
-import os
-import subprocess
-import sys
-import tempfile
 
 import numpy as np
 from sklearn.base import clone
 from sklearn.ensemble import ExtraTreesRegressor, RandomForestClassifier, RandomForestRegressor
 
-from benchmarks.workloads import command_line, header, row, say, timed
+from benchmarks.workloads import command_line, header, row, timed
 from crossbag.fast.kernel import Ranks, grow_and_predict
 
 LEAVES_OF_20 = RandomForestRegressor(min_samples_leaf=20)
@@ -25,13 +21,6 @@ WORK = [
     ("10 classes", RandomForestClassifier(), 10_000, 10, 10),
     ("extra trees", ExtraTreesRegressor(), 10_000, 10, 0),
 ]
-FIRST_CALL = """
-import time
-from crossbag.fast.kernel._compiling import kernel
-began = time.process_time()
-kernel()
-print(time.process_time() - began)
-"""
 
 
 def gaussian(n_rows, n_features, n_classes):
@@ -62,14 +51,6 @@ def race(forest, X, y, n_classes, n_trees, rounds):
     return ranking, *np.median(seconds, axis=0) / n_trees
 
 
-def first_calls():
-    """Seconds until a new process has the kernel: with an empty cache, and then with a full one."""
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-c", FIRST_CALL]
-        environment = os.environ | {"NUMBA_CACHE_DIR": folder}
-        return [float(subprocess.check_output(command, env=environment)) for _ in range(2)]
-
-
 def main():
     args = command_line(__doc__, rounds=(int, 3))
     header("forest", "rows", "features", "ranking, ms", "own, ms", "kernel, ms", "times faster")
@@ -80,9 +61,6 @@ def main():
             seconds = race(forest, X, y, n_classes, n_trees, 1 if args.quick else args.rounds)
             cells = (f"{1000 * s:,.2f}" for s in seconds)
             row(name, f"{n_rows:,}", n_features, *cells, f"{seconds[1] / seconds[2]:.1f}")
-    if not args.quick and args.match.search("compile"):
-        cold, warm = first_calls()
-        say(f"\nCompiling takes {cold:.1f} s once, and loading {warm:.1f} s in each process.")
 
 
 if __name__ == "__main__":

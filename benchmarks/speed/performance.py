@@ -60,6 +60,8 @@ WHOLE = (
     "NHEFS, grid search over forests",
     "401(k), quadratic, l1",
 )
+#: These rows take minutes for each seed, so they get --costly seeds in place of --rounds.
+COSTLY = (*WHOLE[2:], "NHEFS, super learner", "NHEFS, CausalForestDML", "30,000 x 10, forests")
 
 
 class Clocked:
@@ -216,32 +218,27 @@ def workloads(args):
     small = partial(irm, as_data(paper100()))
     table = {
         "paper100, forests": (small, forests(size), CrossBag(0.01, 0.01), ""),
-        "NHEFS, forests": (smoking, forests(size), default, "n_rep"),
-        "NHEFS, default forests": (smoking, forests(size // 5, min_samples_leaf=1), default, ""),
-        "NHEFS, rho 0.8, forests": (smoking, forests(size), replace(default, rho=0.8), ""),
-        "PQ, 3,000 rows, 32 bags": (
-            partial(quantile, gaussian(3000)),
-            [LogisticRegression()] * 2,
-            CrossBag(n_bags=32),
-            "",
-        ),
         "NHEFS, gradient boosting": (smoking, boosting(2 if args.quick else 100), default, ""),
-        "NHEFS, LightGBM": (smoking, boosted(), default, "n_rep"),
-        "NHEFS, linear": (smoking, linear(), default, "n_rep"),
-        "NHEFS, LinearDML, LightGBM": (line, boosted(), default, "mc_iters"),
         "NHEFS, LinearDML, forests": (line, forests(size), default, "mc_iters"),
     }
     if args.quick:
-        quickest = "paper100, forests", "NHEFS, gradient boosting", "NHEFS, LinearDML, forests"
-        table = {name: table[name] for name in quickest}
-    else:
-        table["NHEFS, LassoCV and LogisticRegressionCV"] = (smoking, penalised(), default, "")
-        table["NHEFS, grid search over forests"] = (smoking, searches(100), default, "")
-        candidates = list(zip(forests(size), penalised(), boosting(100), strict=True))
-        table["NHEFS, super learner"] = (partial(stacked, nhefs()), candidates, default, "")
-        table["NHEFS, CausalForestDML"] = (forest, (), default, "")
-        large = partial(irm, gaussian(30_000))
-        table["30,000 x 10, forests"] = (large, forests(100, min_samples_leaf=20), default, "")
+        return table
+    candidates = list(zip(forests(), penalised(), boosting(100), strict=True))
+    median, large = partial(quantile, gaussian(3000)), partial(irm, gaussian(30_000))
+    table |= {
+        "NHEFS, forests": (smoking, forests(), default, "n_rep"),
+        "NHEFS, default forests": (smoking, forests(100, min_samples_leaf=1), default, ""),
+        "NHEFS, rho 0.8, forests": (smoking, forests(), replace(default, rho=0.8), ""),
+        "30,000 x 10, forests": (large, forests(100, min_samples_leaf=20), default, ""),
+        "NHEFS, LassoCV and LogisticRegressionCV": (smoking, penalised(), default, ""),
+        "NHEFS, LightGBM": (smoking, boosted(), default, "n_rep"),
+        "NHEFS, linear": (smoking, linear(), default, "n_rep"),
+        "NHEFS, LinearDML, LightGBM": (line, boosted(), default, "mc_iters"),
+        "NHEFS, CausalForestDML": (forest, (), default, ""),
+        "PQ, 3,000 rows, 32 bags": (median, [LogisticRegression()] * 2, CrossBag(n_bags=32), ""),
+        "NHEFS, grid search over forests": (smoking, searches(100), default, ""),
+        "NHEFS, super learner": (partial(stacked, nhefs()), candidates, default, ""),
+    }
     if args.sipp:
         controls = "age inc educ fsize marr twoearn db pira hown"
         data = doubleml.DoubleMLData(pd.read_stata(args.sipp), "net_tfa", "e401", controls.split())
@@ -259,8 +256,9 @@ def workloads(args):
 
 
 def main():
-    args = command_line(__doc__, sipp=(str, None), rounds=(int, 5), singles=(int, 300))
-    rounds, singles, least = (1, 2, 1e-9) if args.quick else (args.rounds, args.singles, 2)
+    counts = {"rounds": (int, 5), "costly": (int, 2), "singles": (int, 200)}
+    args = command_line(__doc__, sipp=(str, None), **counts)
+    singles, least = (2, 1e-9) if args.quick else (args.singles, 2)
     header(
         "work",
         "converged",
@@ -276,6 +274,7 @@ def main():
         for name, (fit, learners, resampling, repeat) in workloads(args).items():
             if name in WHOLE or "super" in name:
                 fit(learners, 0, CrossBag(n_bags=2))  # loads the fast path
+            rounds = 1 if args.quick else args.costly if name in COSTLY else args.rounds
             reports, ratios, seconds = race(fit, learners, resampling, rounds, least)
             gain = (
                 gain_of_the_fast_path(fit, learners, resampling, reports, seconds)
