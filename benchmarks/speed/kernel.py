@@ -3,7 +3,6 @@
 Each forest is trained on half of the rows and predicts the other half, on one core.
 """
 
-
 import numpy as np
 from sklearn.base import clone
 from sklearn.ensemble import ExtraTreesRegressor, RandomForestClassifier, RandomForestRegressor

@@ -85,6 +85,18 @@ def test_one_feature_gives_the_same_tree_everywhere(seed, task, kind, nan_share,
     assert_same(forest, X, train, y, weights, np.vstack([X, between, [[np.nan], [-1e9], [1e9]]]))
 
 
+@pytest.mark.parametrize("n_values", [2, 3, 4, 5, 6, 62, 63, 64, 65])
+@pytest.mark.parametrize("n_rows", [7, 8, 9, 16, 301])
+def test_each_way_to_search_at_the_edges_of_its_range(n_values, n_rows):
+    """The training rows may lack some of the values, and the points have them all."""
+    rng = np.random.default_rng([n_values, n_rows])
+    X = np.r_[rng.integers(n_values, size=n_rows), np.arange(n_values)][:, None] ** 2.0
+    y, weights = rng.normal(size=n_rows), rng.uniform(0.2, 3, n_rows)
+    for depth in (1, 2, None):
+        forest = RandomForestRegressor(1, bootstrap=False, max_depth=depth)
+        assert_same(forest, X, np.arange(n_rows), y, weights, np.vstack([X, X + 0.7]))
+
+
 @settings(max_examples=10)
 @given(SEEDS, TASKS, st.sampled_from([0, 0.1]))
 def test_large_leaves_give_the_same_tree_everywhere(seed, task, nan_share):
