@@ -98,7 +98,7 @@ class BagSampler:
         self.members = np.split(order, np.flatnonzero(np.diff(self.stratum[order])) + 1)
         self.sizes = [min(max(self._size(rho, len(m)), 1), len(m) - 1) for m in self.members]
         # A level that holds a whole stratum is in and out of every bag by construction.
-        held = (np.unique(unit[rows]) for rows in self.levels)
+        held = (pd.unique(unit[rows]) for rows in self.levels)
         whole = np.bincount(self.stratum)
         self._at_risk = [
             units
