@@ -108,6 +108,13 @@ def is_added_by_scikit_learn(app, what, name, item, skip, options):
     return True if re.fullmatch(r"set_\w+_request", name) else None
 
 
+def mark_long_cells(app, doctree):
+    """On a narrow screen, the style sheet keeps these cells wide and lets numbers stay narrow."""
+    for cell in doctree.findall(nodes.entry):
+        if len(cell.astext()) > 30:
+            cell["classes"].append("long-text")
+
+
 def write_mathml(translator, node):
     """Browsers draw MathML themselves, so the site needs no script from elsewhere."""
     is_block = isinstance(node, nodes.math_block)
@@ -118,6 +125,7 @@ def write_mathml(translator, node):
 
 def setup(app):
     app.connect("source-read", for_the_site)
+    app.connect("doctree-read", mark_long_cells)
     app.connect("autodoc-process-docstring", without_the_hosts_text, priority=100)
     app.connect("autodoc-skip-member", is_added_by_scikit_learn)
     app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
