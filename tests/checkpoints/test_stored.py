@@ -11,10 +11,10 @@ import pytest
 from sklearn.linear_model import Ridge
 
 from crossbag import CrossBag, StabilityWarning
-from tests.fixtures import release_0_1_0, release_0_2_0
+from tests.fixtures import release_0_1_0, release_0_2_0, release_0_3_0
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-RELEASES = {"0.1.0": release_0_1_0, "0.2.0": release_0_2_0}
+RELEASES = {"0.1.0": release_0_1_0, "0.2.0": release_0_2_0, "0.3.0": release_0_3_0}
 FIGURES = {
     f"{version}/{name}": figures
     for version in RELEASES
@@ -22,7 +22,7 @@ FIGURES = {
 }
 
 
-def in_both(*names):
+def in_each_release(*names):
     return pytest.mark.parametrize("name", [f"{v}/{name}" for v in RELEASES for name in names])
 
 
@@ -35,7 +35,7 @@ def load(name):
 def test_a_pickle_gives_its_old_figures(name):
     item, saved = load(name), FIGURES[f"{name}.pickle"]
     for opened in (item, pickle.loads(pickle.dumps(item))):
-        found = release_0_2_0.figures(name[6:], opened)
+        found = release_0_3_0.figures(name[6:], opened)
         np.testing.assert_allclose(found["values"], saved["values"], rtol=1e-9)
         for field, value in saved.get("report", {}).items():
             assert found["report"][field] == value
@@ -45,16 +45,18 @@ def test_a_pickle_gives_its_old_figures(name):
 def test_stored_settings_keep_their_meaning():
     expected = [CrossBag(), CrossBag(n_bags=32), CrossBag(n_bags=32, eps_se=0.1)]
     assert load("0.2.0/settings") == expected
+    plain = CrossBag(rho="folds", fast_paths=False, top_up=False)
+    assert load("0.3.0/settings") == [*expected, plain]
 
 
-@in_both("doubleml", "composite")
+@in_each_release("doubleml", "composite")
 def test_a_stored_model_fits_again_within_its_tolerance(name):
     model = load(name)
     before = model.stability
     assert (np.abs(model.fit().coef - before.estimate) < before.eps).all()
 
 
-@in_both("econml", "econml-forest")
+@in_each_release("econml", "econml-forest")
 def test_a_stored_estimator_refits_its_final_stage_and_keeps_its_report(name):
     est = load(name)
     before = est.stability_
@@ -72,6 +74,7 @@ def copied(name, folder):
     [
         *(f"0.1.0/{run}" for run in ("planned", "econml")),
         *(f"0.2.0/{run}" for run in ("planned", "thinned", "chain", "subclass", "blend")),
+        *(f"0.3.0/{run}" for run in ("planned", "stack", "blend")),
     ],
 )
 def test_a_finished_checkpoint_gives_its_old_answer(name, tmp_path, bags):
@@ -91,15 +94,42 @@ def test_bags_in_which_a_learner_was_skipped_keep_their_limit(tmp_path):
     assert report.estimate == pytest.approx(run(None, eps=0.02).estimate, abs=0.02)
 
 
-@in_both("planned")
+@in_each_release("planned")
 def test_a_checkpoint_with_a_plan_follows_it_to_a_tighter_tolerance(name, tmp_path, bags):
     saved, (run, path) = FIGURES[f"{name}.npz"], copied(name, tmp_path)
-    plans = {"0.1.0": [4, 4, 9], "0.2.0": [8, 6, 40]}
+    plans = {"0.1.0": [4, 4, 9], "0.2.0": [8, 6, 40], "0.3.0": [8, 6, 40]}
     report = run(path, eps=0.03)
     assert report.converged
     assert (bags[0].index, [*bags[0].members.plan.values()]) == (saved["n_bags"], plans[name[:5]])
     assert report.estimate == pytest.approx(saved["estimate"], abs=saved["eps"][0])
     assert run(path, eps=0.03) == report
+
+
+def test_a_candidate_that_was_retired_stays_retired(tmp_path, bags):
+    saved, (run, path) = FIGURES["0.3.0/stack.npz"], copied("0.3.0/stack", tmp_path)
+    report = run(path, eps=0.018)
+    assert report.converged
+    assert bags[0].index == saved["n_bags"]
+    assert all("g, low" in bag.retired for bag in bags)
+    assert report.estimate == pytest.approx(saved["estimate"], abs=saved["eps"][0])
+
+
+@pytest.mark.filterwarnings("ignore:The estimate is not known to be seed-stable")
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("boosting", "coordinate_descent", "lbfgs", "liblinear_l1", "liblinear_l2"),
+        *("saga", "newton_cholesky", "unconverged"),
+    ],
+)
+def test_a_checkpoint_of_each_fast_path_goes_on_as_a_new_run_would(name, tmp_path, bags):
+    saved, (run, path) = FIGURES[f"0.3.0/{name}.npz"], copied(f"0.3.0/{name}", tmp_path)
+    assert run(path).estimate == pytest.approx(saved["estimate"], abs=1e-12)
+    report = run(path, 20)
+    assert [bag.index for bag in bags] == [16, 17, 18, 19]
+    # Two solvers of one problem differ by their tolerances, far below the seed error of 0.01.
+    assert report.estimate == pytest.approx(run(None, 20).estimate, abs=2e-4)
 
 
 def test_an_unfinished_checkpoint_goes_on(tmp_path, bags):
