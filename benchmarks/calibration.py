@@ -5,6 +5,7 @@ estimates, for the target furthest from 1. r is the share of the other seeds tha
 from a converged run in any target, over delta. A ratio above 1.25 is caution. A claim fails if r is
 above 1, or the ratio below 1, by more than chance explains over this many models; the exit status
 is then 1. --learners is "forests", "linear", or "stacks" for super learners of those two.
+--host is "doubleml", "econml", or "validation" for EconML's DRTester and CausalAnalysis.
 """
 
 import sys
@@ -34,6 +35,10 @@ def econml_report(name, **options):
 def models(host):
     if host == "doubleml":
         return {name: partial(doubleml_report, name) for name in doubleml_cases.ALL_CASES}
+    if host == "validation":
+        import validation_cases
+
+        return validation_cases.REPORTS
     import econml_cases
 
     return {name: partial(econml_report, name) for name in econml_cases.ALL_CASES}

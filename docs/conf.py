@@ -18,6 +18,7 @@ CHILDREN = {
         "tolerance",
         "doubleml",
         "econml",
+        "validation",
         "super-learner",
         "fast-paths",
         "command-line",

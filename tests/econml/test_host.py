@@ -4,6 +4,7 @@ import econml.policy
 import pytest
 from econml.grf import CausalForest
 from econml.sklearn_extensions.linear_model import DebiasedLasso
+from econml.solutions.causal_analysis import CausalAnalysis
 from econml_cases import CASES
 
 from tests import toys
@@ -28,6 +29,7 @@ def owners():
     first, second = driv._ortho_learner_model_nuisance
     data = CASES["LinearDML"].data()
     forest = CausalForest(4, n_jobs=1).fit(data["X"], data["T"], data["Y"])
+    analysis = CausalAnalysis([0], [], n_jobs=1, mc_iters=1).fit(toys.X, toys.Y)
     # EconML 0.16 does not trim.
     trimming = "_compute_trim_mask" if hasattr(dr, "trimming_threshold") else ""
     return [
@@ -45,6 +47,7 @@ def owners():
         (econml.policy.DRPolicyTree, "_gen_drpolicy_learner"),
         (econml.policy.DRPolicyForest, "_gen_drpolicy_learner"),
         (forest, "_predict_point_and_var _make_estimator subsample_random_seed_ slices_"),
+        (analysis, "_cache _results"),
         (DebiasedLasso, "_get_theta_hat _get_optimal_alpha"),
     ]
 

@@ -116,7 +116,8 @@ def test_signatures_are_the_hosts(name):
     ours = dict(inspect.signature(cls).parameters)
     assert ours.pop("resampling").default is None
     assert list(ours.values()) == list(inspect.signature(cls._host).parameters.values())
-    assert inspect.signature(cls.fit) == inspect.signature(cls._host.fit)
+    fit = "fit_nuisance" if name == "DRTester" else "fit"
+    assert inspect.signature(getattr(cls, fit)) == inspect.signature(getattr(cls._host, fit))
 
 
 def test_agrees_with_doubleml_on_the_same_bags():

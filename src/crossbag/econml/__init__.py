@@ -11,6 +11,7 @@ except ModuleNotFoundError as error:
         name="econml",
     ) from None
 
+from crossbag.econml._analysis import CausalAnalysis
 from crossbag.econml._dowhy import CrossBaggedDoWhy as _CrossBaggedDoWhy  # noqa: F401
 from crossbag.econml._kept_forests import CLASSES as _FOREST_CLASSES
 from crossbag.econml._models import (
@@ -41,6 +42,7 @@ from crossbag.econml._models import (
     _left_on_folds,  # noqa: F401
 )
 from crossbag.econml._stand_ins import SelectorAsLearner as _SelectorAsLearner  # noqa: F401
+from crossbag.econml._tester import DRTester
 
 globals().update(_FOREST_CLASSES)
 
@@ -48,10 +50,12 @@ __all__ = [
     "DML",
     "DMLIV",
     "DRIV",
+    "CausalAnalysis",
     "CausalForestDML",
     "DRLearner",
     "DRPolicyForest",
     "DRPolicyTree",
+    "DRTester",
     "DynamicDML",
     "ForestDRIV",
     "ForestDRLearner",

@@ -3,8 +3,11 @@
 import copy
 import inspect
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from types import FunctionType, SimpleNamespace
 from typing import Any, NamedTuple
 
+import joblib
 import numpy as np
 from econml._ortho_learner import CachedValues, _fit_fold, _OrthoLearner
 from econml.dml.dml import _FirstStageSelector
@@ -17,8 +20,14 @@ from econml.sklearn_extensions.linear_model import (
     WeightedLassoCV,
 )
 from econml.sklearn_extensions.model_selection import SingleModelSelector, _fit_with_groups
+from econml.solutions.causal_analysis._causal_analysis import (
+    _first_stage_clf,
+    _first_stage_reg,
+    _process_feature,
+)
 
 from crossbag._types import Array, Floats, Indices
+from crossbag._warnings import Notice
 
 OrthoLearner, DoublyRobustIV, GeneralizedForest = _OrthoLearner, _BaseDRIV, BaseGRF
 NoEffect, fit_with_groups = _DummyCATE, _fit_with_groups
@@ -53,7 +62,7 @@ class Inside:
     def default_folds(self) -> dict[str, Any]:
         """The host's defaults for the arguments that control cross-fitting."""
         defaults = inspect.signature(self.host.__init__).parameters
-        return {name: defaults[name].default for name in ("cv", "mc_iters")}
+        return {name: defaults[name].default for name in ("cv", "mc_iters") if name in defaults}
 
     def working_copy(self, **changes: Any) -> "Inside":
         """A copy that can be fitted without a trace on this one, and behaves as the host class."""
@@ -214,6 +223,65 @@ class Inside:
 
 def policy_learner(policy: Any) -> Any:
     return policy._gen_drpolicy_learner()
+
+
+# CausalAnalysis
+
+
+def with_globals(function: Any, **names: Any) -> Callable[..., Any]:
+    """A copy of ``function`` in which these global names mean something else.
+
+    ``CausalAnalysis`` has no method to override. Changing its module would reach other threads.
+    """
+    function = inspect.unwrap(function)
+    if not names.keys() <= set(_names_in(function.__code__)):
+        raise RuntimeError("CausalAnalysis has changed. This version of EconML is not supported.")
+    return FunctionType(
+        function.__code__, function.__globals__ | names, None, function.__defaults__
+    )
+
+
+def _names_in(code: Any) -> Iterator[str]:
+    yield from code.co_names
+    for inner in filter(inspect.iscode, code.co_consts):
+        yield from _names_in(inner)
+
+
+def _choosers(choose: Callable[..., Any]) -> dict[str, Any]:
+    """The host's two functions that choose a learner, each as the first argument of ``choose``."""
+    return {each.__name__: partial(choose, each) for each in (_first_stage_reg, _first_stage_clf)}
+
+
+def process_feature(linear: Any, forest: Any, choose: Callable[..., Any]) -> Callable[..., Any]:
+    """The host's fit of one feature, with other constructors for its two estimators."""
+    builders = {"LinearDML": linear, "CausalForestDML": forest}
+    return with_globals(_process_feature, **builders, **_choosers(choose))
+
+
+class InsideAnalysis(Inside):
+    def fit(
+        self, arguments: dict[str, Any], fit_feature: Callable[..., Any], choose: Callable[..., Any]
+    ) -> list[Notice]:
+        """Run the host's fit. ``fit_feature`` gives a feature's result, and warnings to return."""
+        notices: list[Notice] = []
+
+        def parallel(tasks: Any, **options: Any) -> list[Any]:
+            done = joblib.Parallel(**options)(tasks)
+            notices.extend(notice for _, given in done for notice in given)
+            return [result for result, _ in done]
+
+        workers = SimpleNamespace(
+            Parallel=lambda **options: partial(parallel, **options), delayed=joblib.delayed
+        )
+        names = {"joblib": workers, _process_feature.__name__: fit_feature, **_choosers(choose)}
+        self.est._cache = dict(getattr(self.est, "_cache", {}))  # a warm start adds to it in place
+        with_globals(self.host.fit, **names)(self.est, **arguments)
+        return notices
+
+    @property
+    def estimators(self) -> dict[Any, Any]:
+        """The fitted estimator of each feature, by its name."""
+        return {result.feature_name: result.estimator for result in self.est._results}
 
 
 # The nuisance models

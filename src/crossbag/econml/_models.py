@@ -173,13 +173,6 @@ def _base_class() -> type:
 def _left_on_folds() -> dict[Any, str]:
     """Other classes that split at random, for ``patch`` to warn of."""
     from econml.orf import DMLOrthoForest, DROrthoForest
-    from econml.solutions.causal_analysis import CausalAnalysis
-    from econml.validate import DRTester
 
     local = "It fits its nuisances anew around each point that it predicts for."
-    return {
-        DMLOrthoForest: local,
-        DROrthoForest: local,
-        CausalAnalysis: "It builds its own estimators. Fit LinearDML or CausalForestDML instead.",
-        DRTester: "It cross-fits with code of its own.",
-    }
+    return {DMLOrthoForest: local, DROrthoForest: local}

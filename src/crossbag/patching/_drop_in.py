@@ -85,6 +85,8 @@ class DropIn:
     _help: str
     #: What that help says of its targets, before the class's own docstring.
     _help_on_targets = ""
+    #: The host's methods that go to ``_<name>(arguments)``, where the class has that.
+    _routed_methods: tuple[str, ...] = ("fit", "refit_final", "tune")
 
     def _refusal(self, arguments: dict[str, Any]) -> str:
         """Why an estimator with these arguments cannot be cross-bagged, if it cannot."""
@@ -105,7 +107,7 @@ def drop_in(cls: Class) -> Class:
     """Give a subclass its host's signatures, with ``resampling`` added to the constructor.
 
     The class is a ``DropIn``. If it has ``_fit(arguments)``, calls to ``fit`` go there, and
-    likewise for ``refit_final`` and ``tune``. The host class is its last base.
+    likewise for its other ``_routed_methods``. The host class is its last base.
     """
     host: Any = cls.__bases__[-1]
     signature = inspect.signature(host.__init__)
@@ -133,7 +135,7 @@ def drop_in(cls: Class) -> Class:
     parameters.insert(len(parameters) - takes_any, added)
     __init__.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     members: dict[str, Any] = {"__init__": __init__, "_host": host, **other_constructors(host)}
-    for name in ("fit", "refit_final", "tune"):
+    for name in cls._routed_methods:  # type: ignore[attr-defined]
         if any(f"_{name}" in vars(base) for base in cls.__mro__ if base not in host.__mro__):
             members[name] = _routed(name, getattr(host, name))
     # Pickles name the public module, so that files can move without breaking them.

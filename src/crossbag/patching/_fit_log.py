@@ -44,7 +44,7 @@ def _logged(method: Callable[..., Any], fits: list[dict[str, Any]]) -> Callable[
         finally:
             _thread.is_fitting = False
         if place := _users_line():
-            fits.append(_entry(estimator, *place))
+            fits.extend(_entries(estimator, *place))
         return result
 
     return logged
@@ -66,8 +66,15 @@ def _users_line() -> tuple[str | None, int | None] | None:
     return None if is_part else (None, None)
 
 
-def _entry(estimator: Any, file: str | None, line: int | None) -> dict[str, Any]:
+def _entries(estimator: Any, file: str | None, line: int | None) -> list[dict[str, Any]]:
+    """One entry for a fit, or one for each feature of a ``CausalAnalysis``."""
     report = getattr(estimator, "stability_", None) or getattr(estimator, "stability", None)
+    if not isinstance(report, dict):
+        return [_entry(estimator, report, file, line)]
+    return [_entry(estimator, v, file, line) | {"feature": str(k)} for k, v in report.items()]
+
+
+def _entry(estimator: Any, report: Any, file: str | None, line: int | None) -> dict[str, Any]:
     entry: dict[str, Any] = {"class": type(estimator).__name__, "file": file, "line": line}
     if report is None:
         refitted = estimator._refitted_estimate() if isinstance(estimator, DropIn) else None
@@ -89,4 +96,5 @@ def describe(fit: dict[str, Any]) -> str:
     figures = {"estimate": fit["estimate"], "tolerance reached": fit["achieved_eps"]}
     parts = [f"{name} {shown(values)}" for name, values in figures.items() if values]
     place = f"at {Path(fit['file']).name}:{fit['line']}" if fit["file"] else "in a thread"
+    place += f", feature {fit['feature']}" if "feature" in fit else ""
     return f"{fit['class']} {place}: {', '.join([*parts, fit['status']])}"
