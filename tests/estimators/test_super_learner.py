@@ -11,7 +11,7 @@ from sklearn.base import clone
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import BayesianRidge, LinearRegression, LogisticRegression, Ridge
-from sklearn.model_selection import cross_val_predict
+from sklearn.model_selection import ParameterGrid, cross_val_predict
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -256,3 +256,28 @@ def test_stored_models_predict_with_the_pooled_weights():
     assert stored.weights_ == model.stability.learner_weights["ml_l"]
     expected = np.dot(list(stored.weights_.values()), [m.predict(X) for m in stored.estimators_])
     np.testing.assert_allclose(stored.predict(X), expected)
+
+
+def test_a_grid_of_pipelines_can_be_named_by_its_settings():
+    pipeline = make_pipeline(StandardScaler(), Ridge())
+    grid = ParameterGrid({"ridge__alpha": [1, 100]})
+    candidates = {str(each): clone(pipeline).set_params(**each) for each in grid}
+    named = SuperLearnerRegressor(list(candidates.items()))
+    plain = SuperLearnerRegressor(list(zip("ab", candidates.values(), strict=True)))
+    result = toys.regress(named, n_bags=8)
+    assert result.estimate == toys.regress(plain, n_bags=8).estimate
+    assert list(result.stability.learner_weights["g"]) == list(candidates)
+    np.testing.assert_array_equal(named.fit(X, Y).predict(X), plain.fit(X, Y).predict(X))
+
+
+@given(st.lists(st.text("a_", min_size=1, max_size=5), min_size=1, max_size=4, unique=True))
+def test_every_parameter_can_be_set_whatever_the_names(names):
+    outer = make_pipeline(SuperLearnerRegressor([(name, Line()) for name in names]))
+    values = {f"superlearnerregressor__{name}__penalty": i for i, name in enumerate(names)}
+    assert values.items() <= outer.set_params(**values).get_params().items()
+    assert [learner.penalty for _, learner in outer[0].estimators] == list(range(len(names)))
+
+
+def test_a_name_that_is_anothers_parameter_is_refused():
+    with pytest.raises(ValueError, match="cannot be named 'a__penalty'"):
+        SuperLearnerRegressor([("a", Line()), ("a__penalty", Line())]).fit(X, Y)

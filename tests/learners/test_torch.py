@@ -207,7 +207,7 @@ class Late(toys.Line):
 toys.regress(eps=100)
 print("torch" in sys.modules)
 first, again = (toys.regress(Late(), eps=100).estimate for _ in range(2))
-print(first == again, "crossbag" in type(sys.modules["torch"].__loader__).__module__)
+print(first == again, any("crossbag" in type(each).__module__ for each in sys.meta_path))
 """
 
 

@@ -1,38 +1,28 @@
 """The work for a range of bags, in the form in which it travels to workers and back."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from sklearn import config_context, get_config
 
 from crossbag._types import Floats, Mask
-from crossbag._warnings import cause_of
+from crossbag.bags._caught import Caught, Filter, collect, follow, users_filters
 from crossbag.bags._failures import explain_failure
 from crossbag.bags._pool import Layout
 from crossbag.bags._sampler import BagSampler
 from crossbag.bags._top_up import remedies
 from crossbag.learners._bag import Bag, LearnerError
-from crossbag.learners._global_state import isolated, seed_global_state
+from crossbag.learners._global_state import isolated, repeated_after_imports, seed_global_state
+from crossbag.learners._logs import asks_for_logs, without_logs
 from crossbag.learners._members import MemberCounts
 from crossbag.learners._steps import Fit, Step, fits_in
 
 Result = TypeVar("Result")
-
-
-class Caught(NamedTuple):
-    """A learner's warning, as plain text."""
-
-    learner: str
-    category: str
-    message: str
-
-    @property
-    def kind(self) -> str:
-        return f"{self.learner}|{self.category}|{cause_of(self.message)}"
 
 
 class BagResult(NamedTuple):
@@ -51,6 +41,7 @@ class Job:
     seed: int
     #: scikit-learn keeps its configuration by thread, so workers have to be told.
     config: dict[str, Any] = field(default_factory=get_config)
+    filters: list[Filter] = field(default_factory=users_filters)
 
     def run(
         self,
@@ -61,16 +52,8 @@ class Job:
     ) -> list[BagResult]:
         work: dict[str, Any] = {"members": members, "retired": retired, "one_thread": one_thread}
         with isolated(), config_context(**self.config):
-            warnings.simplefilter("always")
-            results = [
-                self.topped_up(0, self._fit, quick=True, **work)[1] for i in indices if not i
-            ]
-            # Every bag has the same parameters, so checking them on the first is enough.
-            with config_context(skip_parameter_validation=True):
-                results += [
-                    self.topped_up(i, self._fit, quick=True, **work)[1] for i in indices if i
-                ]
-        return results
+            follow(self.filters)
+            return [self.topped_up(i, self._fit, quick=True, **work)[1] for i in indices]
 
     def fitted_models(self, n_bags: int) -> list[dict[str, Any]]:
         with isolated():
@@ -81,6 +64,15 @@ class Job:
     def fits(self) -> list[Fit]:
         return fits_in(self.steps)
 
+    @cached_property
+    def _verbose(self) -> set[str]:
+        learners = (pair for step in self.steps for pair in step.learners.items())
+        return {name for name, learner in learners if asks_for_logs(learner.template)}
+
+    def _without_logs(self, bag: Bag) -> AbstractContextManager[Any]:
+        return without_logs(unless=lambda: bag.shows_logs or bag.working in self._verbose)
+
+    @repeated_after_imports
     def topped_up(
         self, index: int, fit: Callable[[Bag], Result], explains: bool = True, **work: Any
     ) -> tuple[Bag, Result]:
@@ -91,7 +83,8 @@ class Job:
             bag = self.sampler.draw(self.seed, index, rows)
             vars(bag).update(work)
             try:
-                return bag, fit(bag)
+                with self._without_logs(bag):
+                    return bag, fit(bag)
             except LearnerError as error:
                 if bag.working not in failures:  # any earlier learner runs with these rows
                     failures[bag.working] = bag, error
@@ -111,13 +104,7 @@ class Job:
         return (rows + more for more in remedies(sets, bag.in_bag, self.sampler.unit_of_row, order))
 
     def _fit(self, bag: Bag) -> BagResult:
-        caught: dict[str, Caught] = {}
-
-        def record(message: Any, category: type, *_: Any, **__: Any) -> None:
-            item = Caught(bag.working, f"{category.__module__}:{category.__name__}", str(message))
-            caught.setdefault(item.kind, item)
-
-        warnings.showwarning = record
+        caught, bag.shows_logs = collect(bag), bag.index == 0
         flat = self.predictions(bag, self.steps)
         routes = {name: record.routes for name, record in bag.records.items() if record.routes}
         return BagResult(bag.out_of_bag, flat, bag.tally, list(caught.values()), routes)

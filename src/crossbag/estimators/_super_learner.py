@@ -54,20 +54,29 @@ class _SuperLearner(Stacking, MetaEstimatorMixin, BaseEstimator):
         pairs = (each for each in given if isinstance(each, list | tuple) and len(each) == 2)
         return [(name, learner) for name, learner in pairs if isinstance(name, str)]
 
+    def _parameters_of_candidates(self) -> dict[str, Any]:
+        return {
+            f"{name}__{key}": value
+            for name, learner in self._pairs()
+            if hasattr(learner, "get_params") and not isinstance(learner, type)
+            for key, value in learner.get_params().items()
+        }
+
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """As in scikit-learn's stacks, ``name__parameter`` reaches into a candidate."""
-        parameters: dict[str, Any] = super().get_params(deep=False)
-        for name, learner in self._pairs() if deep else ():
-            parameters[name] = learner
-            if hasattr(learner, "get_params") and not isinstance(learner, type):
-                parameters |= {f"{name}__{k}": v for k, v in learner.get_params().items()}
-        return parameters
+        own: dict[str, Any] = super().get_params(deep=False)
+        return own | dict(self._pairs()) | self._parameters_of_candidates() if deep else own
 
     def set_params(self, **parameters: Any) -> Any:
         """As in scikit-learn's stacks, a candidate's name replaces that candidate."""
         self.estimators = parameters.pop("estimators", self.estimators)
         if any(name in parameters for name, _ in self._pairs()):
             self.estimators = [(name, parameters.pop(name, each)) for name, each in self._pairs()]
+        # A name may hold "__", as those of a Pipeline's grid do, so the longest goes first.
+        for name, learner in sorted(self._pairs(), key=lambda pair: -len(pair[0])):
+            keys = [key for key in parameters if key.startswith(f"{name}__")]
+            if keys:
+                learner.set_params(**{key[len(name) + 2 :]: parameters.pop(key) for key in keys})
         return super().set_params(**parameters)
 
     def __sklearn_tags__(self) -> Any:
@@ -90,11 +99,12 @@ class _SuperLearner(Stacking, MetaEstimatorMixin, BaseEstimator):
                 f"estimators must be a list of (name, learner) pairs, got {self.estimators!r}."
             )
         names = [name for name, _ in pairs]
+        names += ["estimators", "cv", *self._parameters_of_candidates()]
         for name, learner in kept.items():
-            if names.count(name) > 1 or "__" in name or name in ("estimators", "cv"):
+            if names.count(name) > 1:
                 raise ValueError(
-                    f"A candidate cannot be named {name!r}. Names must differ from each other and "
-                    "from 'estimators' and 'cv', and hold no '__'."
+                    f"A candidate cannot be named {name!r}. Names must differ from each other, "
+                    "from 'estimators' and 'cv', and from another's 'name__parameter'."
                 )
             if isinstance(learner, type) or not hasattr(learner, "fit"):
                 raise TypeError(

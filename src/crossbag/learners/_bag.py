@@ -11,6 +11,7 @@ import numpy as np
 from crossbag._checks import MAX_SEED
 from crossbag._types import Indices, Mask
 from crossbag.fast import Record
+from crossbag.learners._interrupts import stop_if_interrupted
 from crossbag.learners._members import WHOLE, MemberCounts
 
 
@@ -44,6 +45,8 @@ class Bag:
     quick: bool = False
     records: dict[str, Record] = field(default_factory=lambda: defaultdict(Record))
     one_thread: bool = False
+    #: Whether libraries may print the logs that the user has not asked for.
+    shows_logs: bool = False
     #: The candidates that this bag does not fit.
     retired: Collection[str] = ()
     #: What happened in this bag, by the keys in ``Tally``.
@@ -88,6 +91,8 @@ class Bag:
                 f"Learner {name!r} ({type(learner).__name__}) failed on bag {self.index}: "
                 f"{type(error).__name__}: {error}"
             ) from error
+        finally:
+            stop_if_interrupted()
 
 
 class Tally:

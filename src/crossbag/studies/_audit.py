@@ -18,7 +18,13 @@ from crossbag._checks import (
     draw_seed,
 )
 from crossbag._types import Array, Floats, Indices, RandomStateLike
-from crossbag.learners._global_state import global_state_restored, seed_global_state, seeding_lock
+from crossbag.learners._global_state import (
+    global_state_restored,
+    repeated_after_imports,
+    seed_global_state,
+    seeding_lock,
+)
+from crossbag.learners._interrupts import noticing_interrupts
 from crossbag.reporting._progress import progress_bar
 from crossbag.stability._final_stage import Z_95
 from crossbag.studies import _pairs
@@ -234,9 +240,10 @@ def _figures(result: Any) -> tuple[Floats, Floats]:
     return estimate, se
 
 
+@repeated_after_imports
 def _run(fit: Callable[[int], Any], seed: int) -> tuple[Floats, Floats, float]:
     """The estimates, standard errors and running time under one seed."""
-    with seeding_lock(), global_state_restored():
+    with seeding_lock(), noticing_interrupts(), global_state_restored():
         seed_global_state(seed)
         began = time.perf_counter()
         try:
