@@ -1,12 +1,54 @@
-"""Advice on a learner that failed on a bag."""
+"""Learners that fail on bags: how often that may be, and what the user is told."""
+
+from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import bdtrc
 
 from crossbag.bags._rare_sets import in_covariates
-from crossbag.learners._bag import Bag, LearnerError
+from crossbag.learners._bag import Bag, Failure, LearnerError, Tally
 from crossbag.learners._steps import Fit
 
-_SETS_SHOWN = 3
+_SETS_SHOWN = _LEARNERS_SHOWN = 3
+# A learner that fails on a fifth of its training sets would fail two in three fits on five folds.
+_MOST_FAILING = 0.2
+# The share is tested after each failed bag, so the level of one test is low.
+_LEVEL = 0.001
+
+
+def count_random_rows(bag: Bag, failure: Failure) -> None:
+    bag.failure = failure
+    bag.tally[Tally.FAILED + failure.learner] = 1
+    bag.tally[Tally.RANDOM_ROWS] = bag.tally.pop(Tally.ROWS_ADDED, 0)
+
+
+def _failed_bags(tally: Counter[str]) -> Counter[str]:
+    found = (key for key in tally if key.startswith(Tally.FAILED))
+    return Counter({key.removeprefix(Tally.FAILED): tally[key] for key in found})
+
+
+def too_many_failures(tally: Counter[str], n_before: int, rho: float) -> str:
+    """A sentence if, with one more failed bag, a binomial test finds their share too high.
+
+    That is above min(1/5, (1 - rho) / 2). The second bound exposes a learner that cannot predict
+    some row: it fails on the share 1 - rho of the bags, which random rows would seem to mend.
+    """
+    count, n_bags = _failed_bags(tally).total() + 1, n_before + 1
+    if bdtrc(count - 1, n_bags, min(_MOST_FAILING, (1 - rho) / 2)) >= _LEVEL:
+        return ""
+    return f"{count} of the first {n_bags} bags ran only with further rows, which is too many."
+
+
+def notes_on_random_rows(tally: Counter[str], n_bags: int) -> Iterator[str]:
+    if failed := _failed_bags(tally):
+        names = ", ".join(repr(name) for name, _ in failed.most_common(_LEARNERS_SHOWN))
+        more = " and others" if len(failed) > _LEARNERS_SHOWN else ""
+        yield (
+            f"Learner {names}{more} failed on {failed.total():,} of {n_bags:,} bags. Each of those "
+            "was topped up with random rows until it ran, "
+            f"{tally[Tally.RANDOM_ROWS] / failed.total():.0f} on average."
+        )
 
 
 def explain_failure(fit: Fit, bag: Bag) -> str:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -12,11 +12,11 @@ from sklearn import config_context, get_config
 
 from crossbag._types import Floats, Mask
 from crossbag.bags._caught import Caught, Filter, collect, follow, users_filters
-from crossbag.bags._failures import explain_failure
+from crossbag.bags._failures import count_random_rows, explain_failure, too_many_failures
 from crossbag.bags._pool import Layout
 from crossbag.bags._sampler import BagSampler
 from crossbag.bags._top_up import remedies
-from crossbag.learners._bag import Bag, LearnerError
+from crossbag.learners._bag import Bag, Failure, LearnerError
 from crossbag.learners._global_state import isolated, repeated_after_imports, seed_global_state
 from crossbag.learners._logs import asks_for_logs, without_logs
 from crossbag.learners._members import MemberCounts
@@ -31,6 +31,7 @@ class BagResult(NamedTuple):
     tally: Counter[str]
     warnings: list[Caught]
     routes: dict[str, set[str]]
+    failure: Failure | None = None
 
 
 @dataclass(frozen=True)
@@ -69,33 +70,51 @@ class Job:
         learners = (pair for step in self.steps for pair in step.learners.items())
         return {name for name, learner in learners if asks_for_logs(learner.template)}
 
-    def _without_logs(self, bag: Bag) -> AbstractContextManager[Any]:
-        return without_logs(unless=lambda: bag.shows_logs or bag.working in self._verbose)
-
     @repeated_after_imports
     def topped_up(
         self, index: int, fit: Callable[[Bag], Result], explains: bool = True, **work: Any
     ) -> tuple[Bag, Result]:
-        """Bag ``index`` and ``fit(bag)``. Where a learner fails, try with more of its rare rows."""
+        """Bag ``index`` and ``fit(bag)``.
+
+        Where a learner fails, try with more of its rare rows, and at last with random rows.
+        """
+
+        def attempt(bag: Bag) -> tuple[Bag, Result]:
+            vars(bag).update(work)
+            with without_logs(unless=lambda: bag.shows_logs or bag.working in self._verbose):
+                return bag, fit(bag)
+
         trials: Iterator[list[int]] = iter([[]])
         failures: dict[str, tuple[Bag, LearnerError]] = {}
+        tried: set[int] = set()
         while (rows := next(trials, None)) is not None:
             bag = self.sampler.draw(self.seed, index, rows)
-            vars(bag).update(work)
             try:
-                with self._without_logs(bag):
-                    return bag, fit(bag)
+                return attempt(bag)
             except LearnerError as error:
+                tried.update(rows)
                 if bag.working not in failures:  # any earlier learner runs with these rows
                     failures[bag.working] = bag, error
                     trials = self._remedies(bag, rows)
-        bag, failure = failures.popitem()[1]
-        advice = [
-            explain_failure(each, bag)
-            for each in self.fits
-            if explains and each.name == bag.working
-        ]
+        failed, failure = failures.popitem()[1]
+        # A row that was tried stays in, since its outcome may be why that trial failed.
+        for rows in self.sampler.random_rows(self.seed, index):
+            bag = self.sampler.draw(self.seed, index, [*tried, *rows])
+            count_random_rows(bag, Failure(failed.working, str(failure)))
+            with suppress(LearnerError):
+                return attempt(bag)
+        advice = self._advice(failed.working, failed) if explains else []
         raise LearnerError("\n".join([str(failure), *advice])) from failure.__cause__
+
+    def refuse_a_failing_learner(self, result: BagResult, tally: Counter[str], index: int) -> None:
+        """Raise if bag ``index`` is one too many with random rows. ``tally`` is of those before."""
+        if result.failure and (finding := too_many_failures(tally, index, self.sampler.rho)):
+            with isolated(), without_logs():
+                advice = self._advice(result.failure.learner, self.sampler.draw(self.seed, index))
+            raise LearnerError("\n".join([result.failure.message, finding, *advice]))
+
+    def _advice(self, name: str, bag: Bag) -> list[str]:
+        return [explain_failure(fit, bag) for fit in self.fits if fit.name == name]
 
     def _remedies(self, bag: Bag, rows: list[int]) -> Iterator[list[int]]:
         blamed = [fit for fit in self.fits if fit.name == bag.working] or self.fits
@@ -107,7 +126,9 @@ class Job:
         caught, bag.shows_logs = collect(bag), bag.index == 0
         flat = self.predictions(bag, self.steps)
         routes = {name: record.routes for name, record in bag.records.items() if record.routes}
-        return BagResult(bag.out_of_bag, flat, bag.tally, list(caught.values()), routes)
+        return BagResult(
+            bag.out_of_bag, flat, bag.tally, list(caught.values()), routes, bag.failure
+        )
 
     def predictions(self, bag: Bag, steps: Sequence[Step]) -> Floats:
         """What ``steps`` predict, as one flat vector. The caller isolates the global generators."""

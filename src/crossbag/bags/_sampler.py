@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 
 from crossbag._settings import CrossBag
 from crossbag._types import Array, Indices, Mask
-from crossbag.bags._top_up import TopUp, largest_at_risk
+from crossbag.bags._top_up import TopUp, largest_at_risk, with_random_units
 from crossbag.learners._bag import Bag, RareSet, Tally
 
 # A level that is spread over clusters cannot be a stratum, so a bag that misses it is drawn again.
@@ -64,6 +64,8 @@ class BagSampler:
 
     #: Each row's unit in a second direction, if there is one.
     crossed: Indices | None = None
+    #: Whether a bag on which a learner keeps failing may be given random rows.
+    has_last_resort = False
     #: The bags drawn ahead: their seed, each row's times out, and the fewest after each bag.
     _ahead: tuple[int, Array, list[int]] | None = None
 
@@ -164,6 +166,20 @@ class BagSampler:
             bag.tally[Tally.ROWS_ADDED] = int(bag.in_bag.sum() - size)
         return bag
 
+    def random_rows(self, seed: int, index: int) -> Iterator[list[int]]:
+        """Ever longer lists of rows to add to bag ``index``, by units drawn from its seed alone."""
+        if self.has_last_resort:
+            bag = self.draw(seed, index)
+            rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0, index, 0)))
+            ways = [with_random_units(inside, unit, rng) for inside, unit in self._ways(bag)]
+            for masks in zip(*ways, strict=True):
+                if len(rows := np.flatnonzero(np.all(masks, axis=0) & ~bag.in_bag)):
+                    yield rows.tolist()
+
+    def _ways(self, bag: Bag) -> list[tuple[Mask, Indices]]:
+        """For each direction of clustering: whether a row's unit is in the bag, and that unit."""
+        return [(bag.in_bag, self.unit_of_row)]
+
     def _plain(self, rng: np.random.Generator, index: int) -> Bag:
         for _ in range(_MAX_REDRAWS):
             chosen = np.zeros(self.n_units, dtype=bool)
@@ -224,11 +240,12 @@ class TwoWaySampler(BagSampler):
         bag.shared["ways"] = first.in_bag, second.in_bag
         return bag
 
+    def _ways(self, bag: Bag) -> list[tuple[Mask, Indices]]:
+        first, second = bag.shared["ways"]
+        return [(first, self.unit_of_row), (second, self._second.unit_of_row)]
+
     def _add(self, bag: Bag, rows: list[int]) -> None:
-        first, second = (
-            _with_units_of(rows, inside, way.unit_of_row)
-            for inside, way in zip(bag.shared["ways"], (self, self._second), strict=True)
-        )
+        first, second = (_with_units_of(rows, *way) for way in self._ways(bag))
         bag.in_bag, bag.out_of_bag = first & second, ~(first | second)
 
 

@@ -1,7 +1,8 @@
 """Which rows to add to a bag. No row is ever taken away, and no prediction altered.
 
 A bag that lacks a rare covariate value altogether gets one row with it. Other rows are added only
-to a bag on which a learner has failed, one at a time, until it runs.
+to a bag on which a learner has failed, until it runs: first its rare rows, one at a time, and as a
+last resort random ones.
 """
 
 import math
@@ -14,6 +15,8 @@ from crossbag.learners._bag import RareSet
 
 # No run has enough bags to meet a kind of bag that is rarer than this.
 _NEGLIGIBLE = 1e-9
+# The shares of the units outside a bag that are added in turn. Each step costs another fit.
+_RANDOM_SHARES = (1 / 8, 1 / 4, 1 / 2, 3 / 4, 7 / 8, 15 / 16, 1)
 
 
 def largest_at_risk(rho: float) -> int:
@@ -66,6 +69,18 @@ def remedies(
                     added.append(int(outside[order[outside].argmin()]))
                     inside |= unit == unit[added[-1]]
             yield list(added)
+
+
+def with_random_units(in_bag: Mask, unit: Indices, rng: np.random.Generator) -> Iterator[Mask]:
+    """The bag with ever more of the other units, and at last with all but one.
+
+    Each step holds the last one's. So a row that is still out has been in no fit, and its outcome
+    has had no part in where the steps end.
+    """
+    outside = rng.permutation(np.unique(unit[~in_bag]))
+    for share in _RANDOM_SHARES:
+        count = min(math.ceil(share * len(outside)), len(outside) - 1)
+        yield in_bag | np.isin(unit, outside[:count])
 
 
 def _can_take_more(item: RareSet, inside: Mask, unit: Indices) -> bool:

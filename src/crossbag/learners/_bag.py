@@ -19,6 +19,13 @@ class LearnerError(RuntimeError):
     """A learner failed on a bag."""
 
 
+class Failure(NamedTuple):
+    """Why a bag was given random rows."""
+
+    learner: str
+    message: str
+
+
 class RareSet(NamedTuple):
     """A few rows that a learner may be unable to do without."""
 
@@ -58,6 +65,7 @@ class Bag:
     shared: dict[Any, Any] = field(default_factory=dict)
     #: The learner at work, to attribute warnings to.
     working: str = ""
+    failure: Failure | None = None
 
     def seed(self) -> int:
         return int(self.rng.random() * MAX_SEED)
@@ -100,6 +108,9 @@ class Tally:
 
     ONE_CLASS = "one class"
     ROWS_ADDED = "rows added"
+    RANDOM_ROWS = "random rows"
+    #: Followed by a learner's name: the bags that were given random rows for its sake.
+    FAILED = "failed: "
 
 
 def borrowed(rows: Indices, within: Indices, sets: Sequence[RareSet], count: int) -> Indices:
