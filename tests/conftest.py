@@ -1,5 +1,6 @@
 import gc
 import os
+from importlib import import_module
 
 # The tests already run one process per core.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
@@ -7,7 +8,9 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 os.environ["MPLBACKEND"] = "Agg"
 
 import pytest  # noqa: E402
+import sklearn  # noqa: E402
 from hypothesis import settings  # noqa: E402
+from packaging.version import Version  # noqa: E402
 
 import crossbag  # noqa: E402
 from crossbag.bags._job import Job  # noqa: E402
@@ -16,6 +19,19 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 # With both hosts and all learners imported, each full collection is slow.
 gc.set_threshold(50_000, 20, 100)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """Skip what the oldest supported dependencies cannot do."""
+    if item.path.name == "test_stored.py" and Version(sklearn.__version__) < Version("1.9"):
+        pytest.skip("The stored files hold learners of scikit-learn 1.9.")
+    try:
+        return (yield)
+    except AttributeError as error:
+        if error.name == "DoubleMLPLPR" and not hasattr(import_module("doubleml"), error.name):
+            pytest.skip("This DoubleML has no DoubleMLPLPR.")
+        raise
 
 
 @pytest.fixture(autouse=True)

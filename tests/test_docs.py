@@ -38,3 +38,10 @@ def test_the_guide_for_contributors_names_real_files():
     folders = ROOT, ROOT / "src" / "crossbag"
     assert paths
     assert [path for path in paths if not any((top / path).exists() for top in folders)] == []
+
+
+def test_the_quick_tests_exist():
+    lines = (ROOT / "tests" / "quick.txt").read_text().splitlines()
+    named = [line.removeprefix("--deselect=").partition("::") for line in lines]
+    assert named
+    assert [path for path, _, test in named if test not in (ROOT / path).read_text()] == []
