@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -21,6 +21,7 @@ from crossbag.learners._global_state import isolated, repeated_after_imports, se
 from crossbag.learners._logs import asks_for_logs, without_logs
 from crossbag.learners._members import MemberCounts
 from crossbag.learners._steps import Fit, Step, fits_in
+from crossbag.learners._threads import thread_pools
 
 Result = TypeVar("Result")
 
@@ -52,7 +53,11 @@ class Job:
         one_thread: bool = False,
     ) -> list[BagResult]:
         work: dict[str, Any] = {"members": members, "retired": retired, "one_thread": one_thread}
-        with isolated(), config_context(**self.config):
+        with (
+            isolated(),
+            config_context(**self.config),
+            thread_pools().limit(limits=1) if one_thread else nullcontext(),
+        ):
             follow(self.filters)
             return [self.topped_up(i, self._fit, quick=True, **work)[1] for i in indices]
 

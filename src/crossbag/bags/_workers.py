@@ -4,18 +4,17 @@ The clock decides how large a round and its chunks are, and nothing else.
 """
 
 import math
-import sys
 import time
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack
-from functools import lru_cache
 from typing import Any
 
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
-from threadpoolctl import ThreadpoolController
 
+from crossbag.bags._cores import cores_for_bags
 from crossbag.bags._job import BagResult, Job
+from crossbag.bags._spare_workers import SharedCores
 from crossbag.learners._global_state import is_isolated
 from crossbag.learners._members import MemberCounts
 
@@ -25,19 +24,12 @@ _BYTES_PER_WORKER = 2**25
 _MOST_PIECES = 16
 
 
-@lru_cache(maxsize=1)
-def _thread_pools(n_modules: int) -> ThreadpoolController:
-    """Finding the thread pools is slow, and only an import can add one."""
-    return ThreadpoolController()
-
-
 def _run_chunk(job: Any, indices: range, *work: Any) -> list[BagResult]:
     if not isinstance(job, Job):
         import ray
 
         job = ray.get(job[0])
-    with _thread_pools(len(sys.modules)).limit(limits=1):
-        return job.run(indices, *work, one_thread=True)
+    return job.run(indices, *work, one_thread=True)
 
 
 def _chunks(start: int, stop: int, n_workers: int, smallest: int) -> Iterator[range]:
@@ -70,6 +62,9 @@ class Workers(ExitStack):
         self._job, self._n_jobs = job, n_jobs
         # Threads started from inside a bag would wait for ever for that bag to finish.
         self.count = 1 if is_isolated() else effective_n_jobs(n_jobs)
+        self._shared: SharedCores | None = None
+        if n_jobs is None and not is_isolated() and (cores := cores_for_bags(job)):
+            self.count, self._shared = cores, self.enter_context(SharedCores(job, cores))
         self._parallel: Any = None
         #: The bags for each worker in a round.
         self._share = 1
@@ -78,6 +73,9 @@ class Workers(ExitStack):
         self, bags: range, members: MemberCounts, retired: Collection[str], deadline: float
     ) -> Iterator[BagResult]:
         """Stops after the round in which the monotonic clock passes ``deadline``."""
+        if self._shared:
+            yield from self._shared.fit(bags, deadline, members, retired)
+            return
         start, stop = bags.start, bags.stop
         usual = _SECONDS_ALONE if self.count == 1 else _SECONDS_IN_PARALLEL
         largest = max(1, _BYTES_PER_WORKER // (8 * max(1, self._job.layout.n_predictions)))
