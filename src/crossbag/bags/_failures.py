@@ -11,8 +11,8 @@ from crossbag.learners._bag import Bag, Failure, LearnerError, Tally
 from crossbag.learners._steps import Fit
 
 _SETS_SHOWN = _LEARNERS_SHOWN = 3
-# A learner that fails on a fifth of its training sets would fail two in three fits on five folds.
-_MOST_FAILING = 0.2
+# A screen for a weak signal that passes on five folds can fail on a sixth of the half-sized bags.
+_MOST_FAILING = 1 / 4
 # The share is tested after each failed bag, so the level of one test is low.
 _LEVEL = 0.001
 
@@ -31,7 +31,7 @@ def _failed_bags(tally: Counter[str]) -> Counter[str]:
 def too_many_failures(tally: Counter[str], n_before: int, rho: float) -> str:
     """A sentence if, with one more failed bag, a binomial test finds their share too high.
 
-    That is above min(1/5, (1 - rho) / 2). The second bound exposes a learner that cannot predict
+    That is above min(1/4, (1 - rho) / 2). The second bound exposes a learner that cannot predict
     some row: it fails on the share 1 - rho of the bags, which random rows would seem to mend.
     """
     count, n_bags = _failed_bags(tally).total() + 1, n_before + 1
