@@ -20,30 +20,34 @@ from crossbag.learners._torch import are_equal, is_torch, weights_in
 Slot = Callable[[int], None]
 
 _MODEL_METHODS = ("fit", "train", "transform", "split")
-_GENERATORS = (np.random.RandomState, np.random.Generator, random.Random)
+_NUMPY_GENERATORS = (np.random.RandomState, np.random.Generator)
+_GENERATORS = (*_NUMPY_GENERATORS, random.Random)
 # The constructors in these libraries only store their arguments, and so draw nothing.
 _PLAIN_LIBRARIES = ("sklearn", "econml", "crossbag", "builtins", "functools")
 _BOOSTERS = ("lightgbm", "xgboost", "catboost")
 _NETWORK_LIBRARIES = ("torch", "keras", "tensorflow", "jax")
 
 
-def _is_seed_name(name: Any, value: Any) -> bool:
-    if name == "rng":  # where that is None, an int may be no use
-        return value is not None
-    return isinstance(name, str) and (name == "seed" or name.endswith(("_seed", "random_state")))
+def is_named_seed(name: Any, value: Any, generators: tuple[type, ...] = _NUMPY_GENERATORS) -> bool:
+    """Whether an argument has a seed's name and a seed's type, or is a list of such seeds.
+
+    The digests in checkpoints leave these out, so this rule is part of the file format.
+    """
+    is_named = isinstance(name, str) and (
+        name == "seed" or name.endswith(("_seed", "random_state"))
+    )
+    return is_named and all(
+        isinstance(each, (Integral, type(None), *generators)) and not isinstance(each, bool)
+        for each in (value if isinstance(value, list | tuple) else [value])
+    )
 
 
 def _is_seed(name: Any, value: Any) -> bool:
-    """Whether an argument is a random generator, or has a seed's name and a seed's type."""
-    values = value if isinstance(value, list | tuple) else [value]
+    """Whether every bag replaces this argument: a named seed, or a generator under any name."""
+    if name == "rng" and value is not None:  # where that is None, an int may be no use
+        name = "seed"
     is_generator = isinstance(value, _GENERATORS) or is_torch(value, "Generator", "torch")
-    return is_generator or (
-        _is_seed_name(name, value)
-        and all(
-            isinstance(each, (Integral, type(None), *_GENERATORS)) and not isinstance(each, bool)
-            for each in values
-        )
-    )
+    return is_generator or is_named_seed(name, value, _GENERATORS)
 
 
 def _library(item: Any) -> str:
