@@ -156,3 +156,12 @@ class Locked(Line):
 
 def test_a_learner_that_can_be_cloned_but_not_copied():
     assert toys.regress(Locked(), eps=100).estimate == toys.regress(eps=100).estimate
+
+
+def test_a_setting_whose_attributes_raise_is_no_model():
+    class Lazy:
+        def __getattr__(self, name):
+            raise AttributeError(name) if name.startswith("_") else ImportError("not installed")
+
+    learner = projecting(partial(lambda X, library: X, library=Lazy()))
+    assert toys.regress(learner, eps=100).estimate == toys.regress(eps=100).estimate

@@ -42,7 +42,11 @@ def _can_be_raised_again(category: type) -> bool:
 
 def users_filters() -> list[Filter]:
     with isolated(silent=False):  # another thread's run may have put its own in their place
-        return [(action, text, _name_of(cls), *at) for action, text, cls, *at in warnings.filters]  # type: ignore[misc]
+        return [
+            (action, text, _name_of(category), module, line)
+            for action, text, given, module, line in warnings.filters
+            for category in (given if isinstance(given, tuple) else [given])
+        ]
 
 
 def follow(filters: Sequence[Filter]) -> None:

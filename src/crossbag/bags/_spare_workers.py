@@ -54,8 +54,13 @@ def _job_in(path: Path) -> Job:
     return pickle.loads(path.read_bytes())  # type: ignore[no-any-return]
 
 
+def _run(job: Job, indices: range, *work: Any) -> list[BagResult]:
+    members, retired = work
+    return job.run(indices, members, retired, one_thread=True)
+
+
 def _run_chunk(path: Path, indices: range, *work: Any) -> list[BagResult]:
-    return _job_in(path).run(indices, *work, one_thread=True)
+    return _run(_job_in(path), indices, *work)
 
 
 class _Spares(ExitStack):
@@ -167,7 +172,7 @@ class SharedCores(ExitStack):
         return sum(_is_under_way(results) for _, results in chunks) < each * spares.count
 
     def _fit_here(self, indices: range, n_left: int, work: tuple[Any, ...]) -> list[BagResult]:
-        run = partial(self._job.run, indices, *work, one_thread=True)
+        run = partial(_run, self._job, indices, *work)
         may_start, began = self._spares is None and self._cores > 1, time.perf_counter()
         results, growth = with_peak_memory(run) if may_start else (run(), 0)
         seconds = max(time.perf_counter() - began, 1e-6)

@@ -17,7 +17,8 @@ from joblib.parallel import get_active_backend
 
 from crossbag.learners._interrupts import noticing_interrupts
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 # The global generators and the warning filters belong to the process, so its threads take turns.
 _process_state = threading.RLock()
@@ -51,7 +52,7 @@ _FRAMEWORKS = {"torch": _in_torch, "keras.src.backend.common.global_state": _in_
 
 
 def _framework_generators() -> dict[tuple[str, int], _Generator]:
-    found = {}
+    found: dict[tuple[str, int], _Generator] = {}
     for name, generators_in in _FRAMEWORKS.items():
         if (module := sys.modules.get(name)) is not None:
             try:

@@ -101,6 +101,13 @@ def is_frozen(item: Any) -> bool:
     return copier is not BaseEstimator.__sklearn_clone__ and copier(item) is item
 
 
+def _has(item: Any, name: str) -> bool:
+    try:
+        return hasattr(item, name)
+    except Exception:  # from its __getattr__, as in a lazy module or a dict with attributes
+        return False
+
+
 def _settings(item: Any) -> dict[Any, Any] | None:
     """What ``item`` is made of, if it may hold a seed."""
     if isinstance(item, dict):
@@ -111,9 +118,9 @@ def _settings(item: Any) -> dict[Any, Any] | None:
         return None  # its weights may be pretrained, so nothing in it is drawn again
     if isinstance(item, functools.partial):
         return {"keywords": item.keywords, "args": item.args}
-    if hasattr(item, "get_params") and hasattr(item, "set_params"):
+    if _has(item, "get_params") and _has(item, "set_params"):
         return dict(item.get_params(deep=False))
-    acts = any(hasattr(item, name) for name in _MODEL_METHODS) or (
+    acts = any(_has(item, name) for name in _MODEL_METHODS) or (
         callable(item) and not inspect.isroutine(item)
     )
     return vars(item) if acts and hasattr(item, "__dict__") else None
