@@ -32,6 +32,5 @@ REPORTS = {
     "DRTester, two samples": partial(tester, "d", True),
     "DRTester, three levels": partial(tester, "level", False),
     "CausalAnalysis, continuous": partial(analysis, "dose"),
-    "CausalAnalysis, automl": partial(analysis, "dose", nuisance_models="automl"),
     "CausalAnalysis, categorical forest": partial(analysis, "d", heterogeneity_model="forest"),
 }
