@@ -158,6 +158,11 @@ def test_pretrained_weights_are_never_reset(make):
     assert (getattr(Learner(given).fresh(3), holder).layer.weight == 0.5).all()
 
 
+def test_skorchs_table_is_printed_for_one_bag(capsys):
+    regress(skorch_net(partial(nn.Linear, 3, 1)).set_params(callbacks=None))
+    assert capsys.readouterr().out.count("train_loss") == 1
+
+
 def test_a_frozen_network_is_data():
     frozen = FrozenEstimator(RandomFeatures(nn.Linear(3, 3)).fit(X, Y))
     assert Learner(frozen).seeds.out_of_reach == []

@@ -40,14 +40,21 @@ def without_logs(unless: Callable[[], bool] = lambda: False) -> AbstractContextM
     return redirect_stdout(_WithoutLogs(sys.stdout, unless))  # type: ignore[type-var]
 
 
+def _default(cls: type, name: str) -> Any:
+    """That of the nearest constructor that names the argument. Others pass it on as a keyword."""
+    for base in cls.__mro__:
+        if inspect.isfunction(constructor := vars(base).get("__init__")):
+            parameters = inspect.signature(constructor).parameters
+            if name in parameters:
+                return parameters[name].default
+    return None
+
+
 def asks_for_logs(learner: Any) -> bool:
     """Whether the user has set the verbosity of some part. scikit-learn's own is never dropped."""
-    for part, settings in parts_of(learner):
-        given = {name: settings[name] for name in _VERBOSITY_NAMES if name in settings}
-        if given and not type(part).__module__.startswith("sklearn"):
-            parameters = inspect.signature(type(part).__init__).parameters
-            for name, value in given.items():
-                default = parameters[name].default if name in parameters else None
-                if value not in (default, None, -1):
-                    return True
-    return False
+    return any(
+        settings[name] not in (None, -1, _default(type(part), name))
+        for part, settings in parts_of(learner)
+        for name in _VERBOSITY_NAMES
+        if name in settings and not type(part).__module__.startswith("sklearn")
+    )
