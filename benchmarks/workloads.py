@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from doubleml import DoubleMLData
 from matplotlib.figure import Figure
+from sklearn.base import clone
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
 from crossbag import compare_methods
@@ -23,6 +24,8 @@ from crossbag.studies._pairs import share_interval
 CONTROLS = "sex race age education smokeintensity smokeyrs exercise active wt71"
 W = ["W1", "W2", "W3", "W4"]
 _SAVED = []
+# One for all baselines, so that each forest is compared with scikit-learn's only once.
+_PERMITS = []
 
 
 def command_line(description, **options):
@@ -103,9 +106,13 @@ def irm(data, learners, seed, resampling=None):
 
 def quick(forest, seed):
     """Trees like the whole ``forest``'s, sooner. For baselines that are not timed."""
-    from crossbag.learners._learner import quick_ensemble  # here, so that 0.2.0 can run a study
+    from crossbag import fast  # here, so that earlier releases can run a study
 
-    return quick_ensemble(forest).set_params(random_state=seed)
+    if not _PERMITS:
+        _PERMITS.append(fast.Permit())
+    model = clone(forest).set_params(random_state=seed)
+    fast.put_stand_ins(model, _PERMITS[0])
+    return model
 
 
 def show_comparison(audits, eps, delta, picture):

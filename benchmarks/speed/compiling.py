@@ -17,10 +17,7 @@ LEARNERS = [
     "GradientBoostingRegressor(n_estimators=5)",
     "LassoCV()",
     "LogisticRegressionCV()",
-    "LogisticRegressionCV(solver='newton-cholesky')",
-    "LogisticRegressionCV(solver='liblinear')",
     "LogisticRegressionCV(solver='liblinear', penalty='l1')",
-    "LogisticRegressionCV(solver='saga', penalty='l1')",
 ]
 FIT = """
 import time

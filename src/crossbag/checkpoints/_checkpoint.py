@@ -11,7 +11,7 @@ from crossbag._types import Floats
 from crossbag.bags._job import Job
 from crossbag.bags._pool import Pool
 from crossbag.checkpoints._file import Content, check_path, read, refusal, write
-from crossbag.checkpoints._first_bag import agrees, first_bag
+from crossbag.checkpoints._first_bag import agrees, first_bag, with_other_routes
 from crossbag.checkpoints._identity import identity, rule_digest
 from crossbag.checkpoints._state import State
 from crossbag.checkpoints._upgrades import upgraded, with_current_fields
@@ -81,7 +81,8 @@ class Checkpoint:
         self._fields["seeds_featurizer"] = saved["seeds_featurizer"]
         self._first_bag = [values for name, values in saved.items() if name[:9] == "first_bag"]
         if "agrees" not in saved:  # an upgrade may have settled that in its own way
-            saved["agrees"] = agrees(self._first_bag, self._refit, state.notices)
+            refits = self._refit, *with_other_routes(self._job)
+            saved["agrees"] = any(agrees(self._first_bag, each, state.notices) for each in refits)
         if not saved["agrees"]:
             cause = "it was made with other learners: the same rows now give other predictions"
             raise refusal(self.path, cause)

@@ -3,12 +3,14 @@
 A digest of a learner cannot see that a function which it calls, or a global variable, was edited.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
 from crossbag._types import Floats
 from crossbag.bags._job import Job
+from crossbag.fast import n_members
 from crossbag.learners._global_state import isolated
 from crossbag.learners._members import MemberCounts
 
@@ -36,6 +38,29 @@ def first_bag(job: Job) -> list[Floats]:
         )
     outputs = job.layout.unpack(predictions).values()
     return [values.ravel()[:: 1 + values.size // _MOST_VALUES] for values in outputs]
+
+
+def with_other_routes(job: Job) -> Iterator[Callable[[], list[Floats]]]:
+    """``first_bag`` as it was if the comparisons of the forests' fast paths ended otherwise.
+
+    A forest that passes grows two trees here, and one that does not grows them all. That can differ
+    between two machines, of which one lacks a compiler.
+    """
+    learners = [fit.learner for fit in job.fits if not fit.votes]
+    today = [each.n_members for each in learners]
+
+    def refit(counts: list[int]) -> list[Floats]:
+        try:
+            for learner, count in zip(learners, counts, strict=True):
+                learner.n_members = count
+            return first_bag(job)
+        finally:
+            for learner, count in zip(learners, today, strict=True):
+                learner.n_members = count
+
+    for counts in ([n_members(each.template) for each in learners], [0] * len(learners)):
+        if counts != today:
+            yield partial(refit, counts)
 
 
 def agrees(stored: list[Floats], refit: Callable[[], list[Floats]], notices: list[str]) -> bool:

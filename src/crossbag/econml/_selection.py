@@ -9,7 +9,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from econml.sklearn_extensions.model_selection import ListSelector, SklearnCVSelector
@@ -20,14 +20,15 @@ from crossbag._types import Indices
 from crossbag.bags._rare_sets import in_covariates, reads_levels
 from crossbag.econml._host import Inside, as_list, fit_fold, leaves, preliminary_estimator
 from crossbag.econml._inputs import Inputs
-from crossbag.fast import last_step, n_members, put_stand_ins
+from crossbag.fast import last_step, n_members
 from crossbag.learners._bag import LearnerError
 from crossbag.learners._encoders import check_levels
 from crossbag.learners._global_state import isolated
 from crossbag.learners._inner_folds import deal
-from crossbag.learners._learner import quick_ensemble
+from crossbag.learners._learner import Learner
 from crossbag.learners._seeds import Seeds
 from crossbag.learners._stacking import Stacking
+from crossbag.learners._trial import Task, try_fast_paths
 
 Folds = list[tuple[Indices, Indices]]
 
@@ -35,6 +36,9 @@ Folds = list[tuple[Indices, Indices]]
 REPEATS = 3
 # A large rho needs many folds in one set. The limit, reached at rho = 0.95, bounds their cost.
 _FOLDS_TO_SELECT_ON, _MOST_FOLDS = 2 * REPEATS, 20
+# The folds are the same for every seed, so a learner that fails on an odd one gets other folds. If
+# it fails on a fifth of all training sets, one of this many draws of six serves 99 times in 100.
+_MOST_DRAWS = 16
 # Each runner-up is fitted in every bag, so there are few.
 _MOST_RUNNERS_UP = 2
 # A score is an R squared or an accuracy, and its standard error is below 1 / sqrt(rows).
@@ -100,20 +104,18 @@ def select(inside: Inside, inputs: Inputs, settings: CrossBag, once: bool = Fals
         check_levels(name, learner, covariates, everyone, units, None)
     order = inputs.order_by_content()
     ordered = inputs.take(order)
-    repeats = list(_repeated_folds(ordered, rho, list(learners.values())))[: 1 if once else None]
-    try:
-        stages, nuisances, models, scores, fitted = _cross_fit(inside, ordered, repeats, quick)
-    except Exception as error:
-        # Try all the rows, to tell a learner that needs more of them from one that always fails.
+    failure: tuple[Exception, int] | None = None
+    for draw in range(_MOST_DRAWS if settings.top_up else 1):
+        repeats = list(_repeated_folds(ordered, rho, [*learners.values()], draw))
+        repeats = repeats[:1] if once else repeats
         try:
-            _cross_fit(inside, ordered, [[(everyone, everyone)] * 2], quick)
-        except Exception:
-            raise error from None
-        raise LearnerError(
-            f"A learner fits on all {len(everyone):,} rows, but failed on a bag's share of them, "
-            f"{len(repeats[0][0][0]):,}: {type(error).__name__}: {error}\nRaise rho so that a bag "
-            "holds more, or merge rare levels."
-        ) from error
+            stages, nuisances, models, scores, fitted = _cross_fit(inside, ordered, repeats, quick)
+            break
+        except Exception as error:
+            failure = failure or (error, len(repeats[0][0][0]))
+    else:
+        assert failure is not None
+        _explain_failure(inside, ordered, quick, *failure)
     runners_up = {k: _runners_up(v, len(order)) for k, v in leaves(stages)}
     restored = tuple(values[np.argsort(order)] for values in nuisances)
     return Selection(
@@ -121,9 +123,27 @@ def select(inside: Inside, inputs: Inputs, settings: CrossBag, once: bool = Fals
     )
 
 
-def _repeated_folds(inputs: Inputs, rho: float, learners: list[Any]) -> Iterator[Folds]:
+def _explain_failure(
+    inside: Inside, inputs: Inputs, quick: bool, error: Exception, n_train: int
+) -> NoReturn:
+    """Try all the rows, to tell a learner that needs more of them from one that always fails."""
+    everyone = np.arange(len(inputs.Y))
+    try:
+        _cross_fit(inside, inputs, [[(everyone, everyone)] * 2], quick)
+    except Exception:
+        raise error from None
+    raise LearnerError(
+        f"A learner fits on all {len(everyone):,} rows, but failed on a bag's share of them, "
+        f"{n_train:,}: {type(error).__name__}: {error}\nRaise rho so that a bag holds more, or "
+        "merge rare levels."
+    ) from error
+
+
+def _repeated_folds(
+    inputs: Inputs, rho: float, learners: list[Any], draw: int = 0
+) -> Iterator[Folds]:
     """Folds that train on a share ``rho`` at least, with each rare level spread over them."""
-    sampler, rng = inputs.sampler(rho), np.random.default_rng(0)
+    sampler, rng = inputs.sampler(rho), np.random.default_rng(draw)
     everyone, unit = np.arange(sampler.n_rows), sampler.unit_of_row
     n_folds = min(max(2, math.ceil(1 / (1 - rho) - 1e-9)), _MOST_FOLDS, sampler.n_units)
     rare = in_covariates(inputs.covariates, everyone, None, reads_levels(learners), _FEW_ROWS)
@@ -166,7 +186,7 @@ def _cross_fit(
     for stage in as_list(stages):
         args = (*nuisances, inputs.Y, inputs.T)
         stage.train(True, [fold for each in repeats for fold in each], *args, **keywords)
-        swaps = _quick_forests(stage) if quick else {}
+        swaps = _quick_forests(stage, folds, args, keywords) if quick else {}
         values, trained, scored = on_folds(copy.deepcopy(stage, dict(swaps)), args)
         for parts in zip(*values, strict=True):
             nuisances += (np.full((len(inputs.Y), *parts[0].shape[1:]), np.nan),)
@@ -180,15 +200,30 @@ def _cross_fit(
     return stages, nuisances, models if isinstance(stages, list) else models[0], scores, fitted
 
 
-def _quick_forests(stage: Any) -> dict[int, Any]:
+def _quick_forests(
+    stage: Any, folds: Folds, args: tuple[Any, ...], keywords: dict[str, Any]
+) -> dict[int, Any]:
     """Fast-path copies of the forests and super learners, by the ids of the originals."""
-    swaps = {}
-    for learner in (leaf.best_model for _, leaf in leaves(stage)):
-        if n_members(learner):
-            swaps[id(learner)] = quick_ensemble(learner)
-        elif isinstance(last_step(learner), Stacking) and put_stand_ins(quick := clone(learner)):
-            swaps[id(learner)] = quick
-    return swaps
+    chosen = (leaf.best_model for _, leaf in leaves(stage))
+    learners = {
+        id(model): Learner(model)
+        for model in chosen
+        if n_members(model) or isinstance(last_step(model), Stacking)
+    }
+    for learner in learners.values():
+        learner.take_fast_paths(with_ensembles=True)
+
+    def copies(quick: bool) -> dict[int, Any]:
+        on_fast_paths = ((key, each) for key, each in learners.items() if not each.why_own)
+        return {key: each.as_seeded(each.n_members, quick) for key, each in on_fast_paths}
+
+    def predict(index: int, quick: bool) -> list[Any]:
+        with isolated(index):
+            trial = copy.deepcopy(stage, copies(quick))
+            return list(fit_fold(trial, *folds[index], args, keywords)[0])
+
+    try_fast_paths([Task(learners.values(), predict)])
+    return copies(quick=True)
 
 
 def _runners_up(leaf: Any, n_rows: int) -> list[Any]:

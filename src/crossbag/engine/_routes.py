@@ -1,20 +1,15 @@
 """Decide for each nuisance whether a fast path or the user's own learner is to be fitted."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from crossbag._settings import CrossBag
+from crossbag._types import Floats
 from crossbag.bags._job import Job
 from crossbag.fast import OnAnyBag, Record, Rows, Table, stand_in_for
-from crossbag.learners._bag import LearnerError
-from crossbag.learners._global_state import isolated
-from crossbag.learners._members import MemberCounts
-from crossbag.learners._steps import Fit
-
-# The comparisons choose their own sizes, so the bags around them can be small.
-_BAGS, _MEMBERS = 2, MemberCounts(2)
+from crossbag.learners._steps import Fit, Step
+from crossbag.learners._trial import Task, try_fast_paths
 
 
 def choose_routes(job: Job, settings: CrossBag) -> dict[str, set[str]]:
@@ -26,21 +21,15 @@ def choose_routes(job: Job, settings: CrossBag) -> dict[str, set[str]]:
     for learner in learners.values() if settings.fast_paths else ():
         learner.take_fast_paths(settings.forest_path)
     _share_tables(job)
-    records = {name: Record(compares=True) for name in learners}
-    work: dict[str, Any] = {"members": _MEMBERS, "quick": True, "one_thread": True}
-    with isolated():
-        for step in job.steps:
-            quick = [name for name, each in step.learners.items() if not each.why_own]
-            try:
-                for index in range(_BAGS if quick else 0):
-                    fit = partial(job.predictions, steps=[step])
-                    job.topped_up(index, fit, explains=False, records=records, **work)
-            except LearnerError:  # the user's learner will give its own error, if it has one
-                for name in quick:
-                    records[name].mismatch = "it failed on the first bags"
-    for name, record in records.items():
-        if record.mismatch:
-            learners[name].leave_fast_paths(f"the fast path does not agree: {record.mismatch}")
+    records = {name: Record() for name in learners}
+
+    def predict(step: Step, index: int, quick: bool) -> list[Floats]:
+        fit = partial(job.predictions, steps=[step])
+        bag, flat = job.topped_up(index, fit, explains=False, records=records, quick=quick)
+        outputs, (_, test) = job.layout.unpack(flat), bag.rows_of(step.rows)
+        return [outputs[name][test] for name in step.shapes]
+
+    try_fast_paths([Task(step.learners.values(), partial(predict, step)) for step in job.steps])
     for step in job.steps:
         if type(step) is Fit and step.learner.n_members and step.tables:
             step.on_any_bag = _on_any_bag(step)

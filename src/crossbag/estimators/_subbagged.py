@@ -21,13 +21,28 @@ from crossbag._checks import MAX_SEED, check_count, check_fraction, check_positi
 from crossbag._types import Array, Floats, Indices, RandomStateLike
 from crossbag.bounds import bags_for_predictions
 from crossbag.fast import take_rows
-from crossbag.learners._global_state import global_state_restored, seed_global_state, seeding_lock
+from crossbag.learners._global_state import (
+    global_state_restored,
+    repeated_after_imports,
+    seed_global_state,
+    seeding_lock,
+)
+from crossbag.learners._interrupts import noticing_interrupts
 from crossbag.learners._learner import Learner
 
 #: As a share of the predictions' range. It is the tolerance of the paper's first experiment.
 _DEFAULT_EPS = 0.1
 #: Bags go to a worker in batches, since sending the data can take longer than one small fit.
 _BAGS_PER_TASK = 32
+
+
+@repeated_after_imports
+def _fit_one(learner: Learner, X: Any, y: Array, seed: int, global_seed: int) -> Any:
+    seed_global_state(global_seed)
+    model = learner.fresh(seed)
+    with noticing_interrupts():
+        model.fit(X, y)
+    return model
 
 
 def _fit_bags(
@@ -43,10 +58,8 @@ def _fit_bags(
             )
             if learner.ordered_by:
                 rows = np.sort(rows)
-            seed_global_state(int(rng.integers(MAX_SEED)))
-            model = learner.fresh(seed)
-            model.fit(take_rows(X, rows), y[rows])
-            models.append(model)
+            global_seed = int(rng.integers(MAX_SEED))
+            models.append(_fit_one(learner, take_rows(X, rows), y[rows], seed, global_seed))
     return models
 
 

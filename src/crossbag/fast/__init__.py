@@ -3,33 +3,48 @@
 To add one, write its stand-ins (see ``_stand_in``) and give it a row in ``_paths.PATHS``.
 """
 
-from crossbag.fast._compiling import announcing_compilation
+from crossbag.fast._agreement import fail_alike, gap_in_outputs, gap_in_scores, search_scores
+from crossbag.fast._compiling import announcing_compilation, why_not_compiled
 from crossbag.fast._features import Rows, Table, take_rows
 from crossbag.fast._paths import (
-    last_step,
     n_members,
-    predicting_parts,
     put_stand_ins,
     set_members,
+    set_members_to_compare,
+    shorten_ensembles,
     stand_in_for,
+    stand_ins_in,
     work_per_member,
 )
-from crossbag.fast._stand_in import OnAnyBag, Record, StandIn, recording
+from crossbag.fast._permit import Permit, Record, Stage, describe, recording
+from crossbag.fast._places import last_step
+from crossbag.fast._stand_in import DISAGREES, OnAnyBag, StandIn
 
 __all__ = [
+    "DISAGREES",
     "OnAnyBag",
+    "Permit",
     "Record",
     "Rows",
+    "Stage",
     "StandIn",
     "Table",
     "announcing_compilation",
+    "describe",
+    "fail_alike",
+    "gap_in_outputs",
+    "gap_in_scores",
     "last_step",
     "n_members",
-    "predicting_parts",
     "put_stand_ins",
     "recording",
+    "search_scores",
     "set_members",
+    "set_members_to_compare",
+    "shorten_ensembles",
     "stand_in_for",
+    "stand_ins_in",
     "take_rows",
+    "why_not_compiled",
     "work_per_member",
 ]

@@ -10,6 +10,8 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
+from crossbag.fast._permit import describe
+
 _lock = threading.RLock()
 _loaded: dict[Callable[..., Any], Any] = {}
 _announce: ContextVar[Callable[[str], None] | None] = ContextVar("announce", default=None)
@@ -23,6 +25,14 @@ def announcing_compilation(announce: Callable[[str], None]) -> Iterator[None]:
         yield
     finally:
         _announce.reset(token)
+
+
+def why_not_compiled() -> str:
+    try:
+        import numba
+    except Exception as error:  # it may be installed and broken, as beside too new a NumPy
+        return f"Numba cannot be imported: {describe(error)}"
+    return "Numba's compiler is switched off" if numba.config.DISABLE_JIT else ""  # type: ignore[attr-defined]
 
 
 def load(

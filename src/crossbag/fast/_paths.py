@@ -1,34 +1,17 @@
-"""The table of fast paths, and where in a user's learner their stand-ins may go."""
+"""The table of fast paths, and the changes that a run makes to its own copies of a learner."""
 
-from collections.abc import Iterator
 from typing import Any
 
-from sklearn.pipeline import Pipeline
-
 from crossbag.fast import boosting, forests, penalised
+from crossbag.fast._permit import Permit
+from crossbag.fast._places import grids_of, in_places, is_wrapper, last_step
 from crossbag.fast._stand_in import StandIn
+from crossbag.fast.kernel._sizes import is_count
 
 #: Each path gives the stand-in for a class, or None. A subclass may do anything, and has none.
 PATHS = (forests, boosting, penalised)
-
-#: The learners that only fit and ask the learners in these parameters, and never look inside them.
-_CONTAINERS = {
-    "sklearn.GridSearchCV": ("estimator", "param_grid"),
-    "sklearn.RandomizedSearchCV": ("estimator", "param_distributions"),
-    "sklearn.HalvingGridSearchCV": ("estimator", "param_grid"),
-    "sklearn.HalvingRandomSearchCV": ("estimator", "param_distributions"),
-    "sklearn.StackingRegressor": ("estimators", "final_estimator"),
-    "sklearn.StackingClassifier": ("estimators", "final_estimator"),
-    "sklearn.VotingRegressor": ("estimators",),
-    "sklearn.VotingClassifier": ("estimators",),
-    "sklearn.CalibratedClassifierCV": ("estimator",),
-    "sklearn.TransformedTargetRegressor": ("regressor",),
-    "sklearn.MultiOutputRegressor": ("estimator",),
-    "sklearn.OneVsRestClassifier": ("estimator",),
-    "econml.GridSearchCVList": ("estimator_list",),
-    "crossbag.SuperLearnerRegressor": ("estimators",),
-    "crossbag.SuperLearnerClassifier": ("estimators",),
-}
+# What a composite reads from an ensemble does not depend on its size, and more trees cost time.
+_SHORT = 2
 
 
 def stand_in_for(learner: Any) -> Any:
@@ -38,42 +21,31 @@ def stand_in_for(learner: Any) -> Any:
     return next(filter(None, (path.stand_in_for(type(learner)) for path in PATHS)), None)
 
 
-def last_step(learner: Any) -> Any:
-    while type(learner) is Pipeline and learner.steps:
-        learner = learner.steps[-1][1]
-    return learner
+def stand_ins_in(learner: Any) -> list[tuple[Any, Any]]:
+    """Each part of ``learner`` for which a stand-in may stand, with that one's class."""
+    return [(part, cls) for part in in_places(learner) if (cls := stand_in_for(part))]
 
 
-def predicting_parts(item: Any) -> Iterator[Any]:
-    """The learners inside ``item`` of which nothing but their predictions is used."""
-    item = last_step(item)
-    kind = f"{type(item).__module__.partition('.')[0]}.{type(item).__name__}"
-    if isinstance(item, dict):
-        yield from predicting_parts(list(item.values()))
-    elif isinstance(item, list | tuple):
-        for each in item:
-            yield from predicting_parts(each)
-    elif kind in _CONTAINERS and not _scores_with_own_code(getattr(item, "scoring", None)):
-        yield from predicting_parts([getattr(item, name) for name in _CONTAINERS[kind]])
-    elif hasattr(item, "fit") and not isinstance(item, type):
-        yield item
+def put_stand_ins(learner: Any, permit: Permit, with_ensembles: bool = True) -> None:
+    """Change a private copy in place."""
+    for part, cls in stand_ins_in(learner):
+        if with_ensembles or not cls.members:
+            part.__class__, part.permit = cls, permit
 
 
-def _scores_with_own_code(scoring: Any) -> bool:
-    """A scorer of the user's own gets the fitted learner, and may read any of its attributes."""
-    scorers = scoring.values() if isinstance(scoring, dict) else [scoring]
-    return any(
-        callable(each) and not type(each).__module__.startswith("sklearn") for each in scorers
-    )
+def shorten_ensembles(learner: Any) -> None:
+    """Leave a few trees in each ensemble of a private copy, whatever size its grids ask for."""
 
+    def short(size: Any) -> Any:
+        return min(size, _SHORT) if is_count(size) else size
 
-def put_stand_ins(learner: Any, with_ensembles: bool = True) -> bool:
-    """Change a private copy in place, and say whether it got any stand-in."""
-    found = [(part, stand_in_for(part)) for part in predicting_parts(learner)]
-    found = [(part, cls) for part, cls in found if cls and (with_ensembles or not cls.members)]
-    for part, cls in found:
-        part.__class__ = cls
-    return bool(found)
+    for part, cls in stand_ins_in(learner):
+        if cls.grows_trees:
+            part.n_estimators = short(part.n_estimators)
+    searches = filter(is_wrapper, in_places(learner))
+    for grid in [grid for search in searches for grid in grids_of(search)]:
+        for key in [key for key in grid if key.endswith("n_estimators")]:
+            grid[key] = [_SHORT] if hasattr(grid[key], "rvs") else [*map(short, grid[key])]
 
 
 def n_members(learner: Any) -> int:
@@ -89,6 +61,13 @@ def set_members(learner: Any, count: int) -> None:
     """Change a private copy of a mean of members in place."""
     ensemble = last_step(learner)
     vars(ensemble).update(stand_in_for(ensemble).with_members(ensemble, count))
+
+
+def set_members_to_compare(learner: Any) -> None:
+    """As ``set_members``, but all else stays as the user set it, for scikit-learn to judge."""
+    ensemble = last_step(learner)
+    cls = stand_in_for(ensemble)
+    setattr(ensemble, cls.members, cls.members_to_compare(ensemble))
 
 
 def work_per_member(learner: Any, n_train: float, n_test: float, n_features: int) -> float:

@@ -1,71 +1,41 @@
 """What every fast path has in common.
 
 A fast path is a set of stand-ins. A stand-in is a subclass of one of scikit-learn's learners, with
-the same parameters, so it can take that learner's place in a Pipeline, a search or a stack. It
-answers three questions:
+the same name and parameters, so it can take that learner's place in a Pipeline, a search or a
+stack. ``StandIn.fit`` is the only way to compiled code, and takes it only if all of these hold:
 
-1. ``refusal``: do I serve these parameters and this data, and if not, why? Whatever it does not
-   serve goes to scikit-learn's own ``fit``, which also gets to refuse bad input.
-2. ``fit_quickly`` and ``predict_quickly``: what do I predict from these rows? What depends on the
-   features alone is computed once per run, through ``Table.prepared``.
-3. ``mismatch``: does the user's own learner agree? It is asked on the first bags of each run.
+1. scikit-learn's own validation accepts the parameters, and the stand-in knows each of them.
+2. ``refusal`` finds nothing in their values, or in the data, that the path does not serve.
+3. Settings of these kinds have passed a comparison in this run, which the ``Permit`` records.
+
+Otherwise, and after any exception, the fit is scikit-learn's own, with its errors and warnings.
 """
 
-import importlib.util
-import os
-from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass, field
-from functools import cache
+import copy
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.utils.validation import validate_data
+from sklearn.base import clone
 
 from crossbag._types import Array, Floats, Indices
+from crossbag.fast import _settings
 from crossbag.fast._features import Rows, Table, is_finite
+from crossbag.fast._permit import Heard, Permit, Stage, describe, listening, note_route, repeat
 
 #: Takes the rows to train on, the rows to predict, a count of members and a seed. Gives one column
 #: for a regressor, and one for each class of a classifier. Of two classes it may omit the first.
 OnAnyBag = Callable[[Indices, Indices, int, int], Floats]
 
-
-@dataclass
-class Record:
-    """What the stand-ins inside one fit have to report."""
-
-    #: Whether to compare them with the user's own learners.
-    compares: bool = False
-    #: Each route that ran, with its reason if that is scikit-learn's.
-    routes: set[str] = field(default_factory=set)
-    #: How often each set of parameters has been compared, and the first difference found.
-    compared: Counter[str] = field(default_factory=Counter)
-    mismatch: str = ""
+DISAGREES = "the fast path does not agree: {}"
 
 
-_record: ContextVar[Record | None] = ContextVar("record", default=None)
+class Unserved(Exception):
+    """A refusal that shows only once a fit is under way. The message says why."""
 
 
-@contextmanager
-def recording(record: Record) -> Iterator[Record]:
-    token = _record.set(record)
-    try:
-        yield record
-    finally:
-        _record.reset(token)
-
-
-def own_route(reason: str) -> str:
-    return f"scikit-learn ({reason})"
-
-
-@cache
-def why_not_compiled() -> str:
-    if importlib.util.find_spec("numba") is None:
-        return "Numba is not installed"
-    return "" if os.environ.get("NUMBA_DISABLE_JIT", "0") == "0" else "NUMBA_DISABLE_JIT is set"
+class Unsolved(Exception):
+    """A solver has failed. During the comparisons, that counts as a mismatch."""
 
 
 class StandIn:
@@ -73,28 +43,43 @@ class StandIn:
 
     #: The path's name in reports.
     route: ClassVar[str]
+    #: The parameters whose meaning is known. A later release of scikit-learn may have others.
+    known: ClassVar[frozenset[str]]
     #: If the prediction is a mean of independent members, the parameter that counts them.
     members: ClassVar[str] = ""
+    #: Whether it is an ensemble of trees, whose random numbers are not scikit-learn's.
+    grows_trees: ClassVar[bool] = False
     #: Whether the features may hold NaN.
     takes_nan: ClassVar[bool] = False
     #: How many of a run's fits are compared with scikit-learn's, for each set of parameters.
     comparisons: ClassVar[int] = 2
 
-    @staticmethod
-    def with_members(learner: Any, count: int) -> dict[str, Any]:
-        """For a mean of members: the parameters that make ``learner`` a mean of ``count``."""
-        raise NotImplementedError
+    permit: Permit | None = None
+    is_quick_ = False
+    #: Set by ``fit_quickly`` if the solver reached ``max_iter``, of which scikit-learn warns.
+    stops_short = False
+    _answering: Any = None
 
-    @staticmethod
-    def work_per_member(learner: Any, n_train: float, n_test: float, n_features: int) -> float:
-        """For a mean of members: the cost of one, in values looked at. Infinite if unknown."""
-        raise NotImplementedError
+    def __init_subclass__(cls, **options: Any) -> None:
+        if not issubclass(original := cls.__bases__[-1], StandIn):
+            cls.__name__ = original.__name__  # for messages; pickle goes by __qualname__
+        super().__init_subclass__(**options)
+
+    def __sklearn_clone__(self) -> Any:
+        plain = copy.copy(self)
+        plain.__class__ = type(self).__bases__[-1]
+        fresh = clone(plain)
+        fresh.__class__, fresh.permit = type(self), self.permit
+        return fresh
+
+    # What a path provides
 
     def refusal(self, X: Rows, y: Array, weights: Floats | None) -> str:
         """Why this fit is left to scikit-learn, or "". What is not recognised must be refused.
 
-        Already checked: ``X`` is dense, numeric and finite; ``y`` is a finite vector, of at least
-        two class labels for a classifier; the weights are finite, not negative and not all zero.
+        Already checked: the parameters are valid and known; ``X`` is dense, numeric and finite;
+        ``y`` is a finite vector, of at least two class labels for a classifier; the weights are
+        finite, not negative and not all zero.
         """
         raise NotImplementedError
 
@@ -106,52 +91,171 @@ class StandIn:
         """A regressor's predictions, or a classifier's probabilities with one column per class."""
         raise NotImplementedError
 
-    def mismatch(self, X: Rows, y: Array, weights: Floats | None) -> str:
-        """After ``fit_quickly``: how ``original()`` differs on these rows, or "" if it agrees.
+    def for_comparison(self) -> dict[str, Any]:
+        """After ``fit_quickly``: the changes with which the original repeats or shortens it."""
+        raise NotImplementedError
+
+    def mismatch(self, theirs: Any, X: Rows, y: Array, weights: Floats | None) -> str:
+        """How ``theirs``, the original after those changes and the same fit, differs; or "".
 
         Here ``y`` holds the labels as they were given.
         """
         raise NotImplementedError
 
+    # What a mean of members provides too
+
+    @staticmethod
+    def with_members(learner: Any, count: int) -> dict[str, Any]:
+        """The parameters that make ``learner`` a mean of ``count``."""
+        raise NotImplementedError
+
+    @staticmethod
+    def members_to_compare(learner: Any) -> int:
+        """The fewest with which scikit-learn still gives all its errors and warnings."""
+        raise NotImplementedError
+
+    @staticmethod
+    def work_per_member(learner: Any, n_train: float, n_test: float, n_features: int) -> float:
+        """The cost of one, in values looked at. Infinite if unknown."""
+        raise NotImplementedError
+
     def on_any_bag(
         self, X: Rows, y: Array, weights: Floats | None, points: Table
     ) -> OnAnyBag | None:
-        """Optional, for a mean of members: fit and predict for any subset of ``X``, in one call.
+        """Optional: fit and predict for any subset of ``X``, in one call.
 
         It must give what ``fit`` and ``predict`` would. ``y`` and ``weights`` are for all rows.
         """
         return None
+
+    # The way in
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **others: Any) -> Any:
+        weighted = {} if sample_weight is None else {"sample_weight": sample_weight}
+        self._given = Rows.of(X), y, others | weighted
+        self.is_quick_, self.stops_short, self._answering = False, False, None
+        try:
+            reason = f"fit takes {', '.join(others)}" if others else self._try(y, sample_weight)
+            heard = [] if reason else self._warnings()
+        except Exception as error:
+            reason = self._give_up(error)
+        note_route(f"scikit-learn ({reason})" if reason else self.route)
+        if not reason:
+            repeat(heard)
+            return self
+        if self.permit is not None and self.permit.stage is Stage.PARTS:
+            self.permit.refusals.add(reason)
+        return self._fit_as_original()
+
+    def why_not(self, X: Rows, y: Array, weights: Array | None) -> str:
+        """``refusal``, between the checks that all paths share."""
+        permit, settings = self.permit, _settings.read(self)
+        if permit is None or permit.fault:
+            return "no comparison has passed"
+        if not settings.is_valid:
+            permit.withdraw("scikit-learn refuses one of its settings")
+            return "an invalid parameter"
+        if settings.unknown:
+            return f"the unknown parameter {settings.unknown}"
+        if hasattr(self, "_skl_callbacks"):
+            return "callbacks"
+        if reason := self._unusual(X, y, weights) or self.refusal(X, y, _as_floats(weights)):
+            return reason
+        if permit.stage is not Stage.PARTS and not permit.passed >= settings.kinds:
+            return "settings that were not compared on the first bags"
+        return ""
+
+    def _try(self, y: Any, sample_weight: Any) -> str:
+        """Fit quickly, and compare if that is due. Gives any reason not to use the fit."""
+        rows, target = self._given[0], np.asarray(y)
+        if target.ndim == 2 and target.shape[1] == 1:
+            target = target[:, 0]  # as each of these learners does
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        if reason := self.why_not(rows, target, weights):
+            return reason
+        permit, weights = self.permit, _as_floats(weights)
+        assert permit is not None and rows.table.values is not None
+        if permit.stage is Stage.WHOLE and self.grows_trees:
+            # Other trees would hide a fault in chance. So the composite sees a stand-in, and is
+            # answered by scikit-learn's trees.
+            self._answering = self._fitted_original()
+        self.is_quick_, self.n_features_in_ = True, rows.table.values.shape[1]
+        if rows.table.names is not None:
+            self.feature_names_in_ = rows.table.names
+        self.fit_quickly(rows, self._encoded(target), weights)
+        if permit.stage is Stage.PARTS:
+            self._compare(permit, rows, target, weights)
+        return permit.fault
+
+    def _compare(self, permit: Permit, rows: Rows, y: Array, weights: Floats | None) -> None:
+        parameters = self.get_params(deep=False)  # type: ignore[attr-defined]
+        seedless = {k: v for k, v in parameters.items() if k not in ("random_state", "cv")}
+        key = f"{type(self).__name__} {seedless}"
+        if permit.compared[key] >= self.comparisons:
+            return
+        with listening() as heard:
+            theirs = self._fitted_original(**self.for_comparison())
+        with listening():
+            difference = self.mismatch(theirs, rows, y, weights)
+        if difference := permit.note_warnings(type(self), heard, self.stops_short) or difference:
+            permit.withdraw(DISAGREES.format(difference))
+        else:
+            permit.compared[key] += 1
+            permit.passed |= _settings.read(self).kinds
+
+    def _warnings(self) -> list[Heard]:
+        """What scikit-learn would have said of this fit, in the words that it used before."""
+        permit, cls = self.permit, type(self)
+        assert permit is not None
+        if not self.stops_short:
+            return permit.standing.get(cls, [])
+        if cls not in permit.unconverged:
+            with listening() as heard:
+                self._fitted_original(**self.for_comparison())
+            permit.note_warnings(cls, heard, stops_short=True)
+            return heard
+        return permit.standing.get(cls, []) + permit.unconverged[cls]
+
+    def _give_up(self, error: Exception) -> str:
+        is_ours = isinstance(error, Unserved | Unsolved)
+        reason = str(error) if is_ours else f"the fast path failed with {describe(error)}"
+        if self.permit is not None and not isinstance(error, Unserved):
+            self.permit.withdraw(DISAGREES.format(reason) if is_ours else reason)
+        return reason
 
     def original(self, **changes: Any) -> Any:
         """An unfitted learner of the user's own class, with these parameters changed."""
         parameters = self.get_params(deep=False)  # type: ignore[attr-defined]
         return type(self).__bases__[-1](**(parameters | changes))
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, **others: Any) -> Any:
-        rows, target, record = Rows.of(X), np.asarray(y), _record.get() or Record()
-        if target.ndim == 2 and target.shape[1] == 1:
-            target = target[:, 0]  # as each of these learners does
-        weights = None if sample_weight is None else np.asarray(sample_weight)
-        reason = f"fit takes {', '.join(others)}" if others else self.why_not(rows, target, weights)
-        self.is_quick_ = not reason
-        record.routes.add(own_route(reason) if reason else self.route)
-        if reason:
-            others |= {} if sample_weight is None else {"sample_weight": sample_weight}
-            return self.fit_as_original(rows.given, y, **others)
-        self.n_features_in_ = rows.table.values.shape[1]  # type: ignore[union-attr]
-        if rows.table.names is not None:
-            self.feature_names_in_ = rows.table.names
-        weights = None if weights is None else weights.astype(np.float64, copy=False)
-        self.fit_quickly(rows, self._encoded(target), weights)
-        if record.compares:
-            self._compare(record, rows, target, weights)
-        return self
+    def _fitted_original(self, **changes: Any) -> Any:
+        # A lasso may centre or weight its input in place, and a generator would move on.
+        rows, *rest = self._given
+        model, X, y, others = copy.deepcopy((self.original(**changes), rows.given, *rest))
+        return model.fit(X, y, **others)
 
-    def why_not(self, X: Rows, y: Array, weights: Array | None) -> str:
-        """``refusal``, after the checks that all paths share."""
-        return self._unusual(X, y, weights) or self.refusal(
-            X, y, None if weights is None else weights.astype(np.float64, copy=False)
-        )
+    def _fit_as_original(self) -> Any:
+        if self.is_quick_:  # or a warm start would begin at what the quick fit left
+            for name in [name for name in vars(self) if name.endswith("_")]:
+                delattr(self, name)
+        (rows, y, others), self._answering = vars(self).pop("_given"), None
+        return super().fit(rows.given, y, **others)  # type: ignore[misc]
+
+    def answer(self, method: str, X: Any, quickly: Callable[[Array], Array]) -> Any:
+        """What scikit-learn's ``method`` gives at ``X``. Unusual points are left to that."""
+        rows = Rows.of(X)
+        if self._answering is not None:
+            return getattr(self._answering, method)(rows.given)
+        if self.is_quick_:
+            try:
+                if self.reads(rows, self.n_features_in_, getattr(self, "feature_names_in_", None)):
+                    return quickly(rows.values)
+            except Exception as error:
+                note_route(f"scikit-learn ({self._give_up(error)})")
+            self._fit_as_original()
+        return getattr(super(), method)(rows.given)
+
+    # The data that all paths take
 
     def reads(self, points: Rows, width: int, names: Array | None) -> bool:
         """Whether a model that was fitted on such features takes ``points`` as they are."""
@@ -162,20 +266,6 @@ class StandIn:
             and (table.names is names or np.array_equal(table.names, names))  # type: ignore[arg-type]
             and self._is_readable(points)
         )
-
-    def fit_as_original(self, X: Any, y: Any, **others: Any) -> Any:
-        return super().fit(X, y, **others)  # type: ignore[misc]
-
-    def points(self, X: Any) -> Array:
-        """The features to predict at, as an array. What scikit-learn would refuse is refused."""
-        rows = Rows.of(X)
-        if self.reads(rows, self.n_features_in_, getattr(self, "feature_names_in_", None)):
-            return rows.values
-        finite = "allow-nan" if self.takes_nan else True
-        points = validate_data(
-            self, rows.given, reset=False, accept_sparse=True, ensure_all_finite=finite
-        )
-        return np.asarray(points.toarray() if hasattr(points, "toarray") else points)
 
     def _is_readable(self, rows: Rows) -> bool:
         return rows.table.prepared(_has_no_infinity if self.takes_nan else is_finite)
@@ -194,7 +284,7 @@ class StandIn:
             and 0 < weights.max() < np.inf
         ):
             return "negative or unusual weights"
-        return self._unusual_target(y) or why_not_compiled()
+        return self._unusual_target(y)
 
     def _unusual_target(self, y: Array) -> str:
         return (
@@ -204,17 +294,9 @@ class StandIn:
     def _encoded(self, y: Array) -> Array:
         return y
 
-    def _compare(self, record: Record, rows: Rows, y: Array, weights: Floats | None) -> None:
-        parameters = self.get_params(deep=False)  # type: ignore[attr-defined]
-        seedless = {k: v for k, v in parameters.items() if k not in ("random_state", "cv")}
-        key = f"{type(self).__name__} {seedless}"
-        if record.compared[key] < self.comparisons and not record.mismatch:
-            record.compared[key] += 1
-            try:
-                self._validate_params()  # type: ignore[attr-defined]
-                record.mismatch = self.mismatch(rows, y, weights)
-            except Exception as error:
-                record.mismatch = f"it raised {type(error).__name__}"
+
+def _as_floats(weights: Array | None) -> Floats | None:
+    return None if weights is None else weights.astype(np.float64, copy=False)
 
 
 def _has_no_infinity(values: Array) -> bool:
@@ -223,24 +305,21 @@ def _has_no_infinity(values: Array) -> bool:
 
 
 class RegressorStandIn(StandIn):
-    def predict(self, X: Any) -> Array:
-        if not self.is_quick_:
-            return super().predict(Rows.of(X).given)  # type: ignore[misc, no-any-return]
-        return self.predict_quickly(self.points(X))
+    def predict(self, X: Any) -> Any:
+        return self.answer("predict", X, self.predict_quickly)
 
 
 class ClassifierStandIn(StandIn):
     classes_: Array
 
-    def predict_proba(self, X: Any) -> Array:
-        if not self.is_quick_:
-            return super().predict_proba(Rows.of(X).given)  # type: ignore[misc, no-any-return]
-        return self.predict_quickly(self.points(X))
+    def predict_proba(self, X: Any) -> Any:
+        return self.answer("predict_proba", X, self.predict_quickly)
 
-    def predict(self, X: Any) -> Array:
-        if not self.is_quick_:
-            return super().predict(Rows.of(X).given)  # type: ignore[misc, no-any-return]
-        return self.classes_[self.predict_proba(X).argmax(axis=1)]  # type: ignore[no-any-return]
+    def predict(self, X: Any) -> Any:
+        return self.answer("predict", X, self.labels_quickly)
+
+    def labels_quickly(self, points: Array) -> Array:
+        return self.classes_[self.predict_quickly(points).argmax(axis=1)]  # type: ignore[no-any-return]
 
     def _unusual_target(self, y: Array) -> str:
         is_whole = y.dtype.kind == "f" and is_finite(y) and not (y % 1).any()

@@ -35,21 +35,40 @@ class Learner:
         self.n_members = 0
         #: Why the user's own learner is fitted; "" if it has stand-ins.
         self.why_own = "fast_paths=False"
+        self.permit = fast.Permit(fast.Stage.IN_USE)
+        #: The copies that were made while the whole learner is being compared.
+        self.handed_out: list[Any] = []
         self._with_ensembles = False
         self._variants = {(0, False, False): self.seeds}
 
     def take_fast_paths(self, with_ensembles: bool) -> None:
-        self._with_ensembles = with_ensembles
-        self.n_members = fast.n_members(self.template) if with_ensembles else 0
-        found = [fast.stand_in_for(p) for p in fast.predicting_parts(self._inside(self.template))]
-        if any(cls and (with_ensembles or not cls.members) for cls in found):
-            self.why_own = ""
+        """Find the places for stand-ins, which then have to pass ``try_fast_paths``."""
+        found = [cls for _, cls in fast.stand_ins_in(self._inside(self.template))]
+        if any(with_ensembles or not cls.members for cls in found):
+            self.why_own = fast.why_not_compiled()
         else:
             name = type(fast.last_step(self.template)).__name__
-            self.why_own = "forest_path=False" if any(found) else f"no fast path for this {name}"
+            self.why_own = "forest_path=False" if found else f"no fast path for this {name}"
+        if not self.why_own:
+            self.permit, self._with_ensembles, self._variants = fast.Permit(), with_ensembles, {}
+            self.n_members = fast.n_members(self.template) if with_ensembles else 0
 
-    def leave_fast_paths(self, reason: str) -> None:
-        self.why_own, self.n_members = reason, 0
+    def go_on_to(self, stage: fast.Stage) -> None:
+        """End one stage of the trial. After a fault, only the user's own classes are fitted."""
+        if self.why_own:
+            return
+        if not (self.permit.passed or self.n_members):  # a forest may still be thinned
+            reasons = ", ".join(sorted(self.permit.refusals))
+            self.permit.withdraw(reasons or "the first bags gave nothing to compare")
+        if self.permit.fault:
+            self.why_own, self.n_members = self.permit.fault, 0
+        self.permit.stage = fast.Stage.IN_USE if self.why_own else stage
+        self._variants, self.handed_out = {}, []
+
+    @property
+    def is_composite(self) -> bool:
+        """Whether its predictions are other than those of one stand-in."""
+        return not fast.stand_in_for(fast.last_step(self.template))
 
     def _inside(self, model: Any) -> Any:
         return [getattr(model, name) for name in self._parts] if self._parts else model
@@ -61,37 +80,54 @@ class Learner:
 
         The caller seeds the global generators, and keeps other threads out.
         """
-        key = (n_members, one_thread, quick and not self.why_own)
-        if key not in self._variants:
-            self._variants[key] = self._variant(*key)
-        seeds = self._variants[key]
+        seeds = self._variant(n_members, one_thread, quick)
         if isinstance(seeds.model, fast.StandIn) and len(seeds.slots) == 1:
             model: Any = copy.copy(seeds.model)  # its one seed is its own, and this is far quicker
             model.random_state = seed
             return model
         seeds.set(seed)
+        return self._copy(seeds)
+
+    def as_seeded(self, n_members: int = 0, quick: bool = False) -> Any:
+        """As ``fresh``, but with the seeds that the learner was given."""
+        return self._copy(self._built(n_members, False, quick and not self.why_own))
+
+    def _copy(self, seeds: Seeds) -> Any:
         # A constructor may pass its seed on, or draw. Where none does, a copy is much quicker.
-        if seeds.has_own_constructor:
-            return clone(seeds.model, safe=False)
-        return copy.deepcopy(seeds.model)
+        given = seeds.model
+        model = clone(given, safe=False) if seeds.has_own_constructor else copy.deepcopy(given)
+        if self.permit.stage is fast.Stage.WHOLE:
+            self.handed_out.append(model)
+        return model
 
     def _variant(self, n_members: int, one_thread: bool, quick: bool) -> Seeds:
+        key = (n_members, one_thread, quick and not self.why_own)
+        if key not in self._variants:
+            self._variants[key] = self._built(*key)
+        return self._variants[key]
+
+    def _built(self, n_members: int, one_thread: bool, quick: bool) -> Seeds:
         with isolated():
-            model = clone(self.template, safe=False)
+            model, stage = clone(self.template, safe=False), self.permit.stage
             if one_thread:
                 use_one_thread(model)
-            if n_members:
+            if stage is fast.Stage.WHOLE:
+                fast.shorten_ensembles(self._inside(model))
+            elif stage is fast.Stage.PARTS and self.n_members:
+                fast.set_members_to_compare(model)
+            elif n_members:
                 fast.set_members(model, n_members)
             if quick:
-                fast.put_stand_ins(self._inside(model), self._with_ensembles)
+                fast.put_stand_ins(self._inside(model), self.permit, self._with_ensembles)
             return Seeds(model)
 
 
 def quick_ensemble(learner: Any, n_members: int = 0) -> Any:
-    """A copy of a mean of members with its stand-in, for work that no estimate rests on."""
+    """A copy of a mean of members with its stand-in, which is compared as it is first fitted."""
     model = clone(learner)
     fast.set_members(model, n_members or fast.n_members(model))
-    fast.put_stand_ins(model)
+    if not fast.why_not_compiled():
+        fast.put_stand_ins(model, fast.Permit())
     return model
 
 

@@ -133,9 +133,10 @@ class Fit(Step):
             rows, size = self._usable(train), self.learner.n_members
             if len(rows) and not self._has_one_class(self.y[rows]):
                 count = bag.members.in_a_bag(self.name, size) or size
-                with bag.blaming(self.name, self.learner.template):
+                # The longer way, below, leaves a failure to scikit-learn.
+                with suppress(Exception), bag.blaming(self.name, self.learner.template):
                     values = self.on_any_bag(rows, test, count, bag.seed())
-                return {self.name: values if self.width else values[:, -1]}
+                    return {self.name: values if self.width else values[:, -1]}
         return {self.name: self.predict(bag, self.train(bag, train), test)}
 
     def _usable(self, rows: Indices) -> Indices:
@@ -213,7 +214,7 @@ class Fit(Step):
     def _predict(self, bag: Bag, model: Any, features: Any, rows: Indices) -> Floats:
         if not len(rows):
             return np.empty((0, *self.width))
-        with bag.blaming(self.name, self.learner.template):
+        with bag.blaming(self.name, self.learner.template), recording(bag.records[self.name]):
             if self.classes is None:
                 values = model.predict(features)
             else:

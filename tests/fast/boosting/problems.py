@@ -4,7 +4,7 @@ import numpy as np
 from sklearn.base import is_classifier
 from sklearn.ensemble import GradientBoostingClassifier, GradientBoostingRegressor
 
-from crossbag.fast.boosting import stand_in_for
+from tests.fast import permits
 
 KINDS = ["two", "few", "many", "distinct", "constant", "near ties"]
 # The loss, and the number of classes.
@@ -32,7 +32,7 @@ def problem(seed, task, kinds, n, **parameters):
 
 
 def quick(model, **changes):
-    return stand_in_for(type(model))(**(model.get_params(deep=False) | changes))
+    return permits.quick(type(model)()).set_params(**(model.get_params(deep=False) | changes))
 
 
 def scores(model, X):

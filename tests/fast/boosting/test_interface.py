@@ -14,8 +14,8 @@ from sklearn.calibration import CalibratedClassifierCV
 from sklearn.ensemble import GradientBoostingClassifier, GradientBoostingRegressor
 from sklearn.linear_model import LinearRegression
 
-from crossbag.fast._stand_in import Record, recording
-from crossbag.fast.boosting import _refusal, stand_in_for
+from crossbag.fast import Record, recording
+from crossbag.fast.boosting import stand_in_for
 from tests.fast.boosting.problems import KINDS, TASKS, problem, quick, scores
 
 REGRESSION, BINARY, SEVERAL, _ = TASKS
@@ -45,7 +45,7 @@ def test_copies_predict_alike_and_the_data_is_untouched(task, tmp_path):
     weights = np.linspace(1, 2, len(y))
     for array in (X, y, weights):
         array.flags.writeable = False
-    model.__class__ = stand_in_for(type(model))
+    model = quick(model)
     expected = scores(model.fit(X, y, weights), X)
     joblib.dump(model, tmp_path / "model")
     copies = [
@@ -125,10 +125,6 @@ def test_outcomes_far_from_zero_are_left_to_scikit_learn(init, offset):
     assert not quick(model).fit(X, y + offset).is_quick_
 
 
-def test_a_parameter_of_a_later_release_is_refused():
-    assert "unknown parameter dropout" in _refusal._verdict(GradientBoostingRegressor, dropout=0)
-
-
 def assert_same_error(model, X, y, weights=None):
     with pytest.raises((ValueError, ZeroDivisionError)) as theirs:
         model.fit(X, y, weights)
@@ -136,7 +132,7 @@ def assert_same_error(model, X, y, weights=None):
     with pytest.raises(theirs.type) as error:
         ours.fit(X, y, weights)
     assert not ours.is_quick_
-    assert str(error.value).replace(type(ours).__name__, type(model).__name__) == str(theirs.value)
+    assert str(error.value) == str(theirs.value)
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,9 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from crossbag.fast._features import Rows
-from crossbag.fast._stand_in import Record, recording
 from crossbag.fast.boosting import _ensemble
 from tests.fast.boosting.problems import KINDS, TASKS, problem, quick, scores
+from tests.fast.permits import compared
 
 PARAMETERS = st.fixed_dictionaries(
     {"n_estimators": st.sampled_from([1, 12])},
@@ -24,11 +24,9 @@ PARAMETERS = st.fixed_dictionaries(
 
 
 def mismatch(model, X, y):
-    with recording(Record(compares=True)) as record:
-        quick(model).fit(X, y)
-    assert record.routes == {"boosting kernel"}
-    assert record.compared.total() == 1
-    return record.mismatch
+    outcome = compared(quick(model), X, y)
+    assert outcome.mismatch or (outcome.routes, outcome.n_passed) == ({"boosting kernel"}, 1)
+    return outcome.mismatch
 
 
 @given(
@@ -94,7 +92,8 @@ def test_comparing_changes_neither_the_fit_nor_the_global_state():
     labels, results = np.array(["no", "yes"])[y], []
     for compares in (False, True):
         np.random.seed(0)
-        with recording(Record(compares=compares)) as record:
-            results.append([*scores(quick(model).fit(X, labels), X), np.random.random()])
-    assert record.compared and not record.mismatch
+        ours = quick(model)
+        outcome = compared(ours, X, labels) if compares else ours.fit(X, labels)
+        results.append([*scores(ours, X), np.random.random()])
+    assert outcome.n_passed and not outcome.mismatch
     assert results[0] == results[1]

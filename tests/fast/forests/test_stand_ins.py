@@ -19,10 +19,10 @@ from sklearn.tree import DecisionTreeRegressor
 
 from crossbag import CrossBag, Nuisance, cross_bag
 from crossbag.engine import _routes
-from crossbag.fast import Record, n_members, recording
+from crossbag.fast import n_members
 from crossbag.fast.forests._on_any_bag import ForestOnAnyBag
-from crossbag.learners._learner import quick_ensemble
 from tests import toys
+from tests.fast.permits import compared, quick
 from tests.toys import D, X, Y
 
 HOLES = np.where(np.random.default_rng(1).random(X.shape) < 0.1, np.nan, X)
@@ -49,11 +49,10 @@ def outcome(forest):
 @pytest.mark.parametrize("forest", FORESTS, ids=repr)
 def test_a_sound_kernel_passes_the_comparison(forest, features):
     for weights in (None, np.arange(120) % 3):
-        with recording(Record(compares=True)) as record:
-            quick = quick_ensemble(forest, 4).set_params(random_state=3)
-            quick.fit(features, outcome(forest), sample_weight=weights)
-        assert record.mismatch == ""
-        assert record.compared or forest.ccp_alpha
+        ours = quick(forest).set_params(n_estimators=4, random_state=3)
+        found = compared(ours, features, outcome(forest), weights)
+        assert found.mismatch == ""
+        assert found.n_passed or forest.ccp_alpha
 
 
 @pytest.mark.parametrize(
@@ -252,6 +251,7 @@ def test_a_scorer_that_looks_inside_gets_the_real_forest():
     ],
     ids=["shares", "column", "balanced", "three labels"],
 )
+@pytest.mark.filterwarnings("ignore:A column-vector y")
 def test_one_call_for_a_bag_gives_what_fit_and_predict_do(forest, y, options, monkeypatch):
     def pooled():
         nuisances = {"g": Nuisance(forest, toys.X, y, **options)}

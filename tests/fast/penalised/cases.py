@@ -17,16 +17,9 @@ from sklearn.linear_model import (
 )
 from sklearn.model_selection import KFold, ShuffleSplit, StratifiedKFold, StratifiedShuffleSplit
 
-from crossbag.fast._stand_in import Record, recording
-from crossbag.fast.penalised import stand_in_for
 from crossbag.fast.penalised._base import RELEASE
 from crossbag.fast.penalised._scores import REGRESSION_SCORES, SCORES
-
-
-def quick(model):
-    model = copy.deepcopy(model)
-    model.__class__ = stand_in_for(type(model))
-    return model
+from tests.fast.permits import quick
 
 
 def fit_quietly(model, X, y, weights=None):
@@ -40,13 +33,6 @@ def fit_both(model, X, y, weights=None):
     """The stand-in and the original, which may write to its input."""
     ours = fit_quietly(quick(model), X, y, weights)
     return ours, fit_quietly(*copy.deepcopy((model, X, y, weights)))
-
-
-def compared(model, X, y, weights=None):
-    """The record of a stand-in's fit, as on one of a run's first bags."""
-    with recording(Record(compares=True)) as record:
-        fit_quietly(model, X, y, weights)
-    return record
 
 
 def predictions(model, X):
@@ -131,10 +117,10 @@ def penalty_options(ratio, cross_validated=False):
     return named | {"penalty": "elasticnet"}
 
 
-def logistic_case(seed, solver, units=False):
+def logistic_case(seed, solver, ratios):
     rng = np.random.default_rng(seed)
-    X, new, normal, weights = odd_features(rng, units)
-    is_binary = solver in ("liblinear", "newton-cholesky") or rng.random() < 0.7
+    X, new, normal, weights = odd_features(rng, units=False)
+    is_binary = solver in ("liblinear", "newton-cholesky") or any(ratios) or rng.random() < 0.7
     codes = classes_for(rng, normal, 2 if is_binary else 3, rarity=pick(rng, 0, 0, 4))
     labels = np.array(pick(rng, [0, 1, 2], [0.0, 1.0, 2.0], [7, -1, 3], ["yes", "no", "maybe"]))
     y, is_numeric = labels[codes], labels.dtype.kind != "U"
@@ -146,7 +132,7 @@ def logistic_case(seed, solver, units=False):
         "max_iter": pick(rng, 100, 100, 100 if solver == "lbfgs" else 4),
         "tol": pick(rng, 1e-4, 1e-4, 1e-2),
     }
-    ratio = {"liblinear": pick(rng, 0, 1), "saga": pick(rng, 0, 0.4, 1)}.get(solver, 0)
+    ratio = pick(rng, *ratios)
     if rng.random() < 0.5:
         options["C"] = pick(rng, 0.01, 1, 100, 1e4 if solver == "liblinear" else np.inf)
         options["intercept_scaling"] = pick(rng, 1, 5)

@@ -23,15 +23,14 @@ from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold
 from crossbag.fast._features import Rows, Table
 from crossbag.fast.penalised import _least_squares, _logistic_cv, stand_in_for
 from tests.fast.penalised.cases import (
-    compared,
     fit_both,
     fit_quietly,
     gap,
     penalty_options,
     plain,
     predictions,
-    quick,
 )
+from tests.fast.permits import compared, quick
 
 X, OUTCOME, CLASS = plain()
 LIBLINEAR = {"solver": "liblinear"} | penalty_options(1)
@@ -85,8 +84,7 @@ def test_scikit_learns_errors_stay(model):
     fit_quietly(quick(type(model)()), X, target(model))  # valid parameters are remembered
     with pytest.raises((ValueError, TypeError, IndexError)) as theirs:
         fit_quietly(clone(model), X, target(model))
-    ending = str(theirs.value).split(type(model).__name__)[-1]
-    with pytest.raises(theirs.type, match=re.escape(ending)):
+    with pytest.raises(theirs.type, match=re.escape(str(theirs.value))):
         fit_quietly(quick(model), X, target(model))
 
 
@@ -117,8 +115,8 @@ def test_a_warm_start_is_left_to_scikit_learn():
     ("model", "features", "weights", "reason"),
     [
         (LogisticRegression(max_iter=10), X * [1, 30, 1e3, 0.1] + 50, None, "stops at max_iter"),
-        (LogisticRegression(solver="saga", random_state=0), X, 50 + CLASS, "numerical trouble"),
-        (LogisticRegression(C=np.inf, solver="newton-cholesky"), X[:, [0, 0]], None, "numerical"),
+        (LogisticRegression(solver="saga", random_state=0), X, 50 + CLASS, "may not converge"),
+        (LogisticRegression(C=np.inf, solver="newton-cholesky"), X[:, [0, 0]], None, "LinAlg"),
         (LogisticRegression(), X, CLASS, "a class without weight"),
         (LogisticRegressionCV(Cs=2, cv=[(range(149), [149])]), X, None, "lacks a class"),
     ],
@@ -126,7 +124,8 @@ def test_a_warm_start_is_left_to_scikit_learn():
 def test_a_fit_that_cannot_be_followed_is_scikit_learns(model, features, weights, reason):
     labels = np.array(["no", "yes"])[CLASS]
     ours = quick(model)
-    assert reason in compared(ours, features, labels, weights).mismatch
+    (route,) = compared(ours, features, labels, weights).routes
+    assert reason in route
     assert gap(ours, fit_quietly(clone(model), features, labels, weights), features) == 0
 
 
@@ -134,7 +133,7 @@ def test_a_fit_that_cannot_be_followed_is_scikit_learns(model, features, weights
 @pytest.mark.parametrize(("share", "is_caught"), [(0.007, False), (0.04, True)])
 def test_the_comparison_tells_tolerance_from_stopping_early(model, share, is_caught):
     ours, y = fit_quietly(quick(model), X, target(model)), target(model)
-    fitted = ours.fitted_original
+    fitted = ours._fitted_original
 
     def shifted(*args, **changes):
         theirs = fitted(*args, **changes)
@@ -143,7 +142,7 @@ def test_the_comparison_tells_tolerance_from_stopping_early(model, share, is_cau
         theirs.intercept_ += share * before.std() / np.sqrt(np.mean(slopes**2))
         return theirs
 
-    ours.fitted_original = shifted
+    ours._fitted_original = shifted
     assert bool(compared(ours, X, y).mismatch) == is_caught
 
 
@@ -168,7 +167,7 @@ def test_the_comparison_covers_folds_scores_and_the_choice(monkeypatch):
     [
         LassoCV(alphas=[0.1, 1], cv=KFold(3, shuffle=True, random_state=np.random.RandomState(0))),
         LogisticRegressionCV(Cs=2, cv=StratifiedKFold(3, shuffle=True)),
-        LogisticRegression(solver="saga", max_iter=2),
+        LogisticRegression(max_iter=2, **LIBLINEAR),
     ],
 )
 def test_the_comparison_reuses_the_fits_random_draws(model):

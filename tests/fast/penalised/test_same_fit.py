@@ -14,33 +14,35 @@ from sklearn.linear_model import (
 from sklearn.model_selection import KFold, StratifiedKFold, TimeSeriesSplit
 from sklearn.preprocessing import PolynomialFeatures, scale
 
+from crossbag.fast import Record, recording
+from crossbag.fast._agreement import TOLERANCE
 from crossbag.fast.penalised import _moments
-from crossbag.fast.penalised._base import RELEASE, TOLERANCE
+from crossbag.fast.penalised._base import RELEASE
 from crossbag.fast.penalised._folds import consecutive_tests, stratified_folds
 from crossbag.fast.penalised._scores import SCORES
 from tests.fast.penalised.cases import (
-    compared,
     fit_both,
     gap,
     least_squares_case,
     logistic_case,
     penalty_options,
     plain,
-    quick,
 )
+from tests.fast.permits import compared, quick
 
 #: The same steps in double precision: 1e-16, amplified by a condition number of up to 1e10.
 ROUNDING = 1e-6
-SOLVERS = ["lbfgs", "liblinear", "newton-cholesky", "sag", "saga"]
 
 
 def is_quick_and_agrees(model, X, y, weights, new):
     ours, theirs = fit_both(model, X, y, weights)
     # Given single precision, scikit-learn computes in it, and the stand-ins do not.
-    allowed = TOLERANCE if np.asarray(X).dtype == np.float32 else ROUNDING
-    assert gap(ours, theirs, new) <= allowed, model
+    is_single = np.asarray(X).dtype == np.float32
+    assert gap(ours, theirs, new) <= (TOLERANCE if is_single else ROUNDING), model
     if ours.is_quick_:
-        assert compared(quick(model), X, y, weights).mismatch == "", model
+        mismatch = compared(quick(model), X, y, weights).mismatch
+        # Single precision cannot meet a tight tolerance, of which scikit-learn then warns.
+        assert not mismatch or (is_single and "ConvergenceWarning" in mismatch), model
     return ours.is_quick_
 
 
@@ -61,11 +63,57 @@ def test_least_squares():
     assert all(is_quick_and_agrees(*least_squares_case(seed)) for seed in range(40))
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
-def test_logistic(solver):
-    served = [is_quick_and_agrees(*logistic_case(seed, solver)) for seed in range(20)]
-    # Most cases have weights, with which sag's steps are often unstable.
-    assert sum(served) >= (5 if solver in ("sag", "saga") else 15)
+@pytest.mark.parametrize(("solver", "ratios"), [("lbfgs", [0]), ("liblinear", [1])])
+def test_the_solvers_that_are_followed(solver, ratios):
+    served = [is_quick_and_agrees(*logistic_case(seed, solver, ratios)) for seed in range(20)]
+    assert sum(served) >= 15
+
+
+OTHERS = [("liblinear", 0), ("newton-cholesky", 0), ("sag", 0), *(("saga", r) for r in (0, 0.4, 1))]
+
+
+@pytest.mark.parametrize(("solver", "ratio"), OTHERS)
+def test_another_solver_is_replaced_only_where_it_agrees(solver, ratio):
+    served = 0
+    for seed in range(12):
+        model, X, y, weights, new = logistic_case(seed, solver, [ratio])
+        ours = quick(model)
+        compared(ours, X, y, weights)
+        assert gap(ours, fit_both(model, X, y, weights)[1], new) <= TOLERANCE, model
+        served += ours.is_quick_
+    assert served  # most cases have weights, few rows, a loose tol or a small max_iter
+
+
+@pytest.mark.parametrize(("solver", "ratio"), OTHERS)
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_on_scaled_data_another_solver_has_the_same_optimum(solver, ratio, fit_intercept):
+    X, _, y = plain()
+    options = {"solver": solver, "fit_intercept": fit_intercept, "intercept_scaling": 2, "C": 0.1}
+    model = LogisticRegression(random_state=0, **options, **penalty_options(ratio))
+    ours = quick(model)
+    assert compared(ours, X + 0.3, y).routes == {"penalised solver"}
+    model.set_params(tol=1e-10, max_iter=10_000).fit(X + 0.3, y)
+    # A gradient below 1e-6, over a curvature of about 0.1.
+    np.testing.assert_allclose(ours.predict_proba(X), model.predict_proba(X), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "change", "reason"),
+    [
+        ({"solver": "saga"}, lambda X, y: np.r_[300, X[1:, 3]], "may not converge"),
+        ({"solver": "saga", "C": 1e-4, **penalty_options(1)}, lambda X, y: X[:, 3], "intercept"),
+        ({"solver": "newton-cholesky", "C": 1e9}, lambda X, y: y * (np.arange(150) < 9), "flat"),
+    ],
+    ids=["outlier", "no slopes", "separated level"],
+)
+def test_a_later_bag_on_which_another_solver_would_stop_elsewhere(options, change, reason):
+    """No comparison is made here, as on the bags after the first two."""
+    X, _, y = plain()
+    X[:, 3] = change(X, y)
+    with recording(Record()) as record:
+        ours, theirs = fit_both(LogisticRegression(random_state=0, **options), X, y)
+    assert reason in record.routes.pop()
+    assert gap(ours, theirs, X) == 0
 
 
 @pytest.mark.parametrize("model", [Lasso(0.1), ElasticNetCV(cv=3), ElasticNetCV(l1_ratio=[0.1, 1])])
@@ -77,9 +125,7 @@ def test_attributes_of_least_squares(model):
 @pytest.mark.skipif(RELEASE < (1, 8), reason="use_legacy_attributes is new in 1.8")
 @pytest.mark.parametrize("legacy", [True, False])
 @pytest.mark.parametrize("n_classes", [2, 3])
-@pytest.mark.parametrize(
-    "options", [{}, {"fit_intercept": False}, {"solver": "saga", "l1_ratios": [0.1, 0.5]}]
-)
+@pytest.mark.parametrize("options", [{}, {"fit_intercept": False}, {"l1_ratios": [0, 0]}])
 def test_attributes_of_a_cross_validated_logit(options, n_classes, legacy):
     X, _, y = plain(n_classes=n_classes)
     options = options | {"Cs": [0.1, 1, 5], "cv": 4, "random_state": 0}
@@ -112,10 +158,9 @@ def test_collinear_features_with_the_l1_logit():
     np.testing.assert_array_equal(ours.n_iter_, theirs.n_iter_)
 
 
-@pytest.mark.parametrize("solver", ["lbfgs", "saga"])
-def test_separated_classes_without_a_penalty(solver):
+def test_separated_classes_without_a_penalty():
     X, _, _ = plain()
-    model = LogisticRegression(C=np.inf, solver=solver, random_state=0)
+    model = LogisticRegression(C=np.inf)
     assert is_quick_and_agrees(model, X[:100], X[:100, 0] > 0, None, X[100:])
 
 

@@ -69,6 +69,7 @@ def rows_per_stage(model: Any, n_train: int) -> int:
 
 def fit_ensemble(model: Any, sample: Sample, n_classes: int, seed: int) -> Ensemble:
     """Boost as ``model`` would. ``n_classes`` is 0 for a regressor."""
+    _check(sample, n_classes)
     settings, order, most_leaves = _plan(model, sample, n_classes, seed)
     start = _start(model, sample, settings)
     work = tuple(_lay_out(sample, settings, order, start))
@@ -84,6 +85,14 @@ def fit_ensemble(model: Any, sample: Sample, n_classes: int, seed: int) -> Ensem
         )
         parts.append(_trimmed(trees, (stage - first) * settings.n_scores, order))
     return Ensemble(settings.loss, start, parts, stage)
+
+
+def _check(sample: Sample, n_classes: int) -> None:
+    """The kernel would read and write outside its arrays."""
+    if not 0 < sample.n_train <= len(sample.rows) == len(sample.y) == len(sample.weights):
+        raise ValueError("The rows, the outcomes and the weights do not match.")
+    if n_classes and not 0 <= sample.y.min() <= sample.y.max() <= n_classes - 1:
+        raise ValueError("y must hold class codes from 0 to n_classes - 1.")
 
 
 def _plan(model: Any, sample: Sample, n_classes: int, seed: int) -> tuple[Settings, Indices, int]:

@@ -1,6 +1,5 @@
 """Which boosted models the kernel fits. Whatever scikit-learn might refuse is left to it."""
 
-from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,9 @@ from crossbag.fast.boosting._ensemble import rows_per_stage
 from crossbag.fast.boosting._holding_out import count_held_out, training_shares
 from crossbag.fast.kernel import _release
 from crossbag.fast.kernel._ranks import as_float32
-from crossbag.fast.kernel._sizes import features_per_split, is_count
+from crossbag.fast.kernel._sizes import features_per_split
 
-_KNOWN = frozenset(
+KNOWN = frozenset(
     {"loss", "alpha", "init", "learning_rate", "n_estimators", "subsample", "random_state"}
     | {"criterion", "max_depth", "max_features", "max_leaf_nodes", "min_impurity_decrease"}
     | {"min_samples_leaf", "min_samples_split", "min_weight_fraction_leaf", "ccp_alpha"}
@@ -46,42 +45,17 @@ def why_not_boosted(model: Any, X: Rows, y: Array, weights: Floats | None) -> st
     )
 
 
-@cache
-def _parameter_names(cls: type) -> tuple[str, ...]:
-    return tuple(name for name in cls().get_params(deep=False) if name != "random_state")
-
-
 def _unserved_parameters(model: Any) -> str:
-    seed = model.random_state
-    if not (
-        seed is None
-        or isinstance(seed, np.random.RandomState)
-        or (is_count(seed) and 0 <= seed < 2**32)
-    ):
-        return "an invalid parameter"
     if not (model.init is None or isinstance(model.init, str)):
         return "a learner as init"
-    cls = type(model).__bases__[-1]
-    try:
-        return _verdict(cls, **{name: getattr(model, name) for name in _parameter_names(cls)})
-    except (TypeError, ValueError):  # a value that cannot be hashed is invalid too
-        return "an invalid parameter"
-
-
-@lru_cache(maxsize=1024, typed=True)  # as min_samples_leaf, 1 and 1.0 are not the same
-def _verdict(cls: type, **parameters: Any) -> str:
-    if unknown := sorted(set(parameters) - _KNOWN):
-        return f"the unknown parameter {unknown[0]}"
-    model = cls(**parameters)
-    model._validate_params()
     if model.loss not in ("squared_error", "log_loss", "exponential"):
         return f"loss={model.loss!r}"
     if model.learning_rate > _LARGEST_RATE:
         return f"a learning_rate above {_LARGEST_RATE}"
     for name in ("ccp_alpha", "verbose", "warm_start"):
-        if parameters[name]:
+        if getattr(model, name):
             return name
-    criterion = parameters.get("criterion", "deprecated")
+    criterion = getattr(model, "criterion", "deprecated")
     if criterion not in ("deprecated", "squared_error", "friedman_mse"):
         return f"criterion={criterion!r}"
     if (

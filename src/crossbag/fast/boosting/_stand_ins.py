@@ -20,13 +20,13 @@ from crossbag.fast.boosting._comparing import find_mismatch
 from crossbag.fast.boosting._ensemble import Sample, fit_ensemble
 from crossbag.fast.boosting._holding_out import count_held_out, training_rows_first
 from crossbag.fast.boosting._layout import EXPONENTIAL, MULTINOMIAL
-from crossbag.fast.boosting._refusal import why_not_boosted
+from crossbag.fast.boosting._refusal import KNOWN, why_not_boosted
 from crossbag.fast.kernel import Ranks
 from crossbag.fast.kernel._sizes import is_count
 
 
 class _Boosting(StandIn):
-    route = "boosting kernel"
+    route, known, grows_trees = "boosting kernel", KNOWN, True
     random_state: Any
 
     def refusal(self, X: Rows, y: Array, weights: Floats | None) -> str:
@@ -54,7 +54,11 @@ class _Boosting(StandIn):
         self.ensemble_ = fit_ensemble(self, sample, n_classes, self.seed_)
         self.n_estimators_ = self.ensemble_.n_stages
 
-    def mismatch(self, X: Rows, y: Array, weights: Floats | None) -> str:
+    def for_comparison(self) -> dict[str, Any]:
+        """One stage shows scikit-learn's errors and warnings. ``mismatch`` fits its own models."""
+        return {"n_estimators": 1, "random_state": 0}
+
+    def mismatch(self, theirs: Any, X: Rows, y: Array, weights: Floats | None) -> str:
         return find_mismatch(self, X, y, weights)
 
 
@@ -73,15 +77,18 @@ class QuickBoostingClassifier(_Boosting, ClassifierStandIn, GradientBoostingClas
         probabilities[:, 0] = 1 - probabilities[:, 1]
         return probabilities
 
-    def decision_function(self, X: Any) -> Array:
-        if not self.is_quick_:
-            return super().decision_function(Rows.of(X).given)  # type: ignore[no-any-return]
-        scores = self.ensemble_.scores(self.points(X))
+    def decision_function(self, X: Any) -> Any:
+        return self.answer("decision_function", X, self._decisions)
+
+    def _decisions(self, points: Array) -> Floats:
+        scores = self.ensemble_.scores(points)
         return scores[0] if len(scores) == 1 else scores.T.copy()
 
-    def predict(self, X: Any) -> Array:
-        """From ``decision_function``, as a score of exactly zero goes to the second class."""
-        return GradientBoostingClassifier.predict(self, X)  # type: ignore[no-any-return]
+    def labels_quickly(self, points: Array) -> Array:
+        """From the scores, as one of exactly zero goes to the second class."""
+        scores = self._decisions(points)
+        codes = scores.argmax(axis=1) if scores.ndim == 2 else (scores >= 0).astype(np.intp)
+        return self.classes_[codes]  # type: ignore[no-any-return]
 
 
 _STAND_INS: dict[type, type] = {

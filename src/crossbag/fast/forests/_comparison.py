@@ -15,17 +15,23 @@ _ROUNDING = 1e-6
 # Each stage: scikit-learn's trees, and the largest mean square over its expectation that passes.
 # Stumps that split two ways make that ratio chi-squared on one degree of freedom, which passes 16
 # in all but 1 of 15,000 runs. The first stage spares most runs the second.
-_STAGES = ((4, 3.0), (96, 16.0))
+FIRST_TREES = 4
+_STAGES = ((FIRST_TREES, 3.0), (96, 16.0))
 _KERNEL_TREES_PER_TREE, _POINTS = 4, 500
 
 
-def mismatch(quick: Any, X: Array, y: Array, weights: Floats | None, seed: int) -> str:
+def mismatch(quick: Any, own: Any, X: Array, y: Array, weights: Floats | None, seed: int) -> str:
+    """``own`` is scikit-learn's forest on the same rows, of any size."""
     has_best_splits = not isinstance(quick, ExtraTreesRegressor | ExtraTreesClassifier)
     if has_best_splits and not _same_tree(quick, X, y, weights, seed):
         return "its tree differs with the randomness switched off"
-    if all(_squared_gap(quick, X, y, weights, seed, size) > most for size, most in _STAGES):
-        return "its trees have another mean"
-    return ""
+    for size, most in _STAGES:
+        if own.n_estimators != size:
+            own = quick.original(**quick.with_members(quick, size), random_state=seed)
+            own.fit(X, y, sample_weight=weights)
+        if _squared_gap(quick, own, X, weights) <= most:
+            return ""
+    return "its trees have another mean"
 
 
 def _predictions(model: Any, points: Array) -> Floats:
@@ -47,16 +53,13 @@ def _same_tree(quick: Any, X: Array, y: Array, weights: Floats | None, seed: int
     return bool(gaps.max() <= _ROUNDING * expected.std() + 1e-12 * np.abs(expected).max())
 
 
-def _squared_gap(
-    quick: Any, X: Array, y: Array, weights: Floats | None, seed: int, size: int
-) -> float:
+def _squared_gap(quick: Any, own: Any, X: Array, weights: Floats | None) -> float:
     """The mean squared gap between two forests, over the v / a + v / b that chance would give.
 
     Here a and b are their numbers of trees, and v is the variance between trees.
     """
-    points, ours = X[:: 1 + len(X) // _POINTS], _KERNEL_TREES_PER_TREE * size
-    own = quick.original(**quick.with_members(quick, size), random_state=seed)
-    expected = _predictions(own.fit(X, y, sample_weight=weights), points)
+    points, size = X[:: 1 + len(X) // _POINTS], own.n_estimators
+    expected, ours = _predictions(own, points), _KERNEL_TREES_PER_TREE * size
     trees = [_predictions(tree, points) for tree in own.estimators_]
     found = quick.grow(quick.original(n_estimators=ours), weights, points)
     # A way to split that none of the trees took could still have one tree's share.

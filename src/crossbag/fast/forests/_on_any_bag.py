@@ -9,6 +9,7 @@ import numpy as np
 
 from crossbag._types import Array, Floats, Indices
 from crossbag.fast._features import Table
+from crossbag.fast._permit import repeat
 from crossbag.fast.kernel import Ranks
 from crossbag.fast.kernel._forest import grow
 from crossbag.fast.kernel._layout import Settings
@@ -24,9 +25,11 @@ class ForestOnAnyBag:
         self.forest, self.ranks, self.n_classes = forest, X.prepared(Ranks), n_classes
         self.y, self.weights = y.astype(np.float64), weights
         self.points = self.ranks if points is X else points.prepared(Points)
+        self._warnings = forest.permit.standing.get(type(forest), [])
         self._by_size: dict[int, Settings] = {}
 
     def __call__(self, train: Indices, test: Indices, n_members: int, seed: int) -> Floats:
+        repeat(self._warnings)
         forest, y, size = self.forest, self.y.take(train), len(train)
         weights = None if self.weights is None else self.weights.take(train)
         weights = row_weights(forest, y, self.n_classes, None, weights)

@@ -16,25 +16,37 @@ from crossbag._checks import draw_seed
 from crossbag._types import Array, Floats
 from crossbag.fast._features import Rows, Table
 from crossbag.fast._stand_in import ClassifierStandIn, OnAnyBag, RegressorStandIn, StandIn
-from crossbag.fast.forests._comparison import mismatch
+from crossbag.fast.forests._comparison import FIRST_TREES, mismatch
 from crossbag.fast.forests._on_any_bag import ForestOnAnyBag
 from crossbag.fast.kernel import Ranks, beyond_kernel, grow_and_predict
 from crossbag.fast.kernel._sizes import features_per_split
 
 # What an empty tree costs, in values looked at.
 _WORK_PER_EMPTY_TREE = 500
+# scikit-learn warns of rows without an out-of-bag score. With this many trees, 1 in 1e10 has none.
+_ENOUGH_FOR_OOB = 50
 
 
 class _QuickForest(StandIn):
-    route, members, takes_nan, comparisons = "kernel", "n_estimators", True, 1
+    route, members, grows_trees, takes_nan, comparisons = "kernel", "n_estimators", True, True, 1
+    known = frozenset(
+        {"n_estimators", "criterion", "max_depth", "max_features", "max_leaf_nodes", "ccp_alpha"}
+        | {"min_samples_leaf", "min_samples_split", "min_weight_fraction_leaf", "monotonic_cst"}
+        | {"min_impurity_decrease", "bootstrap", "max_samples", "class_weight", "oob_score"}
+        | {"random_state", "n_jobs", "verbose", "warm_start"}
+    )
     n_estimators: int
     random_state: Any
 
     @staticmethod
     def with_members(learner: Any, count: int) -> dict[str, Any]:
         # A few trees cannot give an out-of-bag score, and are not worth the threads.
-        plain = {"n_estimators": count, "n_jobs": None, "warm_start": False, "verbose": 0}
+        plain = {"n_estimators": count, "n_jobs": None, "verbose": 0}
         return plain | ({"oob_score": False} if learner.bootstrap else {})
+
+    @staticmethod
+    def members_to_compare(learner: Any) -> int:
+        return min(learner.n_estimators, _ENOUGH_FOR_OOB) if learner.oob_score else FIRST_TREES
 
     @staticmethod
     def work_per_member(learner: Any, n_train: float, n_test: float, n_features: int) -> float:
@@ -92,8 +104,12 @@ class _QuickForest(StandIn):
         weights = None if weights is None else weights.astype(np.float64)
         return ForestOnAnyBag(self, X.table, codes, weights, points, len(classes))
 
-    def mismatch(self, X: Rows, y: Array, weights: Floats | None) -> str:
-        return mismatch(self, X.values, y, weights, self._seed)
+    def for_comparison(self) -> dict[str, Any]:
+        size = self.members_to_compare(self)
+        return {"n_estimators": size, "random_state": self._seed, "verbose": 0}
+
+    def mismatch(self, theirs: Any, X: Rows, y: Array, weights: Floats | None) -> str:
+        return mismatch(self, theirs, X.values, y, weights, self._seed)
 
 
 class QuickRandomForestRegressor(_QuickForest, RegressorStandIn, RandomForestRegressor):

@@ -97,6 +97,10 @@ def grow(
 
     It predicts at the ``test`` rows of ``points``. Of two classes, it may give only the second.
     """
+    # The kernel checks the indices and the labels themselves, and relies on these lengths.
+    sizes = {len(train), len(y), len(y if weights is None else weights)}
+    if sizes != {len(y)} or not len(y) or len(points.X) != len(ranks.X):
+        raise ValueError("The rows, the outcomes, the weights and the points do not match.")
     # Scores hold fourth powers of weights. A power of two keeps them in range and rounds nothing.
     weights = _NONE if weights is None else np.ldexp(weights, -math.frexp(weights.max())[1])
     as_odds = settings.n_draws and _release.DRAWS_BY_WEIGHT

@@ -1,9 +1,9 @@
 """The fast path for the lasso, the elastic net and logistic regression.
 
-scikit-learn's solvers stop short of the optimum, and its cross-validation can turn on one row. So
-the stand-ins do not seek the optimum in a way of their own. They take the steps of the solver that
-the user chose, from the same start, with the same random numbers, up to the same stopping rule.
-Collinear features, separated classes or a small ``max_iter`` then affect both alike.
+There is one solver for each loss and penalty. scikit-learn's solvers stop short of the optimum, and
+its cross-validation can turn on one row. So coordinate descent, L-BFGS and liblinear's solver for
+the l1 penalty take scikit-learn's own steps, up to the same stopping rule. They also serve where
+the user chose another solver, if that one would converge: see ``_other_solvers``.
 """
 
 from crossbag.fast.penalised._least_squares import (

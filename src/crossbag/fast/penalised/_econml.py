@@ -1,6 +1,6 @@
 """Stand-ins for EconML's weighted lassos. This module is imported only once EconML is in use."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from econml.sklearn_extensions import linear_model
@@ -49,12 +49,18 @@ class _QuickWrapper(StandIn):
     """A wrapper builds a new lasso for each fit. That one refuses, fits and is compared."""
 
     route = LeastSquares.route
+    lasso: ClassVar[type]
     model: Any
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, **others: Any) -> Any:
+    def _SingleEst(self, *args: Any, **parameters: Any) -> Any:
+        model = self.lasso(*args, **parameters)
+        model.permit = self.permit
+        return model
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:  # type: ignore[override]
         if isinstance(X, Rows) and np.shape(y)[1:] not in ((), (1,)):
             X = X.given
-        self.fit_as_original(X, y, sample_weight=sample_weight, **others)
+        super(StandIn, self).fit(X, y, sample_weight)  # type: ignore[misc]
         self.is_quick_ = getattr(self.model, "is_quick_", False)
         return self
 
@@ -64,7 +70,7 @@ class _QuickWrapper(StandIn):
 
 
 class QuickWeightedLassoCVWrapper(_QuickWrapper, linear_model.WeightedLassoCVWrapper):
-    _SingleEst = QuickWeightedLassoCV
+    lasso = QuickWeightedLassoCV
 
 
 STAND_INS: list[type] = [QuickWeightedLasso, QuickWeightedLassoCV, QuickWeightedLassoCVWrapper]
@@ -73,6 +79,6 @@ STAND_INS: list[type] = [QuickWeightedLasso, QuickWeightedLassoCV, QuickWeighted
 if hasattr(linear_model, "WeightedLassoWrapper"):
 
     class QuickWeightedLassoWrapper(_QuickWrapper, linear_model.WeightedLassoWrapper):
-        _SingleEst = QuickWeightedLasso
+        lasso = QuickWeightedLasso
 
     STAND_INS.append(QuickWeightedLassoWrapper)

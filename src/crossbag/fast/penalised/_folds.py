@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from crossbag._types import Array, Indices
-from crossbag.fast.penalised._base import Unsolved
+from crossbag.fast._stand_in import Unsolved
 
 #: The training rows and the test rows of each fold.
 Folds = list[tuple[Indices, Indices]]

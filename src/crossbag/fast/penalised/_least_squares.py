@@ -12,18 +12,10 @@ import numpy as np
 from sklearn.linear_model import ElasticNet, ElasticNetCV, Lasso, LassoCV
 
 from crossbag._types import Array, Floats
+from crossbag.fast._agreement import LEAST_SPREAD, TOLERANCE, gap_in
 from crossbag.fast._features import Rows, is_finite
-from crossbag.fast._stand_in import RegressorStandIn
-from crossbag.fast.penalised._base import (
-    LEAST_SPREAD,
-    RELEASE,
-    TOLERANCE,
-    PenalisedStandIn,
-    Unsolved,
-    as_numbers,
-    compared_points,
-    gap_in,
-)
+from crossbag.fast._stand_in import RegressorStandIn, Unsolved
+from crossbag.fast.penalised._base import RELEASE, PenalisedStandIn, as_numbers, compared_points
 from crossbag.fast.penalised._folds import (
     Folds,
     consecutive_tests,
@@ -89,9 +81,10 @@ class LeastSquares(PenalisedStandIn, RegressorStandIn):
         """The test error at each alpha, and the last coefficients, duality gap and sweeps."""
         coef, errors = np.zeros(len(train) - 1), np.empty(len(alphas))
         rule = float(self.tol), int(self.max_iter), bool(self.positive), _SCREENS
-        gap, sweeps = compiled("coordinate_descent")(
+        gap, sweeps, stops_short = compiled("coordinate_descent")(
             train, test, alphas, float(ratio), *rule, coef, errors
         )
+        self.stops_short |= stops_short
         return errors, coef, gap, sweeps
 
     def _fit_at(self: Any, alpha: float, ratio: float, products: Floats, centre: Floats) -> None:
@@ -106,8 +99,11 @@ class LeastSquares(PenalisedStandIn, RegressorStandIn):
     def predict_quickly(self: Any, points: Array) -> Floats:
         return points @ self.coef_ + self.intercept_  # type: ignore[no-any-return]
 
-    def difference(self, X: Rows, y: Array, weights: Floats | None) -> str:
-        return _gap_between(self, self.fitted_original(X, y, weights), X, y)
+    def for_comparison(self) -> dict[str, Any]:
+        return {"random_state": 0}  # it would draw a number that it has no use for
+
+    def mismatch(self, theirs: Any, X: Rows, y: Array, weights: Floats | None) -> str:
+        return _gap_between(self, theirs, X, y)
 
 
 def _gap_between(ours: Any, theirs: Any, X: Rows, y: Array) -> str:
@@ -119,6 +115,7 @@ def _gap_between(ours: Any, theirs: Any, X: Rows, y: Array) -> str:
 class LeastSquaresCV(LeastSquares):
     known = LeastSquares.known | {"eps", "alphas", "n_alphas", "cv", "verbose", "n_jobs"}
     most_features = _MOST_FEATURES_ON_A_PATH
+    _drawn: Folds | None
 
     def refusal(self: Any, X: Rows, y: Array, weights: Floats | None) -> str:
         reason = super().refusal(X, y, weights) or why_not_folds(self.cv, len(y))
@@ -189,9 +186,10 @@ class LeastSquaresCV(LeastSquares):
             self.l1_ratio_ = ratios[best]
         self._centre = centres[-1]
 
-    def difference(self: Any, X: Rows, y: Array, weights: Floats | None) -> str:
-        folds = {} if self._drawn is None else {"cv": self._drawn}
-        theirs = self.fitted_original(X, y, weights, **folds)
+    def for_comparison(self) -> dict[str, Any]:
+        return super().for_comparison() | ({} if self._drawn is None else {"cv": self._drawn})
+
+    def mismatch(self: Any, theirs: Any, X: Rows, y: Array, weights: Floats | None) -> str:
         target_sd = y.std(dtype=np.float64)
         if theirs.mse_path_.shape != self.mse_path_.shape or not np.allclose(
             self.alphas_, theirs.alphas_, rtol=1e-3, atol=_LEAST_ALPHA

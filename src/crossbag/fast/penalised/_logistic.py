@@ -9,17 +9,16 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.utils import check_random_state
 
 from crossbag._types import Array, Floats, Indices
+from crossbag.fast._agreement import INDICATOR_SD, TOLERANCE, gap_in
 from crossbag.fast._features import Rows
-from crossbag.fast._stand_in import ClassifierStandIn
-from crossbag.fast.penalised._base import (
-    RELEASE,
-    TOLERANCE,
-    PenalisedStandIn,
-    Unsolved,
-    compared_points,
-    gap_in,
+from crossbag.fast._stand_in import ClassifierStandIn, Unserved, Unsolved
+from crossbag.fast.penalised._base import RELEASE, PenalisedStandIn, compared_points
+from crossbag.fast.penalised._logistic_path import Solver, is_followed, seeds_from
+from crossbag.fast.penalised._other_solvers import (
+    LOOSEST_TOL,
+    SHARE_OF_MAX_ITER,
+    why_not_at_optimum,
 )
-from crossbag.fast.penalised._logistic_path import Solver, is_random, seeds_from
 
 #: The penalties that each solver takes. scikit-learn refuses the other pairs.
 _PENALTIES = {
@@ -33,8 +32,6 @@ _PENALTIES = {
 _LARGEST_FEATURE = 1e30
 #: Beyond this many numbers, a copy of single-precision features in double precision is felt.
 _MOST_COPIED = 2**22
-#: The largest SD of a class indicator.
-_TARGET_SD = 0.5
 
 
 class Logistic(PenalisedStandIn, ClassifierStandIn):
@@ -75,25 +72,45 @@ class Logistic(PenalisedStandIn, ClassifierStandIn):
             for weight in self.class_weight.values()
         ):
             return "class weights that are not positive"
-        if self.solver in ("liblinear", "newton-cholesky") and len(np.unique(y)) > 2:
-            return f"{self.solver} with several classes"
+        has_l1 = self._penalty() in ("l1", "elasticnet")
+        if (has_l1 or self.solver in ("liblinear", "newton-cholesky")) and len(np.unique(y)) > 2:
+            return f"{self.solver} with {'an l1 penalty and ' * has_l1}several classes"
+        if not is_followed(self.solver, has_l1) and self.tol > LOOSEST_TOL:
+            return f"{self.solver} with tol above {LOOSEST_TOL}"
         if self.solver == "liblinear" and X.table.prepared(_largest) > _LARGEST_FEATURE:
             return "huge features"
         return ""
 
-    def _solver(self: Any, X: Floats, ratio: float, n_penalties: int, random_state: Any) -> Solver:
+    def _solver(self: Any, ratio: float, n_penalties: int, random_state: Any) -> Solver:
         # The seed is kept for the comparison, since a generator would have moved on by then.
         self._seed, seeds = random_state, np.zeros(n_penalties, dtype=np.intp)
-        if is_random(self.solver, ratio):
+        if ratio and is_followed(self.solver, ratio):
             if not isinstance(self._seed, Integral):
                 self._seed = check_random_state(self._seed).randint(np.iinfo(np.int32).max)
-            seeds = seeds_from(int(self._seed), self.solver, n_penalties)
+            seeds = seeds_from(int(self._seed), n_penalties)
         elif not isinstance(self._seed, Integral):
             self._seed = 0
         constant = self.intercept_scaling if self.solver == "liblinear" else 1
         constant = float(constant if self.fit_intercept else 0)
-        longest = np.einsum("ij,ij->i", X, X).max() if self.solver in ("sag", "saga") else 0.0
-        return Solver(self.solver, constant, float(self.tol), int(self.max_iter), seeds, longest)
+        return Solver(self.solver, constant, float(self.tol), int(self.max_iter), seeds)
+
+    def _path(
+        self, solver: Solver, rows: tuple[Any, ...], Cs: Floats, ratio: float, start: Floats
+    ) -> tuple[Floats, Array]:
+        coefs, n_iter = solver.path(*rows, Cs, ratio, start)  # type: ignore[call-arg]
+        if is_followed(solver.name, ratio) and n_iter.max() >= solver.max_iter:
+            self.stops_short = True
+        return coefs, n_iter
+
+    def for_comparison(self) -> dict[str, Any]:
+        return {"random_state": self._seed}
+
+    def _slowness(self: Any, theirs: Any) -> str:
+        """A solver that is not followed must converge with room to spare."""
+        if is_followed(self.solver, self._penalty() in ("l1", "elasticnet")):
+            return ""
+        is_slow = np.max(theirs.n_iter_) > SHARE_OF_MAX_ITER * self.max_iter
+        return f"{self.solver} comes close to max_iter" if is_slow else ""
 
     def _training_weights(self: Any, y: Indices, weights: Floats | None) -> Floats:
         """Each row's weight times that of its class."""
@@ -122,10 +139,14 @@ class Logistic(PenalisedStandIn, ClassifierStandIn):
         start: Floats,
     ) -> tuple[Floats, Array]:
         """The coefficients that will predict, and the number of iterations."""
-        coefs, n_iter = solver.path(*rows, np.full(1, C, dtype=np.float64), ratio, start)
+        coefs, n_iter = self._path(solver, rows, np.full(1, C, dtype=np.float64), ratio, start)
         # L-BFGS amplifies rounding, so where it stops short cannot be reproduced.
         if solver.name == "lbfgs" and n_iter[0] >= solver.max_iter:
             raise Unsolved("lbfgs stops at max_iter")
+        if not is_followed(solver.name, ratio) and (
+            reason := why_not_at_optimum(solver, rows, C, ratio, coefs[0])
+        ):
+            raise Unserved(reason)
         return coefs[0], n_iter
 
     def _adopt(self, coefs: Floats) -> None:
@@ -136,10 +157,8 @@ class Logistic(PenalisedStandIn, ClassifierStandIn):
         decisions += self.intercept_
         return decisions  # type: ignore[no-any-return]
 
-    def decision_function(self, X: Any) -> Array:
-        if not self.is_quick_:
-            return super().decision_function(Rows.of(X).given)  # type: ignore[misc, no-any-return]
-        return self._decisions(self.points(X))
+    def decision_function(self, X: Any) -> Any:
+        return self.answer("decision_function", X, self._decisions)
 
     def predict_quickly(self, points: Array) -> Floats:
         decisions = self._decisions(points)
@@ -171,7 +190,7 @@ def gap_between(
         expit(decisions) if decisions.shape[-2] == 1 else softmax(decisions, axis=-2)
         for decisions in (decisions_of(ours, points), decisions_of(theirs, points))
     )
-    return gap_in(what, first, second, _TARGET_SD, tolerance)
+    return gap_in(what, first, second, INDICATOR_SD, tolerance)
 
 
 def coefs_of(model: Any) -> Floats:
@@ -207,10 +226,10 @@ class QuickLogisticRegression(Logistic, LogisticRegression):
         ratio = float(self.l1_ratio if penalty == "elasticnet" else penalty == "l1")
         C = np.inf if penalty is None else self.C
         rows = X.astype(np.float64, copy=False), y, self._training_weights(y, weights)
-        solver = self._solver(rows[0], ratio, 1, self.random_state)
+        solver = self._solver(ratio, 1, self.random_state)
         coefs, self.n_iter_ = self._fit_once(solver, rows, C, ratio, self._zeros(X))
         self._adopt(coefs)
 
-    def difference(self, X: Rows, y: Array, weights: Floats | None) -> str:
-        theirs = self.fitted_original(X, y, weights, random_state=self._seed)
-        return gap_between("the predictions", coefs_of(self), coefs_of(theirs), X)
+    def mismatch(self, theirs: Any, X: Rows, y: Array, weights: Floats | None) -> str:
+        gap = gap_between("the predictions", coefs_of(self), coefs_of(theirs), X)
+        return gap or self._slowness(theirs)

@@ -11,7 +11,8 @@ from sklearn.linear_model import LogisticRegressionCV
 
 from crossbag._types import Array, Floats, Indices
 from crossbag.fast._features import Rows, is_finite
-from crossbag.fast.penalised._base import Unsolved, as_numbers
+from crossbag.fast._stand_in import Unsolved
+from crossbag.fast.penalised._base import as_numbers
 from crossbag.fast.penalised._folds import (
     Folds,
     fold_count,
@@ -101,14 +102,14 @@ class QuickLogisticRegressionCV(Logistic, LogisticRegressionCV):
         assert Cs is not None
         if self._drawn or weights is not None:
             self._check_classes(folds, y, weights)
-        solver, start = self._solver(X, ratios.max(), len(Cs), self.random_state), self._zeros(X)
+        solver, start = self._solver(ratios.max(), len(Cs), self.random_state), self._zeros(X)
         training = self._training_weights(y, weights)
         paths = np.empty((len(folds), len(ratios), len(Cs), *start.shape))
         n_iter = np.empty(paths.shape[:3], dtype=np.int32)
         for fold, (train, _) in enumerate(folds):
             rows = X.take(train, axis=0), y[train], training[train]
             for index, ratio in enumerate(ratios):
-                paths[fold, index], n_iter[fold, index] = solver.path(*rows, Cs, ratio, start)
+                paths[fold, index], n_iter[fold, index] = self._path(solver, rows, Cs, ratio, start)
         scores = self._scores(paths, folds, X, y, weights)
         if not is_finite(scores):
             raise Unsolved("a score that is not finite")
@@ -170,9 +171,12 @@ class QuickLogisticRegressionCV(Logistic, LogisticRegressionCV):
         self.coefs_paths_ = {label: paths[..., k, :] for k, label in enumerate(labels)}
         self.scores_, self.n_iter_ = dict.fromkeys(labels, scores), n_iter[None]
 
-    def difference(self, X: Rows, y: Array, weights: Floats | None) -> str:
-        drawn = {"cv": self._drawn} if self._drawn else {}
-        theirs = self.fitted_original(X, y, weights, random_state=self._seed, **drawn)
+    def for_comparison(self) -> dict[str, Any]:
+        return super().for_comparison() | ({"cv": self._drawn} if self._drawn else {})
+
+    def mismatch(self, theirs: Any, X: Rows, y: Array, weights: Floats | None) -> str:
+        if slowness := self._slowness(theirs):
+            return slowness
         paths, scores = self._read(theirs)
         if paths.shape != self._paths.shape or not np.allclose(theirs.Cs_, self.Cs_, atol=0):
             return "the grids of penalties differ"
@@ -191,7 +195,7 @@ class QuickLogisticRegressionCV(Logistic, LogisticRegressionCV):
             return "the rules for choosing a penalty differ"
         training = self._training_weights(codes, weights)
         refit = self._refit(
-            self._solver(values, self._ratios().max(), 1, self._seed),
+            self._solver(self._ratios().max(), 1, self._seed),
             choice,
             self.Cs_,
             values,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crossbag._types import Array, Floats, Indices
-from crossbag.fast.penalised._base import Unsolved
+from crossbag.fast._stand_in import Unsolved
 from crossbag.fast.penalised._folds import Folds
 
 #: Numbers that are copied at a time: 8 MB, so that a large sample is never copied whole.

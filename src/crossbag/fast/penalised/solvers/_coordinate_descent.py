@@ -42,11 +42,11 @@ def solve(
     screens: bool,
     coef: Floats,
     errors: Floats,
-) -> tuple[float, int]:
+) -> tuple[float, int, bool]:
     """Move ``coef`` from zero along the path, and fill in its squared error on ``test``.
 
     ``train`` and ``test`` are the mean cross-products of (x, y). Returns the last alpha's duality
-    gap and number of sweeps.
+    gap and number of sweeps, and whether ``max_iter`` left the gap too large at any alpha.
     """
     p = len(coef)
     training, testing = _widened(train), _widened(test)
@@ -57,7 +57,7 @@ def solve(
     )
     for j in range(p + 1):
         active[j] = j
-    gap, sweeps, allowed = 0.0, 0, tol * train[p, p]
+    gap, sweeps, stops_short, allowed = 0.0, 0, False, tol * train[p, p]
     for step in range(len(alphas)):
         l1, l2 = alphas[step] * ratio, alphas[step] * (1 - ratio)
         count, sweeps = 0, 0
@@ -75,9 +75,10 @@ def solve(
                 training, coef, slopes, scales, active, count, l1, l2, positive, tol, most
             )
             gap, steepest = _duality_gap(coef, slopes, l1, l2, positive)
+        stops_short |= gap > allowed
         _set_slopes(testing, coef, slopes)
         errors[step] = abs(slopes[p] - dot(coef, slopes))  # rounding can make it negative
-    return gap, sweeps
+    return gap, sweeps, stops_short
 
 
 @allocating

@@ -54,7 +54,7 @@ def _minimise(data: Any, C: float, tol: float, max_iter: int, coef: Floats, work
     moves, turns = vectors[4 : 4 + _MEMORY], vectors[4 + _MEMORY :]
     numbers = np.empty((2, _MEMORY))
     products, scratch = numbers[0], numbers[1]
-    value, stored = mean_objective(data, C, coef, gradient, work, coef[:0]), np.intp(0)
+    value, stored = mean_objective(data, C, coef, gradient, work), np.intp(0)
     if not math.isfinite(value):
         return -1
     for done in range(min(max_iter, _MOST_ITERATIONS)):

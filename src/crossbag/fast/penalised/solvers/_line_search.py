@@ -50,7 +50,7 @@ def search(
     for _ in range(_MOST_TRIALS):
         set_multiple(coef, 1.0, origin)
         add_multiple(coef, step, direction)
-        value = mean_objective(data, C, coef, gradient, work, coef[:0])
+        value = mean_objective(data, C, coef, gradient, work)
         slope = dot(gradient, direction)
         if not math.isfinite(value + slope) or step >= _LONGEST_STEP:
             break

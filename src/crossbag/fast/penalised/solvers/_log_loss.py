@@ -148,13 +148,8 @@ def workspace(data: Any, n_predictors: int) -> Floats:
 
 
 @vectorised
-def loss_and_gradient(
-    data: Any, coef: Floats, gradient: Floats, work: Floats, curvatures: Floats
-) -> float:
-    """Summed over the rows. Each predictor's coefficients lie together in ``coef``.
-
-    With two classes, ``curvatures`` gets each row's second derivative, unless it is empty.
-    """
+def loss_and_gradient(data: Any, coef: Floats, gradient: Floats, work: Floats) -> float:
+    """Summed over the rows. Each predictor's coefficients lie together in ``coef``."""
     _, _, labels, weights, _ = data
     n_predictors, block = len(work) - 1, work.shape[1]
     width, loss = len(coef) // n_predictors, 0.0
@@ -164,8 +159,7 @@ def loss_and_gradient(
         for k in range(n_predictors):
             set_predictors(data, first, coef[k * width : (k + 1) * width], work[k][: last - first])
         if n_predictors == 1:
-            kept = curvatures[first:last] if len(curvatures) else work[1]
-            loss += binomial(work[0], labels[first:last], weights[first:last], kept)
+            loss += binomial(work[0], labels[first:last], weights[first:last], work[1])
         else:
             loss += multinomial(work, labels[first:last], weights[first:last], n_predictors)
         for k in range(n_predictors):
@@ -175,11 +169,9 @@ def loss_and_gradient(
 
 
 @vectorised
-def mean_objective(
-    data: Any, C: float, coef: Floats, gradient: Floats, work: Floats, curvatures: Floats
-) -> float:
+def mean_objective(data: Any, C: float, coef: Floats, gradient: Floats, work: Floats) -> float:
     """(loss + b'b / 2C) over the total weight, where b leaves out the intercepts."""
-    value = loss_and_gradient(data, coef, gradient, work, curvatures)
+    value = loss_and_gradient(data, coef, gradient, work)
     width, weights, total = len(coef) // (len(work) - 1), data[3], 0.0
     for first in range(0, len(coef), width):
         slopes = coef[first : first + width - 1]

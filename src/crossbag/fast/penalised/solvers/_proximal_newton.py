@@ -6,19 +6,22 @@ least absolute value of its subgradient, and the rules for stopping are on their
 
 liblinear reads all rows for each coordinate. Here the Hessian is formed once that would be quicker,
 which changes the steps by rounding alone.
+
+Beyond liblinear, each coordinate has its own share of the l1 penalty and of a ridge. That gives the
+elastic net, and an intercept without a penalty.
 """
 
 import math
 from typing import Any
 
 import numpy as np
+from numba import types
 
 from crossbag._types import Array, Floats, Indices
 from crossbag.fast.penalised.solvers._hessian import hessian_of
 from crossbag.fast.penalised.solvers._log_loss import PATH_SIGNATURE, binomial
 from crossbag.fast.penalised.solvers._random import shuffle, twister
 from crossbag.fast.penalised.solvers._vectors import (
-    absolute_sum,
     add_multiple,
     add_row,
     allocating,
@@ -32,7 +35,7 @@ from crossbag.fast.penalised.solvers._vectors import (
     zeros,
 )
 
-SIGNATURE = PATH_SIGNATURE
+SIGNATURE = (*PATH_SIGNATURE, types.boolean)
 
 #: liblinear's constants: a ridge on the Hessian, the range of a coordinate's change, the share of
 #: the predicted decrease that a step must reach, and limits on sweeps, halvings and idle steps.
@@ -57,6 +60,7 @@ def solve(
     seeds: Indices,
     coefs: Floats,
     n_iter: Array,
+    frees_intercept: bool,
 ) -> bool:
     """Here the last of the transposed features is the constant. Each C starts from zero."""
     features, _, labels, weights, constant = data
@@ -65,11 +69,16 @@ def solve(
     for label in labels:
         positives += label
     tol *= max(min(positives, len(labels) - positives), 1) / len(labels)
+    # The objective is divided by the l1 ratio.
+    penalties = np.empty((2, len(columns)))
+    for j in range(len(columns)):
+        share = 0.0 if frees_intercept and j == len(features) - 1 else 1.0
+        penalties[0, j], penalties[1, j] = share, share * (1 - ratio) / ratio
     for step in range(len(Cs)):
-        set_multiple(costs, Cs[step], weights)
+        set_multiple(costs, Cs[step] / ratio, weights)
         fill(coefs[step, 0], 0.0)
         coef, random = coefs[step, 0][: len(columns)], twister(seeds[step])
-        n_iter[step] = _minimise(columns, labels, costs, tol, max_iter, random, coef)
+        n_iter[step] = _minimise(columns, labels, costs, penalties, tol, max_iter, random, coef)
         if n_iter[step] < 0:
             return False
     return True
@@ -80,13 +89,14 @@ def _minimise(
     columns: Floats,
     labels: Indices,
     costs: Floats,
+    penalties: Floats,
     tol: float,
     max_iter: int,
     random: Array,
     coef: Floats,
 ) -> int:
     """Returns the number of Newton steps, or -1."""
-    p, n = columns.shape
+    (p, n), l1, l2 = columns.shape, penalties[0], penalties[1]
     by_row, by_column, order = np.empty((4, n)), np.empty((3, p)), np.empty(p, np.int64)
     predictors, shift, residuals, curvatures = by_row[0], by_row[1], by_row[2], by_row[3]
     gradient, diagonal, target = by_column[0], by_column[1], by_column[2]
@@ -103,25 +113,28 @@ def _minimise(
         while position < count:
             j = order[position]
             gradient[j], diagonal[j] = _derivatives(columns[j], residuals, curvatures)
-            if coef[j] == 0 and abs(gradient[j]) < 1 - margin:
+            gradient[j] += l2[j] * coef[j]
+            diagonal[j] += l2[j]
+            if coef[j] == 0 and abs(gradient[j]) < l1[j] - margin:
                 count -= 1
                 order[position], order[count] = order[count], j
                 continue
-            violation = _violation(coef[j], gradient[j])
+            violation = _violation(coef[j], gradient[j], l1[j])
             worst, total, position = max(worst, violation), total + violation, position + 1
         initial = initial if done else total
         if total <= tol * initial or idle >= _MOST_IDLE:
             return done
         set_multiple(target, 1.0, coef)
-        model = (columns, curvatures, gradient, diagonal, coef)
+        model = (columns, curvatures, gradient, diagonal, coef, l1, l2)
         has_fallen = sweeps == 1
         expected = after_last_fall if has_fallen else 0
         sweeps, has_moved = _descend(
             model, order, count, inner_tol * initial, expected, random, target, shift
         )
         after_last_fall = sweeps if has_fallen else after_last_fall
-        predicted = absolute_sum(target) - absolute_sum(coef)
+        predicted = 0.0
         for j in range(p):
+            predicted += l1[j] * (abs(target[j]) - abs(coef[j]))
             predicted += gradient[j] * (target[j] - coef[j])
         for halving in range(_MOST_HALVINGS + 1):
             if halving == _MOST_HALVINGS:
@@ -129,7 +142,7 @@ def _minimise(
             set_multiple(residuals, 1.0, predictors)
             add_multiple(residuals, 1.0, shift)
             reached = binomial(residuals, labels, costs, curvatures)
-            change = reached - loss + absolute_sum(target) - absolute_sum(coef)
+            change = reached - loss + _penalty(target, l1, l2) - _penalty(coef, l1, l2)
             if change <= _DECREASE * predicted + _ROUNDING * loss:
                 break
             for j in range(p):
@@ -147,8 +160,16 @@ def _minimise(
 
 
 @inlined
-def _violation(coef: float, slope: float) -> float:
-    return max(abs(slope) - 1, 0.0) if coef == 0 else abs(slope + math.copysign(1.0, coef))
+def _violation(coef: float, slope: float, l1: float) -> float:
+    return max(abs(slope) - l1, 0.0) if coef == 0 else abs(slope + math.copysign(l1, coef))
+
+
+@inlined
+def _penalty(coef: Floats, l1: Floats, l2: Floats) -> float:
+    total = 0.0
+    for j in range(len(coef)):
+        total += l1[j] * abs(coef[j]) + l2[j] * coef[j] * coef[j] / 2
+    return total
 
 
 @vectorised
@@ -183,7 +204,7 @@ def _descend(
 
     Returns the number of sweeps, of which ``expected`` is a guess, and whether anything moved.
     """
-    columns, curvatures, gradient, diagonal, coef = model
+    columns, curvatures, gradient, diagonal, coef, l1, l2 = model
     # Once the Hessian is formed: each coordinate's place in it, and its product with the change.
     hessian, places = np.empty((0, 0)), np.empty(len(coef), np.int64)
     slope_changes = zeros(np.intp(1), padded(count))[0]
@@ -202,20 +223,20 @@ def _descend(
         position, worst, total = 0, 0.0, 0.0
         while position < live:
             j = order[position]
-            slope = gradient[j] + _RIDGE * (target[j] - coef[j])
+            slope = gradient[j] + (_RIDGE + l2[j]) * (target[j] - coef[j])
             if sweeps < switch:
                 slope += _weighted_dot(columns[j], shift, curvatures)
             else:
                 slope += slope_changes[places[j]]
-            if target[j] == 0 and abs(slope) < 1 - margin:
+            if target[j] == 0 and abs(slope) < l1[j] - margin:
                 live -= 1
                 order[position], order[live] = order[live], j
                 continue
             position += 1
-            change = _coordinate_step(target[j], slope, diagonal[j])
+            change = _coordinate_step(target[j], slope, diagonal[j], l1[j])
             if abs(change) < _LEAST_CHANGE:
                 continue
-            violation = _violation(target[j], slope)
+            violation = _violation(target[j], slope, l1[j])
             worst, total, has_moved = max(worst, violation), total + violation, True
             target[j] += change
             if sweeps < switch:
@@ -238,10 +259,10 @@ def _descend(
 
 
 @compiled
-def _coordinate_step(coef: float, slope: float, curvature: float) -> float:
+def _coordinate_step(coef: float, slope: float, curvature: float, l1: float) -> float:
     change = -coef
-    if slope + 1 < curvature * coef:
-        change = -(slope + 1) / curvature
-    elif slope - 1 > curvature * coef:
-        change = -(slope - 1) / curvature
+    if slope + l1 < curvature * coef:
+        change = -(slope + l1) / curvature
+    elif slope - l1 > curvature * coef:
+        change = -(slope - l1) / curvature
     return min(max(change, -_MOST_CHANGE), _MOST_CHANGE)

@@ -1,4 +1,4 @@
-"""The random numbers of scikit-learn's solvers. Numba's own generator is left to the user."""
+"""The random numbers of liblinear. Numba's own generator is left to the user."""
 
 import numpy as np
 
@@ -8,14 +8,6 @@ from crossbag.fast.penalised.solvers._vectors import allocating, compiled, inlin
 _WORD = 2**32 - 1
 #: The Mersenne twister's number of words, and its lag (Matsumoto and Nishimura 1998).
 _WORDS, _LAG = 624, 397
-
-
-@inlined
-def xorshift(state: int) -> int:
-    """The next state of Marsaglia's (2003) 32-bit generator."""
-    state ^= (state << 13) & _WORD
-    state ^= state >> 17
-    return state ^ ((state << 5) & _WORD)
 
 
 @allocating
