@@ -1,3 +1,5 @@
+import time
+
 import joblib
 import numpy as np
 import pytest
@@ -67,3 +69,19 @@ def test_a_dask_cluster_agrees_and_gets_the_data_once(monkeypatch, bags):
                 assert_same(toys.aipw(*learners, eps=0.04), alone)
             assert 1 <= len(sent) <= 2
     assert not bags, "the bags must be fitted on the workers"
+
+
+def test_after_an_error_no_thread_is_left_at_work():
+    fits = []
+
+    class Failing(toys.Line):
+        def fit(self, X, y):
+            time.sleep(0.005)
+            fits.append(None)
+            raise ValueError("no luck")
+
+    with joblib.parallel_config("threading"), pytest.raises(RuntimeError, match="bag 0"):
+        toys.regress(Failing(), eps=1, n_jobs=2)
+    count = len(fits)
+    time.sleep(0.03)
+    assert len(fits) == count

@@ -7,12 +7,14 @@ import warnings
 import joblib
 import numpy as np
 import pytest
+import sklearn
 from catboost import CatBoostRegressor
 from lightgbm import LGBMRegressor
 from sklearn.exceptions import FitFailedWarning
 from sklearn.model_selection import GridSearchCV, RandomizedSearchCV
-from sklearn.tree import DecisionTreeRegressor
+from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
+from crossbag import CrossBag, Nuisance, cross_bag
 from tests import toys
 from tests.toys import Line, X, Y
 
@@ -99,3 +101,12 @@ def test_warnings_come_once_at_the_users_line_and_heed_filters_for_modules(backe
         (RuntimeWarning, "coded [learner 'g', in 24 of 24 bags]", toys.__file__),
         (FutureWarning, "local [learner 'g', in 24 of 24 bags]", toys.__file__),
     ]
+
+
+def test_a_learner_is_validated_even_if_the_first_bags_did_not_need_it(bags):
+    toys.regress(**FEW)
+    y = 1 * (np.arange(120) == np.flatnonzero(bags[0].out_of_bag & bags[1].out_of_bag)[0])
+    nuisances = {"m": Nuisance(DecisionTreeClassifier(min_samples_split=1), X, y)}
+    with pytest.raises(RuntimeError, match="min_samples_split"):
+        cross_bag(nuisances, lambda p: 0.0, resampling=CrossBag(**FEW, random_state=0))
+    assert not sklearn.get_config()["skip_parameter_validation"]

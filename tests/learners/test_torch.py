@@ -95,7 +95,7 @@ def closure(module):
     return lambda: module
 
 
-def skorch_net(module):
+def skorch_net(module, callbacks="disable"):
     skorch = pytest.importorskip("skorch")
 
     class Net(skorch.NeuralNetRegressor):
@@ -105,7 +105,7 @@ def skorch_net(module):
         def predict_proba(self, X):  # skorch's predict calls this
             return super().predict_proba(X.astype("f4")).ravel()
 
-    return Net(module, max_epochs=1, batch_size=-1, train_split=None, callbacks="disable")
+    return Net(module, max_epochs=1, batch_size=-1, train_split=None, callbacks=callbacks)
 
 
 ONE_DRAW = {
@@ -159,7 +159,7 @@ def test_pretrained_weights_are_never_reset(make):
 
 
 def test_skorchs_table_is_printed_for_one_bag(capsys):
-    regress(skorch_net(partial(nn.Linear, 3, 1)).set_params(callbacks=None))
+    regress(skorch_net(partial(nn.Linear, 3, 1), callbacks=None))
     assert capsys.readouterr().out.count("train_loss") == 1
 
 

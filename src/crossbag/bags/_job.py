@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from sklearn import config_context, get_config
+from sklearn import config_context, get_config, set_config
 
 from crossbag._types import Floats, Mask
 from crossbag.bags._caught import Caught, Filter, collect, follow, users_filters
@@ -16,10 +16,11 @@ from crossbag.bags._failures import count_random_rows, explain_failure, too_many
 from crossbag.bags._pool import Layout
 from crossbag.bags._sampler import BagSampler
 from crossbag.bags._top_up import remedies
-from crossbag.learners._bag import Bag, Failure, LearnerError
+from crossbag.learners._bag import Bag, Failure, LearnerError, Tally
 from crossbag.learners._global_state import isolated, repeated_after_imports, seed_global_state
 from crossbag.learners._logs import asks_for_logs, without_logs
 from crossbag.learners._members import MemberCounts
+from crossbag.learners._seeds import parts_of
 from crossbag.learners._steps import Fit, Step, fits_in
 from crossbag.learners._threads import thread_pools
 
@@ -59,7 +60,13 @@ class Job:
             thread_pools().limit(limits=1) if one_thread else nullcontext(),
         ):
             follow(self.filters)
-            return [self.topped_up(i, self._fit, quick=True, **work)[1] for i in indices]
+            results: list[BagResult] = []
+            for index in indices:
+                results.append(self.topped_up(index, self._fit, quick=True, **work)[1])
+                if self._has_fixed_parameters and Tally.ONE_CLASS not in results[-1].tally:
+                    # Every learner has now been validated, which is 6% of a linear model's time.
+                    set_config(skip_parameter_validation=True)
+            return results
 
     def fitted_models(self, n_bags: int) -> list[dict[str, Any]]:
         with isolated():
@@ -69,6 +76,16 @@ class Job:
     @property
     def fits(self) -> list[Fit]:
         return fits_in(self.steps)
+
+    @cached_property
+    def _has_fixed_parameters(self) -> bool:
+        """Whether all learners are scikit-learn's and none is a search, which hides errors."""
+        learners = [each.template for step in self.steps for each in step.learners.values()]
+        return all(
+            type(part).__module__.startswith("sklearn.")
+            and not type(part).__module__.startswith("sklearn.model_selection._search")
+            for part, _ in parts_of(learners)
+        )
 
     @cached_property
     def _verbose(self) -> set[str]:

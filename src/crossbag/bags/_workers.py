@@ -32,6 +32,14 @@ def _run_chunk(job: Any, indices: range, *work: Any) -> list[BagResult]:
     return job.run(indices, *work, one_thread=True)
 
 
+def _run_in_thread(job: Job, indices: range, *work: Any) -> list[BagResult] | Exception:
+    """An error waits for the other threads, which hold this process's generators and filters."""
+    try:
+        return _run_chunk(job, indices, *work)
+    except Exception as error:
+        return error
+
+
 def _chunks(start: int, stop: int, n_workers: int, smallest: int) -> Iterator[range]:
     """Ever smaller chunks, so that workers of unequal speed finish together."""
     smallest = min(smallest, math.ceil((stop - start) / n_workers))
@@ -97,5 +105,9 @@ class Workers(ExitStack):
             self._parallel = self.enter_context(Parallel(self._n_jobs, batch_size=1))
             self._sent = _send_once(self._job)
         chunks = _chunks(start, start + size, self.count, math.ceil(self._share / _MOST_PIECES))
-        done = self._parallel(delayed(_run_chunk)(self._sent, chunk, *work) for chunk in chunks)
+        run = _run_in_thread if getattr(get_active_backend()[0], "uses_threads", 0) else _run_chunk
+        done = self._parallel(delayed(run)(self._sent, chunk, *work) for chunk in chunks)
+        for chunk in done:
+            if isinstance(chunk, Exception):
+                raise chunk
         return [result for chunk in done for result in chunk]
