@@ -6,15 +6,17 @@ only the kinds that have passed a comparison in this run.
 """
 
 import math
+from collections.abc import Callable
 from functools import cache
-from numbers import Integral, Real
+from itertools import compress
+from numbers import Integral, Number, Real
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
-_PLAIN = (str, bool, int, float, type(None), np.generic)
-# A run sets these for itself, or they decide no prediction. An ensemble's size is in the first set.
-_OF_NO_KIND = {"random_state", "n_estimators", "n_jobs", "verbose", "oob_score", "cv"}
+# A run sets these for itself, or they decide no prediction.
+_OF_NO_KIND = {"n_estimators", "n_jobs", "verbose", "oob_score", "cv"}
 # A random search never repeats its parameters.
 _MOST_REMEMBERED = 1000
 
@@ -31,26 +33,34 @@ _readings: dict[tuple[Any, ...], Reading] = {}
 
 @cache
 def _names(cls: Any) -> list[str]:
-    return list(cls._get_param_names())
+    return [name for name in cls._get_param_names() if name != "random_state"]
+
+
+@cache
+def _getter(cls: type) -> Callable[[Any], tuple[Any, ...]]:
+    return attrgetter(*_names(cls))
+
+
+@cache
+def _counts_by_value(cls: type) -> bool:
+    """Of anything else, scikit-learn checks the type alone."""
+    return issubclass(cls, str | Number | np.generic)
 
 
 def read(model: Any) -> Reading:
     """The reading is remembered, since scikit-learn's validation takes as long as a small fit."""
-    key: list[Any] = [cls := model.__class__]
-    for name in _names(cls):
-        value = getattr(model, name)
-        key.append(type(value))
-        if name == "random_state" and isinstance(value, int | np.integer):
-            key.append(0 <= value < 2**32)
-        elif isinstance(value, _PLAIN):  # of anything else, scikit-learn checks the type alone
-            key.append(value)
-    if (reading := _readings.get(tuple(key))) is None:
+    cls, seed = type(model), model.random_state
+    values = _getter(cls)(model)
+    types = tuple(map(type, values))
+    is_seed = isinstance(seed, int | np.integer) and 0 <= seed < 2**32
+    key = cls, types, is_seed or type(seed), *compress(values, map(_counts_by_value, types))
+    if (reading := _readings.get(key)) is None:
         if len(_readings) >= _MOST_REMEMBERED:
             _readings.clear()
         names = set(_names(cls))
         kinds = (f"{cls.__name__}.{k}={_kind(getattr(model, k))}" for k in names - _OF_NO_KIND)
-        reading = Reading(_is_valid(model), min(names - cls.known, default=""), frozenset(kinds))
-        _readings[tuple(key)] = reading
+        unknown = min(names - cls.known, default="")
+        reading = _readings[key] = Reading(_is_valid(model), unknown, frozenset(kinds))
     return reading
 
 
