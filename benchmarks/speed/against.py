@@ -44,7 +44,7 @@ def measure(table, seed, name):
     if seed is None:  # EconML's own choice of learners would take long even so
         fit, learners, _, _ = table[name if learners else "NHEFS, linear"]
         seed, resampling = 0, CrossBag(n_bags=2, rho=0.1)
-    elif most:
+    elif most and resampling.n_bags is None:
         resampling = replace(resampling, n_bags=most)
     report, seconds = timed(fit, learners, seed, resampling)
     return seconds, report.n_bags
@@ -87,7 +87,7 @@ def main():
         for line in sys.stdin:
             print("done", json.dumps(measure(table, *json.loads(line))), flush=True)
     elif args.quick:
-        compare([*table][:1], [partial(measure, table)] * 2, 0)
+        compare([*table][:2], [partial(measure, table)] * 2, 0)
     else:
         with in_a_process(ROOT) as ours, in_a_process(args.other) as theirs:
             compare(filter(args.match.search, table), (ours, theirs), args.seconds)

@@ -36,7 +36,7 @@ from crossbag.fast import Stage, StandIn
 from crossbag.fast._agreement import TOLERANCE
 from tests.fast.penalised.cases import penalty_options, pick
 
-N_ROWS = 90
+N_ROWS = 150
 HUGE = 2**62
 #: Settings that scikit-learn refuses, or warns of, or that are extreme.
 ODD_TREES = [
@@ -190,12 +190,12 @@ def case(seed):
     has_fixed_trees = kind == "Regressor" and rng.random() < 0.35
     X = rng.normal(size=(N_ROWS, 1 if has_fixed_trees else 3))
     y = X[:, 0] + rng.normal(size=N_ROWS)
-    host = pick(rng, "cross_bag", "cross_bag", "cross_bag", "doubleml", "econml")
+    host = pick(rng, *["cross_bag"] * 6, "doubleml", "econml")
     if kind == "Classifier":
         y = 1 * (y > 0)
         y = pick(rng, y, y, y, y + (X[:, 1] > 0.5) * (2 - y)) if host == "cross_bag" else y
     X = X * pick(rng, 1, 1, 1, 1, np.logspace(0, 3, X.shape[1]))
-    learner = Builder(rng, has_fixed_trees).learner(kind, pick(rng, 0, 1, 1, 1, 2))
+    learner = Builder(rng, has_fixed_trees).learner(kind, pick(rng, 0, 0, 1, 1, 1, 1, 2))
     if host == "cross_bag":
         holed = np.where(np.eye(*X.shape), np.nan, X)
         X = pick(rng, X, X, X, pd.DataFrame(X).add_prefix("x"), X if has_fixed_trees else holed)
@@ -249,7 +249,7 @@ class Seen(NamedTuple):
 
 
 def seen(given, fast_paths, threads=False):
-    settings = CrossBag(1e9, n_bags=2, rho=0.4, fast_paths=fast_paths, random_state=0)
+    settings = CrossBag(1e9, n_bags=2, rho=0.2, fast_paths=fast_paths, random_state=0)
     predictions, routes, error = None, {}, ""
     with ExitStack() as stack:
         if threads:
@@ -284,7 +284,9 @@ def check(seed, threads=False):
         Counter((category, _gist(message)) for category, message in each.warnings)
         for each in (ours, theirs)
     ]
-    assert _gist(ours.error) == _gist(theirs.error), (ours.error, theirs.error)
+    # Threads race to be the first to fail, and two bags may fail for different reasons.
+    errors = [each.error.partition(":")[0] if threads else each.error for each in (ours, theirs)]
+    assert _gist(errors[0]) == _gist(errors[1]), errors
     assert told[0] == told[1], (told[0] - told[1], told[1] - told[0])
     assert "Quick" not in f"{ours.error} {ours.warnings} {ours.routes}"
     if ours.error:

@@ -9,7 +9,7 @@ import hashlib
 import re
 import types
 from collections.abc import Iterator, Sequence, Set
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import joblib
@@ -19,6 +19,7 @@ from scipy import sparse
 
 from crossbag._settings import CrossBag
 from crossbag.bags._sampler import BagSampler
+from crossbag.learners._seeds import is_named_seed
 from crossbag.learners._steps import Step
 from crossbag.stability._final_stage import FinalStage
 
@@ -26,7 +27,6 @@ from crossbag.stability._final_stage import FinalStage
 NO_EFFECT = frozenset(
     {"n_jobs", "nthread", "num_threads", "thread_count", "verbose", "verbosity", "memory"}
 )
-_SEEDS = (Integral, np.random.RandomState, np.random.Generator, type(None))
 #: Arrays are converted in slices, so that a digest never copies a whole large table.
 _ROWS_AT_A_TIME = 65_536
 
@@ -40,13 +40,6 @@ def _array_pieces(values: Any) -> Iterator[bytes]:
             yield np.ascontiguousarray(part, dtype="<f8").tobytes()
         else:
             yield str(part.tolist()).encode()
-
-
-def _is_replaced(name: Any, value: Any) -> bool:
-    """Whether this is a seed, which every bag replaces."""
-    named = isinstance(name, str) and (name == "seed" or name.endswith(("_seed", "random_state")))
-    values = value if isinstance(value, list | tuple) else [value]
-    return named and all(isinstance(each, _SEEDS) and not isinstance(each, bool) for each in values)
 
 
 def _parameters(item: Any) -> dict[Any, Any] | None:
@@ -102,7 +95,7 @@ def _pieces(item: Any, ignored: Set[str], inside: tuple[int, ...] = ()) -> Itera
         parts = [
             (str(name), settings[name])
             for name in sorted(settings, key=str)
-            if name not in ignored and not _is_replaced(name, settings[name])
+            if name not in ignored and not is_named_seed(name, settings[name])
         ]
     elif hasattr(item, "dist") and hasattr(item, "kwds"):  # a SciPy distribution in a search
         label, parts = item.dist.name, (item.args, item.kwds)

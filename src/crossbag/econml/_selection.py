@@ -204,7 +204,9 @@ def _quick_forests(
     stage: Any, folds: Folds, args: tuple[Any, ...], keywords: dict[str, Any]
 ) -> dict[int, Any]:
     """Fast-path copies of the forests and super learners, by the ids of the originals."""
-    chosen = (leaf.best_model for _, leaf in leaves(stage))
+    best = (leaf.best_model for _, leaf in leaves(stage))
+    # With a warm start, a forest goes on from the trees that selection grew, and a copy would not.
+    chosen = (model for model in best if not getattr(last_step(model), "warm_start", False))
     learners = {
         id(model): Learner(model)
         for model in chosen
