@@ -19,7 +19,7 @@ machine learning based estimation via bagging", arXiv:2604.17694.
 from crossbag import bounds, datasets
 from crossbag._settings import CrossBag, _lost_targets  # noqa: F401
 from crossbag._version import __version__  # noqa: F401
-from crossbag._warnings import StabilityWarning
+from crossbag._warnings import InferenceWarning, StabilityWarning
 from crossbag.engine._cross_bag import CrossBagResult, cross_bag
 from crossbag.estimators._subbagged import SubbaggedClassifier, SubbaggedRegressor
 from crossbag.estimators._super_learner import SuperLearnerClassifier, SuperLearnerRegressor
@@ -33,6 +33,7 @@ from crossbag.studies._comparison import compare_methods
 __all__ = [
     "CrossBag",
     "CrossBagResult",
+    "InferenceWarning",
     "Nuisance",
     "SeedAudit",
     "StabilityReport",

@@ -86,6 +86,11 @@ class CrossBag:
         Whether to fit forests, gradient boosting and penalised models with crossbag's quicker
         code, which is checked against the learner itself in each run. False fits your own learners
         throughout.
+    recalibrate : bool, default False
+        Whether to undo the shrinkage of each nuisance's pooled predictions towards their mean. With
+        b the slope of the target on the prediction p, the score gets p + (b - 1) (p - mean of p) if
+        b exceeds 1, and likewise on the logit scale for a probability. Use it when an
+        ``InferenceWarning`` asks for it.
 
     See Also
     --------
@@ -156,6 +161,7 @@ class CrossBag:
     max_seconds: float | None = None
     top_up: bool = True
     fast_paths: bool = True
+    recalibrate: bool = False
 
     def __post_init__(self) -> None:
         checked = self._checked_tolerance() | {
@@ -174,7 +180,7 @@ class CrossBag:
         if self.n_jobs is not None and check_count("n_jobs", self.n_jobs, -sys.maxsize) == 0:
             raise ValueError("n_jobs must not be 0. Use 1 for one worker or -1 for all cores.")
         check_progress(self.progress)
-        for name in ("forest_path", "top_up", "fast_paths"):
+        for name in ("forest_path", "top_up", "fast_paths", "recalibrate"):
             if not isinstance(getattr(self, name), bool):
                 raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}.")
         if not isinstance(self.checkpoint, str | os.PathLike | None):

@@ -1,4 +1,4 @@
-"""The package's warning class, and warnings that point at the user's line."""
+"""The package's warning classes, and warnings that point at the user's line."""
 
 import inspect
 import re
@@ -31,6 +31,44 @@ class StabilityWarning(UserWarning):
     Traceback (most recent call last):
         ...
     crossbag.StabilityWarning: ...
+    """
+
+    __module__ = "crossbag"
+
+
+class InferenceWarning(UserWarning):
+    """Warns that an interval is in doubt, even if the estimate is stable over seeds.
+
+    Pooling removes a learner's noise and keeps its bias, so an interval can cover less often than
+    it would on folds. The message gives the sign that was seen, and a remedy. The estimate is not
+    changed, and neither is the report's ``converged``.
+
+    Examples
+    --------
+    A heavy penalty shrinks both regressions, and leaves confounding in the residuals:
+
+    >>> import warnings
+    >>> import numpy as np
+    >>> from doubleml import DoubleMLData
+    >>> from sklearn.linear_model import Ridge
+    >>> from crossbag import CrossBag, InferenceWarning
+    >>> from crossbag.doubleml import DoubleMLPLR
+    >>> x, u, v = np.random.default_rng(0).normal(size=(3, 400, 1))
+    >>> data = DoubleMLData.from_arrays(x, (2 * x + u).ravel(), (2 * x + v).ravel())
+    >>> model = DoubleMLPLR(data, Ridge(100), Ridge(100), resampling=CrossBag(random_state=0))
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", InferenceWarning)
+    ...     model.fit()
+    Traceback (most recent call last):
+        ...
+    crossbag.InferenceWarning: ...
+
+    The remedy that it names finds the true effect, which is 0:
+
+    >>> settings = CrossBag(recalibrate=True, random_state=0)
+    >>> model = DoubleMLPLR(data, Ridge(100), Ridge(100), resampling=settings).fit()
+    >>> bool(model.pval[0] > 0.05)
+    True
     """
 
     __module__ = "crossbag"

@@ -5,6 +5,7 @@ import pytest
 from sklearn.dummy import DummyRegressor
 
 from crossbag import CrossBag, Nuisance, cross_bag
+from crossbag.adjustments._adjustment import Adjustments
 from crossbag.bags._pool import Layout, Pool
 from crossbag.learners._steps import Fit
 from crossbag.stability._final_stage import FinalStage, Scores
@@ -58,7 +59,9 @@ def test_all_splits_of_a_mean_give_the_textbook_standard_error():
 
 
 def noise_of(pool):
-    return Probe(pool, lambda p, seed: Scores(p["g"].mean()), FinalStage(), 0, False).measure(127)
+    return Probe(
+        Adjustments(pool), lambda p, seed: Scores(p["g"].mean()), FinalStage(), 0, False
+    ).measure(127)
 
 
 def test_unequal_halves_are_weighted_by_their_share_of_the_bags():

@@ -1,14 +1,13 @@
 """Sums of out-of-bag predictions for a bounded number of groups of bags."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import reduce
 
 import numpy as np
 from scipy.linalg import hadamard
 
 from crossbag._types import Floats, Indices, Mask, Predictions
-from crossbag.bags._stacks import Stack
 from crossbag.learners._steps import Step
 
 #: Rows times predicted columns. At this size the fewest groups take about 4 GB.
@@ -32,8 +31,8 @@ def check_size(n_predictions: int) -> None:
 class Layout:
     """Where each output's predictions lie in one flat vector."""
 
-    def __init__(self, steps: Sequence[Step], n_rows: int, stacks: Sequence[Stack] = ()) -> None:
-        self.n_rows, self.stacks = n_rows, stacks
+    def __init__(self, steps: Sequence[Step], n_rows: int) -> None:
+        self.n_rows = n_rows
         self.blocks: dict[str, tuple[slice, tuple[int, ...]]] = {}
         self.n_predictions = 0
         for step in steps:
@@ -114,24 +113,6 @@ class Pool:
         used = len(self.group_sizes)
         return self.sums[:used].sum(axis=0) / self.counts[:used].sum(axis=0)[self.row_of]
 
-    def predictions(self, flat: Floats, noise: Iterable[Floats] = ()) -> Predictions:
-        """``flat`` by the name of each nuisance, with the candidates of each stack combined.
-
-        The weights are found as if the candidates' errors lacked the squares of ``noise``.
-        """
-        pooled, stacks = self.layout.unpack(flat), self.layout.stacks
-        errors = [stack.errors(pooled) for stack in stacks]
-        for each in map(self.layout.unpack, noise if stacks else ()):
-            errors = [
-                left - stack.squares(each) for left, stack in zip(errors, stacks, strict=True)
-            ]
-        combined = {
-            stack.nuisance.name: stack.combined(pooled, stack.weights(left, self.retired))
-            for left, stack in zip(errors, stacks, strict=True)
-        }
-        parts = {fit.name for stack in self.layout.stacks for fit in stack.candidates.values()}
-        return {name: values for name, values in pooled.items() if name not in parts} | combined
-
     def retire(self, names: Iterable[str]) -> None:
         self.retired, self._frozen = tuple(dict.fromkeys([*self.retired, *names])), None
 
@@ -190,17 +171,21 @@ class Pool:
             squares[span] /= squares[span].mean() or 1
         return np.bincount(self.row_of, squares, self.layout.n_rows).astype(np.float64)
 
-    def erratic_rows(self, mean: Floats, only: str = "") -> tuple[Indices, float]:
+    def erratic_rows(
+        self, mean: Floats, weights: Mapping[str, float], only: str = ""
+    ) -> tuple[Indices, float]:
         """The rows that some bag has missed by more than the target's range, worst first.
 
-        A miss is from the row's pooled prediction, so a sound extrapolation does not count. Also
-        returns sum_g s_g^2, where s_g is group g's share of those rows' squared misses. It is about
-        3 / groups if they are normal, and stays near 1/2 if they have no variance.
+        A miss is from the row's pooled prediction, so a sound extrapolation does not count. That of
+        a candidate counts by its entry in ``weights``.
+
+        Also returns sum_g s_g^2, where s_g is group g's share of those rows' squared misses. It is
+        about 3 / groups if they are normal, and stays near 1/2 if they have no variance.
         """
         worst, squares = np.zeros(self.layout.n_rows), np.zeros(len(self.group_sizes))
         for name, width in self.layout.ranges.items():
-            if width and only in ("", name):
-                span = self.layout.blocks[name][0]
+            if width and only in ("", name) and weights.get(name, 1) > 0:
+                span, width = self.layout.blocks[name][0], width / weights.get(name, 1)
                 largest = reduce(np.maximum, self._misses(span, mean)) / width
                 if len(positions := np.flatnonzero(largest > 1)):
                     np.maximum.at(worst, self.row_of[span][positions], largest[positions])

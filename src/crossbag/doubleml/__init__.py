@@ -1,6 +1,7 @@
 """DoubleML's estimators under their own names, taking ``resampling=CrossBag(...)``."""
 
 from crossbag.doubleml import _models
+from crossbag.doubleml._few_clusters import _StudentFramework  # noqa: F401
 from crossbag.doubleml._models import (
     DoubleMLAPO,
     DoubleMLAPOS,

@@ -1,6 +1,7 @@
 """The cross-bagged fit of a DoubleML model, whether single or composite."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,11 +12,12 @@ import numpy as np
 from crossbag._settings import CrossBag, share_in_bag
 from crossbag._types import Floats, Predictions
 from crossbag.bags._sampler import BagSampler, TwoWaySampler, labelled_strata
+from crossbag.doubleml._few_clusters import degrees_of_freedom
 from crossbag.doubleml._host import Inside
 from crossbag.doubleml._quantiles import share_weightings
 from crossbag.doubleml._recipe import Recipe
 from crossbag.engine._loop import Run, run
-from crossbag.engine._problem import Problem
+from crossbag.engine._problem import Average, Problem
 from crossbag.learners._learner import are_alike
 from crossbag.learners._steps import Fit, Step
 from crossbag.reporting._report import StabilityReport
@@ -26,6 +28,10 @@ KEPT_BAGS = 5
 #: A callable target needs a whole host fit per half sample, so it gets fewer splits.
 _SPLITS_FOR_A_CALLABLE = 63
 _TUNED = "Parameters that were set or tuned are taken as given: DoubleML tunes on its own folds."
+_TWO_WAY = (
+    "With two-way clusters, the standard errors are corrected for the smaller number of clusters, "
+    "and intervals and p-values use Student's t on {df:.0f} degrees of freedom."
+)
 
 #: For each recipe or target, the estimate and each row's influence on it.
 Solved = list[tuple[float, Floats]]
@@ -68,20 +74,29 @@ def _problem(model: Any, plan: FitPlan, settings: CrossBag) -> Problem:
 
     With h_i the influence of row i on an estimate, its standard error is sqrt(sum_i h_i^2). With
     clusters, the h_i are first added up within each cluster, and the sum runs over the clusters of
-    both directions if there are two.
+    both directions if there are two. Then the variance is multiplied by H / (H - 1), where H is the
+    smaller number of clusters.
     """
     recipes, targets = plan.flat, settings.targets
     first = recipes[0]
     ways = [np.unique(labels, return_inverse=True)[1] for labels in first.clusters.T]
 
-    def statistic(pooled: Predictions, seed: int) -> Scores:
-        if callable(targets):
-            return Scores(targets(_fitted_copy(model, plan, pooled, None, {}).model))
+    df = degrees_of_freedom(first.clusters)
+
+    def coefficients(pooled: Predictions) -> Scores:
         estimates, rows = zip(*plan.combine([r.solve(pooled) for r in recipes]), strict=True)
         totals = rows
         if ways:
             totals = tuple(np.hstack([np.bincount(way, row) for way in ways]) for row in rows)
-        return Scores(estimates, [np.sqrt(total @ total) for total in totals])
+        return Scores(estimates, [np.sqrt(total @ total * (1 + 1 / df)) for total in totals], df=df)
+
+    def statistic(pooled: Predictions, seed: int) -> Scores:
+        if callable(targets):
+            return Scores(targets(_fitted_copy(model, plan, pooled, None, {}).model))
+        return coefficients(pooled)
+
+    def doubts(pooled: Predictions) -> Iterable[str]:
+        return dict.fromkeys(text for each in recipes for text in each.doubts(each.select(pooled)))
 
     strata = first.strata() | _further_strata(first, settings)
     if len(ways) > 1:
@@ -101,7 +116,9 @@ def _problem(model: Any, plan: FitPlan, settings: CrossBag) -> Problem:
         jump_cause=first.jump_cause,
         has_fixed_steps=first.has_fixed_steps,
         host="doubleml",
-        notes=list(filter(None, [_TUNED * is_tuned, first.caution()])),
+        notes=[_TUNED] * is_tuned + [_TWO_WAY.format(df=df)] * (len(ways) > 1),
+        average=Average(coefficients, plan.names) if callable(targets) else None,
+        doubts=doubts,
     )
 
 
@@ -133,6 +150,8 @@ def _fitted_copy(
         model._host.fit(
             working.model, **stores, **({"n_jobs_models": 1} if working.is_composite else {})
         )
+    if (df := degrees_of_freedom(plan.flat[0].clusters)) < math.inf:
+        working.correct_for_few_clusters(df)
     return working
 
 

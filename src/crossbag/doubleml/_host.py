@@ -1,6 +1,7 @@
 """The one home of DoubleML's private names. ``tests/doubleml/test_host.py`` checks each of them."""
 
 import copy
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -22,6 +23,7 @@ from sklearn.model_selection import KFold
 
 from crossbag._types import Array, Floats, Indices, Predictions
 from crossbag.doubleml._density import density_at_zero
+from crossbag.doubleml._few_clusters import with_students_t
 from crossbag.patching._drop_in import Refusal
 
 Elements = dict[str, Any]
@@ -284,6 +286,17 @@ class Inside:
         finally:
             model._learner = learners
             delattr(model, TRAINING_METHOD)
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """Those of the fitted model's t statistics."""
+        return float(getattr(self.model._framework, "df", math.inf))
+
+    def correct_for_few_clusters(self, df: float) -> None:
+        """Multiply the variance of a model that was just fitted by (df + 1) / df."""
+        model, factor = self.model, math.sqrt(1 + 1 / df)
+        model.se, model._all_se = model.se * factor, model._all_se * factor
+        model._framework = with_students_t(model.construct_framework(), df)
 
     # The folds
 

@@ -1,5 +1,6 @@
 """Recipes for the interactive models: IRM, APO, IIVM and SSM."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ import pandas as pd
 from crossbag._types import Predictions
 from crossbag.doubleml._chains import SelectionChain
 from crossbag.doubleml._host import Elements
-from crossbag.doubleml._recipe import Recipe, features, linear, vector
+from crossbag.doubleml._recipe import Recipe, encouragement, features, linear, vector
+from crossbag.validity._instruments import FirstStage
 
 # The coverage study finds intervals too narrow on 500 rows, and right on this many.
 _ROWS_FOR_NONIGNORABLE = 4000
@@ -77,6 +79,10 @@ class IIVM(Recipe):
     def strata(self) -> dict[str, Any]:
         return super().strata() | {"Instrument": self.data.z}
 
+    def first_stage(self, p: Predictions) -> FirstStage:
+        p = p | self.known
+        return encouragement(self.d, self.z, p["ml_m"], p["ml_r0"], p["ml_r1"])
+
     def elements(self, p: Predictions) -> Elements:
         p = p | self.known | {"ml_m": self.propensity(p["ml_m"], self.z)}
         nuisances = (p[name] for name in ("ml_g0", "ml_g1", "ml_m", "ml_r0", "ml_r1"))
@@ -109,15 +115,14 @@ class SSM(Recipe):
     def strata(self) -> dict[str, Any]:
         return super().strata() | {"Selection": self.data.s}
 
-    def caution(self) -> str:
-        if self.model.score != "nonignorable" or self.n_rows >= _ROWS_FOR_NONIGNORABLE:
-            return ""
-        return (
-            f"Warning: under nonignorable selection, the interval on {self.n_rows:,} rows may have "
-            "too little coverage. The estimator is biased on small data, with folds too, and "
-            'pooling narrows the interval around that bias. Neither rho="folds" nor a super '
-            "learner mends it."
-        )
+    def doubts(self, p: Predictions) -> Iterator[str]:
+        if self.model.score == "nonignorable" and self.n_rows < _ROWS_FOR_NONIGNORABLE:
+            yield (
+                f"The interval may miss the truth: under nonignorable selection on {self.n_rows:,} "
+                "rows the estimator is biased, and pooling narrows the interval around that bias. "
+                'Neither rho="folds", a super learner nor recalibration mends it. For the wider '
+                "interval of folds, pass resampling=None."
+            )
 
     def stored(self, p: Predictions) -> Predictions:
         return p | {"ml_m": self.propensity(p["ml_m"], self.d)}

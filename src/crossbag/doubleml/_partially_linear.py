@@ -9,6 +9,7 @@ from crossbag.doubleml._chains import PRELIMINARY, Regression, ResidualChain, Sm
 from crossbag.doubleml._host import Elements
 from crossbag.doubleml._recipe import Recipe, features, linear
 from crossbag.patching._drop_in import Refusal
+from crossbag.validity._instruments import FirstStage
 
 
 class PLR(Recipe):
@@ -104,6 +105,14 @@ class PLIV(PLR):
         first = self.fit("ml_m", "ml_m", self.d, x=xz)
         self.steps.append(SmoothingChain(first, self.fit("ml_r", "ml_r", self.d)))
         del self.targets["ml_r"]  # it changes from bag to bag
+
+    def first_stage(self, p: Predictions) -> FirstStage:
+        d, r = self.d, p["ml_r"]
+        if self.model.partialZ and self.model.partialX:
+            return FirstStage(d - r, p["ml_m"] - r, is_prediction=True)
+        if self.model.partialZ:
+            return FirstStage(d, r, is_prediction=True)
+        return FirstStage(d - r, self.z - np.column_stack([p[n] for n in self.names or ["ml_m"]]))
 
     def elements(self, p: Predictions) -> Elements:
         y, d, r = self.y, self.d, p["ml_r"]

@@ -9,11 +9,12 @@ from sklearn.model_selection import StratifiedKFold
 from crossbag._types import Array, Floats, Indices, Predictions
 from crossbag.doubleml._chains import PRELIMINARY, halve, merge_lone
 from crossbag.doubleml._host import Elements, QuantileSearch, normalized
-from crossbag.doubleml._recipe import Recipe, linear, vector
+from crossbag.doubleml._recipe import Recipe, encouragement, linear, vector
 from crossbag.learners._bag import Bag
 from crossbag.learners._learner import are_alike
 from crossbag.learners._steps import Fit, Step
 from crossbag.patching._drop_in import Refusal
+from crossbag.validity._instruments import FirstStage
 
 
 class QuantileChain(Step):
@@ -209,6 +210,9 @@ class LPQ(PQ):
 
     def strata(self) -> dict[str, Any]:
         return super().strata() | {"Instrument": self.data.z}
+
+    def first_stage(self, p: Predictions) -> FirstStage:
+        return encouragement(self.d, self.z, p["ml_m_z"], p["ml_m_d_z0"], p["ml_m_d_z1"])
 
     def elements(self, p: Predictions) -> Elements:
         m = self.weights(p["ml_m_z"], self.z)

@@ -1,6 +1,7 @@
 """The base of the recipes: what one DoubleML model learns, and how it scores predictions."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from crossbag._types import Array, Floats, Indices, Predictions
 from crossbag.doubleml._host import Elements, Inside
 from crossbag.learners._nuisance import Nuisance
 from crossbag.learners._steps import Fit, Step
+from crossbag.validity._instruments import FirstStage, weak_instruments
 
 
 def features(values: Any) -> Array:
@@ -27,6 +29,11 @@ def vector(values: Any) -> Floats:
 def linear(psi_a: Any, psi_b: Any) -> Elements:
     """The elements of a score that is linear in the parameter, psi_a * theta + psi_b."""
     return {"psi_a": psi_a, "psi_b": psi_b}
+
+
+def encouragement(d: Floats, z: Floats, m: Floats, *uptake: Floats) -> FirstStage:
+    """For a binary instrument with P(z = 1) = m, and the chances of treatment at z = 0 and 1."""
+    return FirstStage(d - (1 - m) * uptake[0] - m * uptake[1], z - m)
 
 
 class Recipe(ABC):
@@ -71,9 +78,15 @@ class Recipe(ABC):
             self.jump_cause = self.jump_cause or "Isotonic calibration is a step function"
             self.n_splits = min(self.n_splits, 63)
 
-    def caution(self) -> str:
-        """What the report should say about this model's inference, if anything."""
-        return ""
+    def doubts(self, p: Predictions) -> Iterator[str]:
+        """Reasons of this model's own to doubt its interval."""
+        if stage := self.first_stage(p):
+            strength = stage._replace(groups=self.units).f_statistic()
+            yield from weak_instruments(strength, f"the treatment {self.treatment!r}")
+
+    def first_stage(self, p: Predictions) -> FirstStage | None:
+        """The residuals of the treatment and the instruments, if there are instruments."""
+        return None
 
     def load(self) -> None:
         self.x, self.y, self.d = features(self.data.x), vector(self.data.y), vector(self.data.d)

@@ -1,8 +1,10 @@
 """DoubleML models with nuisances of their own."""
 
+import math
 from typing import Any
 
 from crossbag.doubleml._base import WithFolds
+from crossbag.doubleml._few_clusters import with_students_t
 from crossbag.doubleml._fit import FitPlan
 from crossbag.doubleml._host import TRAINING_METHOD, FoldsPerCluster, Inside
 from crossbag.doubleml._recipe import Recipe
@@ -48,7 +50,14 @@ class Single(WithFolds, FoldsPerCluster):
     def construct_framework(self) -> Any:
         """As in DoubleML."""
         with self._as_host():
-            return self._host.construct_framework(self)
+            framework = self._host.construct_framework(self)
+        return with_students_t(framework, Inside(self).degrees_of_freedom)
+
+    @property
+    def pval(self) -> Any:
+        """As in DoubleML; from Student's t in a cross-bagged model with two-way clusters."""
+        is_normal = Inside(self).degrees_of_freedom == math.inf
+        return self._host.pval.fget(self) if is_normal else self.framework.pvals  # type: ignore[attr-defined]
 
     def set_ml_nuisance_params(self, learner: str, treat_var: str, params: Any) -> Any:
         """As in DoubleML. Under cross-bagging, all bags share one set of parameters."""

@@ -13,11 +13,11 @@ from econml.utilities import check_input_arrays
 from sklearn.model_selection import GroupKFold
 
 from crossbag._settings import CrossBag, check_resampling, on_folds
-from crossbag._warnings import StabilityWarning, warn
+from crossbag._warnings import InferenceWarning, StabilityWarning, warn
 from crossbag.econml._dowhy import CrossBaggedDoWhy
 from crossbag.econml._final_stage import Draw, final_forest, uses_bootstrap
 from crossbag.econml._fit import fit_on_bags
-from crossbag.econml._folds import fold_count
+from crossbag.econml._folds import OWN_SPLITS, fold_count, has_own_splits
 from crossbag.econml._help import AVERAGE_EFFECT, HELP
 from crossbag.econml._host import Inside
 from crossbag.econml._inputs import order_by_content
@@ -64,7 +64,15 @@ class WithReport(DropIn):
         """The estimator's ``fit``, with its arguments by name."""
         if (settings := self._settings()) is not None:
             try:
-                self._fit_on_bags(self._checked(settings), arguments)
+                drops_splits = has_own_splits(self.cv) and arguments.get("groups") is None
+                if drops_splits and settings == self._unasked:
+                    raise Refusal(OWN_SPLITS)
+                checked = self._checked(settings, drops_splits)
+                if drops_splits:
+                    warn(OWN_SPLITS, InferenceWarning)
+                self._fit_on_bags(checked, arguments)
+                if drops_splits and isinstance(report := self.stability_, StabilityReport):
+                    self.stability_ = replace(report, notes=(*report.notes, OWN_SPLITS))
             except Refusal as refusal:
                 if settings != self._unasked:
                     raise
@@ -88,9 +96,9 @@ class WithReport(DropIn):
         cv = Inside(self).default_folds()["cv"] if isinstance(self.cv, CrossBag) else self.cv
         return on_folds(settings, fold_count(cv))
 
-    def _checked(self, settings: CrossBag) -> CrossBag:
+    def _checked(self, settings: CrossBag, drops_splits: bool = False) -> CrossBag:
         """The settings with ``rho`` and the seed filled in. Warns of fold settings left unused."""
-        used = {"cv"} if settings.rho == "folds" else set()
+        used = {"cv"} if settings.rho == "folds" or drops_splits else set()
         settings = self._with_numeric_rho(settings)
         # DynamicDML stores a number of folds as a splitter.
         cv = self.cv.n_splits if type(self.cv) is GroupKFold else self.cv

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from crossbag._types import Array, Indices, Predictions
-from crossbag.bags._stacks import Blend
+from crossbag.adjustments._observed import table_as_observed
+from crossbag.adjustments._stacks import Blend
 from crossbag.econml._driv import PRELIMINARY, Covariance, PreliminaryEffect
 from crossbag.econml._host import (
     CovarianceStage,
@@ -136,9 +137,7 @@ class FirstStage:
         The weights come from out-of-bag errors, so each row needs a prediction at its observed
         features. Where the host asks for none, the best candidate is used alone.
         """
-        X = best.X
-        matches = np.array([((at == X) | (X != X)).all(axis=1) for at in best.predict_on])
-        if matches.any(axis=0).all():
+        if ((as_observed := table_as_observed(best)) >= 0).all():
             others = [
                 self._fit(f"{best.name}, candidate {i}", best.name, learner, best.rows)
                 for i, learner in enumerate(runners_up, 2)
@@ -147,7 +146,7 @@ class FirstStage:
             names = [type(last_step(fit.learner.template)).__name__ for fit in (best, *others)]
             labels = [f"{n} {i}" if names.count(n) > 1 else n for i, n in enumerate(names, 1)]
             candidates = dict(zip(labels, (best, *others), strict=True))
-            self.blends.append(Blend(best, candidates, matches.argmax(axis=0)))
+            self.blends.append(Blend(best, candidates, as_observed))
 
     def nuisances(self, pooled: Predictions) -> Nuisances:
         """The host's tuple of nuisances, had its learners made the pooled predictions."""

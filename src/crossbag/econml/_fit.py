@@ -22,6 +22,7 @@ from crossbag._settings import CrossBag, share_in_bag, thins_forests
 from crossbag._types import Predictions
 from crossbag._warnings import Notice, cause_of
 from crossbag.bags._sampler import labelled_strata
+from crossbag.econml._doubts import average_effects, weak_instruments
 from crossbag.econml._final_forest import FinalForest
 from crossbag.econml._final_stage import (
     Draw,
@@ -104,9 +105,11 @@ def fit_on_bags(
         final_stage=stage,
         jump_cause="Trimming keeps or drops each row at a threshold" if trims else "",
         chooses_learners=has_a_choice(selection.stages),
-        stacks=first.blends,
+        combinations=first.blends,
         host="econml",
         out_of_reach=final.seeds.out_of_reach,
+        average=average_effects(first, final),
+        doubts=partial(weak_instruments, first, final),
     )
     finished = run(problem, settings, begun)
 

@@ -1,4 +1,4 @@
-"""The number of folds in an EconML estimator's ``cv``, for ``rho="folds"``."""
+"""What an EconML estimator's ``cv`` says: its number of folds, and whether they are random."""
 
 from numbers import Integral
 from typing import Any
@@ -8,12 +8,16 @@ from econml.sklearn_extensions.model_selection import WeightedKFold, WeightedStr
 from sklearn.model_selection import (
     GroupKFold,
     KFold,
+    LeaveOneOut,
     PredefinedSplit,
+    RepeatedKFold,
+    RepeatedStratifiedKFold,
     StratifiedGroupKFold,
     StratifiedKFold,
     check_cv,
 )
 
+from crossbag._settings import CrossBag
 from crossbag.patching._drop_in import NoFolds
 
 _K_FOLD_SPLITTERS = (
@@ -24,6 +28,18 @@ _K_FOLD_SPLITTERS = (
     WeightedKFold,
     WeightedStratifiedKFold,
 )
+_BLIND_SPLITTERS = (*_K_FOLD_SPLITTERS, LeaveOneOut, RepeatedKFold, RepeatedStratifiedKFold)
+
+OWN_SPLITS = (
+    "The splits in cv are not used by bags, which are drawn from the rows at random. If those "
+    "splits keep related rows together, pass their labels to fit() as groups, or the estimate and "
+    "its interval can be far off."
+)
+
+
+def has_own_splits(cv: Any) -> bool:
+    """Whether ``cv`` may be the only sign that some rows belong together."""
+    return not (cv is None or isinstance(cv, Integral | CrossBag) or type(cv) in _BLIND_SPLITTERS)
 
 
 def fold_count(cv: Any) -> int:

@@ -52,7 +52,7 @@ class Targets:
                     "model gives none. Use targets='estimate'."
                 )
             se = result.population_summary().stderr_mean
-        scale = _constant_effect_se(inside, data, nuisances) if with_scale else None
+        scale = constant_effect(inside, data, nuisances).se if with_scale else None
         return Scores(est.const_marginal_ate(X), se, scale)
 
 
@@ -97,8 +97,8 @@ def regression(
     return effects.T.ravel(), np.sqrt(((residuals**2).T * counts) @ influence**2).ravel()
 
 
-def _constant_effect_se(inside: Inside, data: dict[str, Any], nuisances: Nuisances) -> Floats:
-    """The standard error of a constant effect, for ``eps_se`` where the host gives none.
+def constant_effect(inside: Inside, data: dict[str, Any], nuisances: Nuisances) -> Scores:
+    """A constant effect. Its standard error serves for ``eps_se`` where the host gives none.
 
     The doubly robust classes average a pseudo-outcome. The others regress the outcome's residual on
     the treatment's.
@@ -115,4 +115,4 @@ def _constant_effect_se(inside: Inside, data: dict[str, Any], nuisances: Nuisanc
             weights = weights * covariance**2
     else:
         outcome, regressors = nuisances[:2]
-    return regression(outcome, regressors, weights, data.get("freq_weight"))[1]
+    return Scores(*regression(outcome, regressors, weights, data.get("freq_weight")))

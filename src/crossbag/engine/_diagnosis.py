@@ -9,7 +9,6 @@ import numpy as np
 from crossbag._types import Floats, Indices
 from crossbag.bags._pool import Pool
 from crossbag.bags._rare_sets import has_outlying_value
-from crossbag.engine._notes import too_small_a_bag
 from crossbag.engine._problem import Problem
 from crossbag.stability._final_stage import ESTIMATE
 from crossbag.stability._rule import Verdict
@@ -38,6 +37,8 @@ class Diagnosis:
     finding: str = ""
     remedy: str = ""
     has_outliers: bool = False
+    #: Advice on a learner that is erratic for want of rows, which blocks a claim.
+    too_small: str = ""
 
     def advice(self) -> str:
         if self.remedy:
@@ -51,13 +52,13 @@ class Diagnosis:
         )
 
 
-def diagnose(probe: Probe, problem: Problem, verdict: Verdict) -> Diagnosis:
-    found = _by_variance(probe, problem, verdict)
+def diagnose(probe: Probe, problem: Problem, verdict: Verdict, too_small: str) -> Diagnosis:
+    found = replace(_by_variance(probe, problem, verdict), too_small=too_small)
     if found.rows or not verdict.noise.concentration:
         return found
-    if verdict.converged and not too_small_a_bag(problem, probe.pool):
+    if verdict.converged and not too_small:
         return found
-    erratic = probe.pool.erratic_rows(probe.mean)[0]
+    erratic = probe.erratic_rows()[0]
     rows = tuple(sorted(erratic[:_FEW].tolist()))
     where = f"{'at' if len(erratic) <= _FEW else 'the worst at'} {', '.join(map(str, rows))}"
     finding = (
@@ -118,8 +119,8 @@ def _positions_by_learner(pool: Pool) -> dict[str, Any]:
 
 def _suspects(probe: Probe, problem: Problem) -> Iterator[tuple[Indices, str, str]]:
     """The few rows most likely to carry the noise, worst first, with a cause and its remedy."""
-    n_rows, pooled = probe.pool.layout.n_rows, probe.pool.predictions(probe.mean)
-    fits = [*problem.fits, *(stack.nuisance for stack in problem.stacks)]
+    n_rows, pooled = probe.pool.layout.n_rows, probe.adjustments.nuisances(probe.mean)
+    fits = [*problem.fits, *(each.nuisance for each in problem.combinations)]
     count = min(_FEW, max(1, int(_FEW_SHARE * n_rows)))
     chance = np.ones(n_rows)
     for fit in (fit for fit in fits if fit.name in pooled):

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,13 @@ from scipy.special import ndtr
 from crossbag._settings import has_tolerance
 from crossbag._types import Floats
 from crossbag._version import __version__
-from crossbag._warnings import Notice, StabilityWarning
-from crossbag.bags._pool import Pool
-from crossbag.bags._stacks import Stack
+from crossbag._warnings import InferenceWarning, Notice, StabilityWarning
+from crossbag.adjustments._adjustment import Adjustments
 from crossbag.checkpoints._state import State
 from crossbag.engine._diagnosis import Diagnosis
+from crossbag.engine._inference import Findings
 from crossbag.engine._misses import explain_miss, how_far, out_of_time, tolerance_reached
-from crossbag.engine._notes import reasons_to_withhold, too_small_a_bag, what_was_done
+from crossbag.engine._notes import reasons_to_withhold, what_was_done
 from crossbag.engine._problem import Problem
 from crossbag.learners._bag import Tally
 from crossbag.reporting._report import StabilityReport
@@ -31,17 +31,19 @@ def build_report(
     rule: Rule,
     state: State,
     verdict: Verdict,
+    names: tuple[str, ...],
     diagnosis: Diagnosis,
+    findings: Findings,
+    adjustments: Adjustments,
     seconds_per_bag: float,
 ) -> tuple[StabilityReport, list[Notice]]:
     """The report, and the warnings that go with it."""
     settings, noise = rule.settings, verdict.noise
-    names = _names(problem.names, len(verdict.eps), settings.targets == "interval")
     seed_se = np.hypot(noise.bag_se, verdict.final_se)
     times_out = state.pool.fewest_times_out
     is_met = verdict.converged and times_out >= MIN_TIMES_OUT and not state.ran_out_of_time
     blockers = list(reasons_to_withhold(problem, state))
-    too_small = too_small_a_bag(problem, state.pool)
+    too_small = diagnosis.too_small
     if too_small and is_met:
         advice, too_small = " ".join(filter(None, [diagnosis.finding, too_small])), ""
         blockers.append(f"The estimate is not known to be seed-stable. {advice}")
@@ -69,6 +71,9 @@ def build_report(
     # In a run that met its tolerance, a few noisy rows are news only if they may be data errors.
     finding = diagnosis.finding if diagnosis.has_outliers or not is_met else ""
     notes += filter(None, [miss or too_small or finding])
+    notes += [*findings.notes, *findings.doubts]
+    notices += [(text, InferenceWarning) for text in findings.doubts]
+    weights, losses = _by_candidate(adjustments)
     report = StabilityReport(
         converged=is_met and not blockers,
         has_tolerance=has_tolerance(settings) or state.ran_out_of_time,
@@ -96,8 +101,11 @@ def build_report(
         fast_paths={
             name: ", ".join(sorted(taken)) for name, taken in state.routes.items() if taken
         },
-        learner_weights=_by_candidate(state.pool, lambda s, G: s.weights(G, state.pool.retired)),
-        learner_losses=_by_candidate(state.pool, lambda s, G: s.losses(G)),
+        learner_weights=weights,
+        learner_losses=losses,
+        recalibrated=settings.recalibrate,
+        calibration_slopes=findings.slopes,
+        recalibration_shift=findings.shift,
         final_stage_trees=verdict.size,
         one_class_bags=state.tally[Tally.ONE_CLASS],
         notes=tuple(notes),
@@ -120,7 +128,7 @@ def _versions(host: str) -> dict[str, str]:
     return {"crossbag": __version__} | found
 
 
-def _names(given: Sequence[str] | None, n_targets: int, with_limits: bool) -> tuple[str, ...]:
+def target_names(given: Sequence[str] | None, n_targets: int, with_limits: bool) -> tuple[str, ...]:
     count = n_targets // 3 if with_limits else n_targets
     if given is None:
         given = ["estimate"] if count == 1 else [f"target {i}" for i in range(count)]
@@ -137,14 +145,17 @@ def _flip_probability(values: Floats, seed_se: Floats) -> Floats:
         return np.asarray(ndtr(-np.abs(limit) / (math.sqrt(2) * spread)))
 
 
-def _by_candidate(pool: Pool, figures: Callable[[Stack, Floats], Floats]) -> dict[str, Any]:
-    pooled = pool.layout.unpack(pool.mean()) if pool.layout.stacks else {}
-    return {
-        stack.nuisance.name: dict(
-            zip(stack.candidates, figures(stack, stack.errors(pooled)).tolist(), strict=True)
-        )
-        for stack in pool.layout.stacks
-    }
+def _by_candidate(adjustments: Adjustments) -> tuple[dict[str, Any], dict[str, Any]]:
+    """For each nuisance that has candidates: their weights, and their losses."""
+    weights, losses = {}, {}
+    if adjustments.combinations:
+        mean = adjustments.pool.mean()
+        pooled = adjustments.pool.layout.unpack(mean)
+        for each, own in zip(adjustments.combinations, adjustments.weights(mean), strict=True):
+            name, labels = each.nuisance.name, each.candidates
+            weights[name] = dict(zip(labels, own.tolist(), strict=True))
+            losses[name] = dict(zip(labels, each.losses(pooled).tolist(), strict=True))
+    return weights, losses
 
 
 def _forest_route(problem: Problem, state: State) -> str | None:

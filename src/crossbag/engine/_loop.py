@@ -12,6 +12,7 @@ from crossbag._checks import draw_seed
 from crossbag._settings import CrossBag
 from crossbag._types import Predictions
 from crossbag._warnings import Notice, warn
+from crossbag.adjustments._adjustment import Adjustments
 from crossbag.bags._job import Job
 from crossbag.bags._pool import Layout, Pool
 from crossbag.bags._workers import Workers
@@ -20,12 +21,14 @@ from crossbag.checkpoints._file import check_path
 from crossbag.checkpoints._state import State
 from crossbag.engine._deadline import Deadline, OutOfTime, grace
 from crossbag.engine._diagnosis import Diagnosis, diagnose
-from crossbag.engine._explain import build_report
+from crossbag.engine._explain import build_report, target_names
+from crossbag.engine._inference import check_inference, recalibrations_of
+from crossbag.engine._notes import too_small_a_bag
 from crossbag.engine._pilot import pilot_size, plan_members
 from crossbag.engine._problem import Problem
 from crossbag.engine._routes import choose_routes
 from crossbag.engine._start import NEVER_OUT, first_check, planner_for, rule_of, suit_the_learners
-from crossbag.engine._super_learners import out_of_the_running, with_candidates, with_super_learners
+from crossbag.engine._super_learners import fitted_models, with_candidates
 from crossbag.fast import announcing_compilation
 from crossbag.learners._global_state import isolated
 from crossbag.reporting._progress import RunProgress
@@ -59,7 +62,7 @@ class Run:
     predictions: Predictions
     report: StabilityReport
     job: Job
-    pool: Pool
+    adjustments: Adjustments
     warnings: list[Notice]
 
     def warn(self) -> None:
@@ -69,18 +72,18 @@ class Run:
 
     def fitted_models(self, n_bags: int) -> list[dict[str, Any]]:
         """The user's own learners, at their full size, fitted on the first few bags."""
-        return [with_super_learners(self.pool, each) for each in self.job.fitted_models(n_bags)]
+        return fitted_models(self.job, self.adjustments, n_bags) if n_bags else []
 
     def under_other_seeds(self, count: int, noisier: float) -> Iterator[tuple[Predictions, int]]:
         """Predictions as far from this run's as another's would be, each with such a run's seed.
 
         That run has ``noisier`` times this one's variance, but no more than a few bags would give.
         """
-        noisier = min(noisier, max(1, self.pool.n_bags / _FEW_BAGS))
-        splits = range(min(count, self.pool.n_splits))
-        halves = self.pool.halves(splits, self.pool.mean(), math.sqrt(1 + noisier))
+        pool = self.adjustments.pool
+        noisier = min(noisier, max(1, pool.n_bags / _FEW_BAGS))
+        halves = pool.halves(range(min(count, pool.n_splits)), pool.mean(), math.sqrt(1 + noisier))
         for index, (flat, _, _) in enumerate(halves, 1):
-            yield self.pool.predictions(flat), statistic_seed(self.report.seed, index)
+            yield self.adjustments.nuisances(flat), statistic_seed(self.report.seed, index)
 
 
 def start(settings: CrossBag) -> Start:
@@ -101,24 +104,38 @@ def run(problem: Problem, settings: CrossBag, begun: Start | None = None) -> Run
     begun, problem = begun or start(settings), with_candidates(problem)
     with begun.progress, announcing_compilation(begun.progress.compiling):
         loop = _Loop(problem, settings, begun)
-        state, diagnosis = loop.state, Diagnosis()
+        state = loop.state
         try:
             with loop.workers:
                 verdict = loop.until_stable() or loop.at_the_deadline()
         finally:
             if loop.checkpoint and state.whole and state.pool.n_bags:
                 loop.checkpoint.save(state)
-    with suppress(OutOfTime), loop.probing(loop.last_call) as probe:
-        diagnosis = diagnose(probe, problem, verdict)
-    pace = begun.progress.seconds_per_bag
-    report, warnings = build_report(problem, loop.rule, state, verdict, diagnosis, pace)
-    return Run(state.pool.predictions(state.pool.mean()), report, loop.job, state.pool, warnings)
+    names = target_names(problem.names, len(verdict.eps), settings.targets == "interval")
+    with loop.probing(loop.last_call) as probe:
+        diagnosis = Diagnosis(too_small=too_small_a_bag(problem.fits, problem.sampler.rho, probe))
+        with suppress(OutOfTime):
+            diagnosis = diagnose(probe, problem, verdict, diagnosis.too_small)
+        findings = check_inference(probe, problem, names, settings.recalibrate)
+        predictions = loop.adjustments.nuisances(probe.mean.copy())
+    report, warnings = build_report(
+        problem,
+        loop.rule,
+        state,
+        verdict,
+        names,
+        diagnosis,
+        findings,
+        loop.adjustments,
+        begun.progress.seconds_per_bag,
+    )
+    return Run(predictions, report, loop.job, loop.adjustments, warnings)
 
 
 class _Loop:
     def __init__(self, problem: Problem, settings: CrossBag, begun: Start) -> None:
         check_targets(settings, problem.names)
-        layout = Layout(problem.steps, problem.sampler.n_rows, problem.stacks)
+        layout = Layout(problem.steps, problem.sampler.n_rows)
         suit_the_learners(problem, settings)
         self.problem, self.deadline, self.progress = problem, begun.deadline, begun.progress
         self.rule = rule_of(problem, settings)
@@ -132,6 +149,8 @@ class _Loop:
             Pool(problem.steps, layout), begun.seed, planner.at_first(), goal=0
         )
         state.note_routes(routes)
+        corrections = recalibrations_of(problem)[0] if settings.recalibrate else []
+        self.adjustments = Adjustments(state.pool, problem.combinations, corrections)
         self.workers, self._bags_before = Workers(job, settings.n_jobs), state.pool.n_bags
         self._probe: Probe | None = None
         #: Raises ``OutOfTime`` when a run that has met its deadline may measure no more.
@@ -149,6 +168,7 @@ class _Loop:
         with suppress(OutOfTime):
             # 1. Fit the learners on more bags and pool their out-of-bag predictions.
             while self._pilot() and self._add_bags(state.goal):
+                self._drop_noisy_candidates()
                 # 2. Measure how far another seed would move the estimate.
                 with self.probing(self._time_limit()) as probe:
                     verdict = rule.check(probe, state.checks)
@@ -156,7 +176,7 @@ class _Loop:
                 if rule.is_last(verdict):
                     return verdict
                 with np.errstate(all="ignore"):
-                    retired = list(out_of_the_running(state.pool))
+                    retired = self.adjustments.out_of_the_running()
                 state.aim_at(rule.next_count(verdict), verdict.noise, retired)
                 total = max(state.goal, int(min(verdict.projected, rule.settings.max_bags)))
                 worst = verdict.worst
@@ -174,6 +194,12 @@ class _Loop:
                 state.checks[-1].carried_to(probe.n_bags) if state.checks else probe.unmeasured()
             )
             return rule.as_it_stands(replace(noise, values=probe.values, scale=probe.scale))
+
+    def _drop_noisy_candidates(self) -> None:
+        with np.errstate(all="ignore"):
+            if names := self.adjustments.too_noisy():
+                self.state.pool.retire(names)
+                self._probe = None
 
     def _time_limit(self) -> Callable[[], None] | None:
         """A resumed run finishes the check that it begins with, or it might never get past it."""
@@ -224,7 +250,7 @@ class _Loop:
             if self._probe is None or self._probe.n_bags != pool.n_bags:
                 limits = self.rule.settings.targets == "interval"
                 self._probe = Probe(
-                    pool, problem.statistic, problem.final_stage, state.seed, limits
+                    self.adjustments, problem.statistic, problem.final_stage, state.seed, limits
                 )
                 self.rule.tolerance(self._probe.scale)
             self._probe.before_evaluating = time_limit or (lambda: None)

@@ -1,15 +1,16 @@
 """What a report has to tell, whether or not the tolerance was met."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from crossbag.bags._pool import Pool
 from crossbag.checkpoints._state import State
 from crossbag.engine._problem import Problem
 from crossbag.engine._super_learners import super_learner_in
 from crossbag.learners._bag import Tally
 from crossbag.learners._seeds import parts_of
+from crossbag.learners._steps import Fit
 from crossbag.learners._tables import n_features
 from crossbag.stability._rule import Rule, Verdict
+from crossbag.stability._seed_error import Probe
 
 # Topping up is mentioned if it adds more than this many rows to the average bag.
 _ROWS_WORTH_A_NOTE = 1
@@ -39,14 +40,14 @@ def what_was_done(problem: Problem, rule: Rule, state: State, verdict: Verdict) 
         )
 
 
-def too_small_a_bag(problem: Problem, pool: Pool) -> str:
+def too_small_a_bag(fits: Sequence[Fit], rho: float, probe: Probe) -> str:
     """Advice on the first erratic learner that has fewer than two rows per coefficient, if any.
 
     Its predictions may have no variance, even if no bag has shown that yet, so it blocks a claim.
     """
-    for fit in problem.fits:
-        in_bag, width = int(problem.sampler.rho * len(fit.training_rows)), n_features(fit.X)
-        if in_bag < 2 * (width + 1) and len(pool.erratic_rows(pool.mean(), fit.name)[0]):
+    for fit in fits:
+        in_bag, width = int(rho * len(fit.training_rows)), n_features(fit.X)
+        if in_bag < 2 * (width + 1) and len(probe.erratic_rows(fit.name)[0]):
             parts = parts_of(fit.learner.template)
             is_penalised = any({"alpha", "alphas"} & settings.keys() for _, settings in parts)
             rows = "row" if in_bag == 1 else "rows"

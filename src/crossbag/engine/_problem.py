@@ -1,16 +1,30 @@
 """What an adapter hands to the engine."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from crossbag._types import Predictions
+from crossbag.adjustments._adjustment import Combination
 from crossbag.bags._sampler import BagSampler
-from crossbag.bags._stacks import Stack
 from crossbag.learners._steps import Fit, Step, fits_in
 from crossbag.stability._final_stage import FinalStage, Scores
 
 #: Takes pooled predictions and a seed, which only a random final stage uses.
 Statistic = Callable[[Predictions, int], Scores]
+
+
+class Average(NamedTuple):
+    """A model's average effects, by which its inference is checked where the targets cannot be."""
+
+    statistic: Callable[[Predictions], Scores]
+    names: Sequence[str]
+    #: Whether the first targets are these same effects.
+    leads_the_targets: bool = False
+
+
+def _no_doubts(pooled: Predictions) -> Iterable[str]:
+    return ()
 
 
 @dataclass(frozen=True)
@@ -31,12 +45,23 @@ class Problem:
     host: str = ""
     notes: Sequence[str] = ()
     #: The nuisances whose candidates are among the steps.
-    stacks: Sequence[Stack] = ()
+    combinations: Sequence[Combination] = ()
     #: Whether the learners in the steps were chosen from the data.
     chooses_learners: bool = False
     #: A sentence on each draw outside the steps that can be neither repeated nor measured.
     out_of_reach: Sequence[str] = ()
+    #: For a callable in ``targets``, and for a final forest.
+    average: Average | None = None
+    #: The host's own reasons to doubt the interval, given the final predictions.
+    doubts: Callable[[Predictions], Iterable[str]] = _no_doubts
 
     @property
     def fits(self) -> list[Fit]:
         return fits_in(self.steps)
+
+    @property
+    def nuisances(self) -> list[Fit]:
+        """The tasks whose predictions the score sees, apart from those of chains."""
+        parts = {fit.name for each in self.combinations for fit in each.candidates.values()}
+        plain = [step for step in self.steps if isinstance(step, Fit) and step.name not in parts]
+        return plain + [each.nuisance for each in self.combinations]

@@ -4,26 +4,25 @@ One inside a chain stays an ordinary learner, which finds its weights by folds w
 next learner of that bag needs its predictions before anything has been pooled.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import validate_data
 
-from crossbag._types import Floats
-from crossbag.bags._pool import Pool
-from crossbag.bags._stacks import Stack
+from crossbag._types import Array
+from crossbag.adjustments._adjustment import Adjustments
+from crossbag.adjustments._stacks import Stack
+from crossbag.bags._job import Job
+from crossbag.bags._pool import Layout
 from crossbag.engine._problem import Problem
 from crossbag.fast import last_step
-from crossbag.learners._stacking import Stacking, convex_weights, for_outcomes
+from crossbag.learners._learner import weight_argument
+from crossbag.learners._stacking import Stacking, for_outcomes
 from crossbag.learners._steps import Fit, Step
-
-# A candidate is retired if it trails by this many seed errors, measured on this many splits. The
-# chance that it has weight in the limit is then 1 in 80,000, by Student's t.
-_DECISIVE, _SPLITS = 6, 15
-# The gap of a candidate with weight is 0 up to this share of the least error.
-_ROUNDING = 1e-6
 
 
 def super_learner_in(fit: Fit) -> Stacking | None:
@@ -36,18 +35,18 @@ def super_learner_in(fit: Fit) -> Stacking | None:
 
 def with_candidates(problem: Problem) -> Problem:
     steps: list[Step] = []
-    stacks = list(problem.stacks)
+    stacks = list(problem.combinations)
     taken = {fit.name for stack in stacks for fit in stack.candidates.values()}
     for step in problem.steps:
-        if isinstance(step, Fit) and step.name not in taken and (found := super_learner_in(step)):
-            stacks.append(_stack(step, found))
+        if isinstance(step, Fit) and step.name not in taken and super_learner_in(step):
+            stacks.append(_stack(step))
             steps += stacks[-1].candidates.values()
         else:
             steps.append(step)
-    return replace(problem, steps=steps, stacks=stacks)
+    return replace(problem, steps=steps, combinations=stacks)
 
 
-def _stack(fit: Fit, learner: Stacking) -> Stack:
+def _stack(fit: Fit) -> Stack:
     tables, as_observed = None, None
     if fit.predict_on is not None:  # the weights need predictions at X as well
         tables = fit.features[1:] + [fit.X] * all(X is not fit.X for X in fit.features[1:])
@@ -55,14 +54,16 @@ def _stack(fit: Fit, learner: Stacking) -> Stack:
     y = fit.y.ravel() if fit.y.size == len(fit.y) else fit.y
     candidates = {
         label: fit.with_learner(
-            f"{fit.name}, {label}",
-            _in_its_place(fit.learner.template, for_outcomes(each, y)),
-            y,
-            tables,
+            f"{fit.name}, {label}", _in_its_place(fit.learner.template, each), y, tables
         )
-        for label, each in learner._candidates().items()
+        for label, each in _candidates_of(fit, y).items()
     }
     return Stack(fit, candidates, as_observed)
+
+
+def _candidates_of(fit: Fit, y: Array) -> dict[str, Any]:
+    given = last_step(fit.learner.template)._candidates()
+    return {label: for_outcomes(each, y) for label, each in given.items()}
 
 
 def _in_its_place(template: Any, candidate: Any) -> Any:
@@ -74,37 +75,53 @@ def _in_its_place(template: Any, candidate: Any) -> Any:
     return Pipeline(**(settings | {"steps": [*before, (name, _in_its_place(last, candidate))]}))
 
 
-def out_of_the_running(pool: Pool) -> Iterator[str]:
-    """The candidates whose weight will be 0 in the limit too, and which need no more fits.
+class _EveryCandidate(BaseEstimator):
+    """Fits a super learner's candidates on the same features, and finds no weights."""
 
-    At the best weights w, candidate k has none if (Gw)_k > w'Gw: a little of it would raise the
-    error. That gap must be many times its own seed error, and hold in each half of the pool.
+    def __init__(self, candidates: list[Any]) -> None:
+        self.candidates = candidates
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "_EveryCandidate":
+        validate_data(self, X, skip_check_array=True)
+        self.models_ = [clone(each, safe=False) for each in self.candidates]
+        for model in self.models_:
+            weights = {} if sample_weight is None else {weight_argument(model): sample_weight}
+            model.fit(X, y, **weights)
+        if hasattr(self.models_[0], "classes_"):
+            self.classes_ = self.models_[0].classes_
+        return self
+
+    def predict(self, X: Any) -> Any:
+        return self.models_[0].predict(X)
+
+    def predict_proba(self, X: Any) -> Any:
+        return self.models_[0].predict_proba(X)
+
+
+def fitted_models(job: Job, adjustments: Adjustments, n_bags: int) -> list[dict[str, Any]]:
+    """The user's own learners fitted on the first bags, each super learner at the pooled weights.
+
+    Its candidates are fitted together here, behind one copy of any Pipeline's earlier steps.
     """
-    stacks, mean = [stack for stack in pool.layout.stacks if stack.can_retire], pool.mean()
-    if not stacks or pool.n_splits < _SPLITS:
-        return
-
-    def gaps(flat: Floats) -> Floats:
-        products = [stack.errors(pool.layout.unpack(flat)) for stack in stacks]
-        pairs = ((G, convex_weights(G)) for G in products)
-        return np.concatenate(
-            [(G @ w - w @ G @ w) / np.diag(G).min() - _ROUNDING for G, w in pairs]
-        )
-
-    halves = np.array([(gaps(a), gaps(b)) for a, b, _ in pool.halves(range(_SPLITS), mean)])
-    seed_se = np.sqrt(np.mean((halves[:, 0] - halves[:, 1]) ** 2, axis=0)) / 2
-    is_out = (gaps(mean) > _DECISIVE * seed_se) & (halves > 0).all(axis=(0, 1))
-    fits = (fit for stack in stacks for fit in stack.candidates.values())
-    yield from (fit.name for fit, out in zip(fits, is_out, strict=True) if out)
-
-
-def with_super_learners(pool: Pool, models: dict[str, Any]) -> dict[str, Any]:
-    """One bag's fitted learners, with each super learner put together at the pooled weights."""
-    pooled = pool.layout.unpack(pool.mean())
-    for stack in pool.layout.stacks:
+    pairs = zip(adjustments.combinations, adjustments.weights(adjustments.pool.mean()), strict=True)
+    stacks = [(stack, weights) for stack, weights in pairs if isinstance(stack, Stack)]
+    steps = list(job.steps)
+    for stack, _ in stacks:
+        fit, candidates = stack.nuisance, list(stack.candidates.values())
+        every = _EveryCandidate(list(_candidates_of(fit, candidates[0].y).values()))
+        learner = _in_its_place(fit.learner.template, every)
+        together = fit.with_learner(fit.name, learner, candidates[0].y, fit.predict_on)
+        together.rare_sets = candidates[0].rare_sets
+        steps = [step for step in steps if step not in candidates] + [together]
+    job = replace(job, steps=steps, layout=Layout(steps, job.layout.n_rows))
+    bags = job.fitted_models(n_bags)
+    for models, (stack, weights) in product(bags, stacks):
         fit = stack.nuisance
-        if stack.can_retire and (learner := super_learner_in(fit)):
-            fitted = [models[each.name] for each in stack.candidates.values()]
-            weights = stack.weights(stack.errors(pooled), pool.retired)
-            models[fit.name] = learner._as_fitted(fitted, weights, fit.classes)
-    return models
+        # A bag with one class has a constant in the learner's place.
+        if isinstance(every := last_step(models[fit.name]), _EveryCandidate):
+            fitted = last_step(fit.learner.template)._as_fitted(every.models_, weights, fit.classes)
+            vars(fitted).update({k: v for k, v in vars(every).items() if k.endswith("_in_")})
+            losses = stack.losses(adjustments.pool.layout.unpack(adjustments.pool.mean()))
+            fitted.losses_ = dict(zip(stack.candidates, losses.tolist(), strict=True))
+            models[fit.name] = _in_its_place(models[fit.name], fitted)
+    return bags

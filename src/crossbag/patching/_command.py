@@ -35,6 +35,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("--eps-se", type=float, metavar="X", help="the tolerance, in standard errors (0.1)")
     add("--rho", type=_share, metavar="X", help="the share of rows in a bag, or 'folds' (0.5)")
+    add("--recalibrate", action="store_true", help="undo the learners' shrinkage")
     add("--seed", type=int, metavar="N", help="the seed of every fit (the script's own)")
     add("--n-jobs", type=int, metavar="N", help="workers; -1 for all cores (1)")
     add("--report", type=Path, metavar="FILE", help="write the list of fits here too, as JSON")
@@ -54,6 +55,7 @@ def main() -> None:
         "rho": args.rho,
         "random_state": args.seed,
         "n_jobs": args.n_jobs,
+        "recalibrate": args.recalibrate,
     }
     try:
         settings = CrossBag(**{name: value for name, value in given.items() if value is not None})

@@ -87,6 +87,15 @@ class StabilityReport:
         For each nuisance that combines several candidate learners, each candidate's weight.
     learner_losses : mapping
         For the same candidates, the out-of-bag mean squared error or Brier score.
+    calibration_slopes : mapping
+        For each nuisance, the slope of its target on its pooled prediction, before any
+        recalibration. It is on the logit scale for a probability, and is a tuple for several
+        outcomes. Above 1, the learner shrinks. Learners inside a chain have none.
+    recalibration_shift : array
+        By how many standard errors recalibration moves each target, or would. It is never
+        negative. Above 0.5, a run without ``recalibrate=True`` gives an ``InferenceWarning``.
+    recalibrated : bool
+        Whether the run had ``recalibrate=True``.
     final_stage_trees : int or None
         The number of trees in a final-stage forest, if there is one.
     one_class_bags : int
@@ -101,7 +110,8 @@ class StabilityReport:
         The versions of crossbag, DoubleML or EconML, scikit-learn and NumPy. It is empty in a
         report that was saved by crossbag 0.1.
     notes : tuple of str
-        Why the tolerance was missed, if it was, and anything unusual that the run did.
+        Why the tolerance was missed, if it was, any reason to doubt the interval, and anything
+        unusual that the run did.
     history : tuple of mappings
         ``n_bags``, ``estimate``, ``eps`` and ``achieved_eps`` at each check of the stopping rule.
 
@@ -176,8 +186,13 @@ class StabilityReport:
     fast_paths: Mapping[str, str] = field(default_factory=dict)
     learner_weights: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     learner_losses: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    calibration_slopes: Mapping[str, Any] = field(default_factory=dict)
+    recalibration_shift: Floats = field(default_factory=lambda: np.empty(0))
+    recalibrated: bool = False
 
     def __post_init__(self) -> None:
+        if not len(self.recalibration_shift):  # saved before it was measured
+            vars(self)["recalibration_shift"] = np.full(len(self.names), np.nan)
         vars(self).update({name: _frozen(value) for name, value in vars(self).items()})
 
     def __getstate__(self) -> dict[str, Any]:
@@ -256,6 +271,8 @@ class StabilityReport:
 
     def _footer(self) -> list[str]:
         facts = [f"seed {self.seed}", f"rho {self.rho:g}"]
+        if self.recalibrated:
+            facts.append("recalibrated")
         if self.trees_per_bag:
             facts.append(f"{self.trees_per_bag} or more trees per bag")
         facts += self._routes()

@@ -1,10 +1,11 @@
 """The final stage turns pooled predictions into targets. It may have a seed of its own."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from crossbag._checks import MAX_SEED
 from crossbag._types import Floats
@@ -22,6 +23,8 @@ class Scores(NamedTuple):
     se: Any = None
     #: The yardstick for ``eps_se``, where it is not ``se``.
     scale: Any = None
+    #: The degrees of freedom of the Student's t that those intervals use.
+    df: float = math.inf
 
 
 class FinalStage:
@@ -48,7 +51,8 @@ def tabulate(scores: Scores, with_limits: bool) -> tuple[Floats, Floats]:
     if se.shape != estimate.shape:
         raise ValueError(f"There are {estimate.size} targets but {se.size} standard errors.")
     scale = np.array(se if scores.scale is None else scores.scale, dtype=np.float64).ravel()
-    table = np.array([estimate, se, estimate - Z_95 * se, estimate + Z_95 * se])
+    reach = se * (Z_95 if scores.df == math.inf else stdtrit(scores.df, 0.975))
+    table = np.array([estimate, se, estimate - reach, estimate + reach])
     if with_limits:
         limits = np.full((4, 2 * estimate.size), np.nan)
         limits[ESTIMATE] = table[[LOWER, UPPER]].ravel()

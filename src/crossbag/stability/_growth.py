@@ -147,7 +147,7 @@ class GrowingRule(Rule):
 
     def _from_blocks(self, probe: Probe, size: int, subsets: Sequence[Any]) -> Floats:
         probe.before_evaluating()
-        pooled, seed = probe.pool.predictions(probe.mean.copy()), statistic_seed(probe.seed, 0)
+        pooled, seed = probe.adjustments.nuisances(probe.mean.copy()), statistic_seed(probe.seed, 0)
         return probe.tables(self.stage.from_blocks(pooled, seed, size, subsets))
 
     def _size_to_measure(self, size: int) -> int:

@@ -25,7 +25,7 @@ def with_jumps(probe: Probe, noise: Noise, eps: Floats, known_to_jump: bool = Fa
     With D_k(s) = Psi(A_k) - Psi(B_k) at s times the halves' distance from the mean, a linear Psi
     has D_k(2) = 2 D_k(1). The jump is the largest |D_k(2) - 2 D_k(1)|.
     """
-    unseen = np.maximum(jump_at_edges(probe), shift_of_weights(probe))
+    unseen = np.maximum(jump_at_edges(probe), shift_of_adjustments(probe))
     few = probe.pool.is_large and not known_to_jump
     splits = range(min(len(probe.pairs), _DIRECTIONS_IF_LARGE if few else _DIRECTIONS))
     far = np.array(probe.on_halves(splits, 2.0)[0])[:, :, ESTIMATE]
@@ -53,20 +53,16 @@ def jump_at_edges(probe: Probe) -> Floats:
     return probe.cleaned(np.abs(curvatures).max(axis=0))[ESTIMATE]
 
 
-def shift_of_weights(probe: Probe) -> Floats:
-    """How far the estimates would move if the stacks had the weights of an endless run.
+def shift_of_adjustments(probe: Probe) -> Floats:
+    """How far the estimates would move under the weights and slopes of an endless run.
 
-    The pool's noise adds about 1 / V of a bag's variance to each candidate's squared error, so a
-    small pool gives a noisy candidate too little weight. Runs that stop at different V would then
-    disagree. That addition is estimated by the mean of p_k / (1 - p_k) (A_k - pool)^2.
+    The pool's noise adds about 1 / V of a bag's variance to each sum of squares, so a small pool
+    gives a noisy candidate too little weight, and a slope that is too flat. Runs that stop at
+    different V would then disagree.
     """
-    pool, splits = probe.pool, range(min(probe.pool.n_splits, _DIRECTIONS))
-    if not pool.layout.stacks:
+    if not probe.adjustments:
         return np.zeros(probe.values.shape[1])
-    noise = (
-        (half - probe.mean) * np.sqrt(share / (1 - share) / len(splits))
-        for half, _, share in pool.halves(splits, probe.mean)
-    )
+    noise = probe.adjustments.noise_of_the_mean(probe.mean, _DIRECTIONS)
     in_the_limit = probe.table(probe.mean.copy(), noise=noise)
     return probe.cleaned(np.abs(in_the_limit - probe.values))[ESTIMATE]
 

@@ -13,7 +13,7 @@ tau^2 / V is ``bag_se ** 2``.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -21,8 +21,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import hadamard
 
-from crossbag._types import Floats, Predictions
-from crossbag.bags._pool import Pool
+from crossbag._types import Floats, Indices, Predictions
+from crossbag.adjustments._adjustment import Adjustments, NoiseVectors
 from crossbag.stability._final_stage import ESTIMATE, FinalStage, Scores, statistic_seed, tabulate
 
 #: Each check keeps a few hundred values of every target.
@@ -78,13 +78,19 @@ class Probe:
 
     def __init__(
         self,
-        pool: Pool,
+        adjustments: Adjustments,
         statistic: Callable[[Predictions, int], Scores],
         stage: FinalStage,
         seed: int,
         with_limits: bool,
     ) -> None:
-        self.pool, self.statistic, self.stage = pool, statistic, stage
+        pool = adjustments.pool
+        self.pool, self.adjustments, self.statistic, self.stage = (
+            pool,
+            adjustments,
+            statistic,
+            stage,
+        )
         self.seed, self.with_limits = seed, with_limits
         self.mean, self.n_bags = pool.mean(), pool.n_bags
         #: Called before each further evaluation. It may raise, to end a measurement.
@@ -96,29 +102,26 @@ class Probe:
         _check_estimate(self.values[ESTIMATE])
 
     def evaluate_at_the_mean(self) -> None:
-        self.values, self.scale = self._evaluate(self.mean.copy(), 0, ())
+        self.values, self.scale = self._evaluate(self.mean.copy(), 0, tuple)
         self._reseeded = [self.values]
 
     def _evaluate(
-        self, flat: Floats, seed_index: int, noise: Iterable[Floats]
+        self, flat: Floats, seed_index: int, noise: NoiseVectors
     ) -> tuple[Floats, Floats]:
         takes_seed = self.stage.is_random or self.stage.is_chaotic
         seed = statistic_seed(self.seed, seed_index) if takes_seed else 0
-        return tabulate(self.statistic(self.pool.predictions(flat, noise), seed), self.with_limits)
+        nuisances = self.adjustments.nuisances(flat, noise)
+        return tabulate(self.statistic(nuisances, seed), self.with_limits)
 
-    def table(
-        self, flat: Floats, seed_index: int = 0, noise: Iterable[Floats] | None = None
-    ) -> Floats:
+    def table(self, flat: Floats, seed_index: int = 0, noise: NoiseVectors | None = None) -> Floats:
         """The targets at these pooled predictions, under one of the final stage's seeds.
 
-        A stack's weights ignore the squares of ``noise``, by default the distance from the mean.
-        Otherwise a half would give a noisy candidate less weight than the whole pool does, and so
-        understate what that candidate adds to the seed error.
+        Adjustments ignore the squares of ``noise``, by default the distance from the mean.
+        Otherwise a half would give noisy predictions less weight than the whole pool does, and so
+        understate what they add to the seed error.
         """
         self.before_evaluating()
-        if noise is None:
-            noise = [flat - self.mean] if self.pool.layout.stacks else []
-        table = self._evaluate(flat, seed_index, noise)[0]
+        table = self._evaluate(flat, seed_index, noise or (lambda: [flat - self.mean]))[0]
         if table.shape != self.values.shape:
             raise ValueError(
                 f"The number of targets changed from {self.values.shape[1]} to {table.shape[1]} "
@@ -168,7 +171,15 @@ class Probe:
 
     @cached_property
     def _concentration(self) -> float:
-        return self.pool.erratic_rows(self.mean)[1]
+        return self.erratic_rows()[1]
+
+    @cached_property
+    def _shares(self) -> dict[str, float]:
+        return self.adjustments.shares(self.mean)
+
+    def erratic_rows(self, only: str = "") -> tuple[Indices, float]:
+        """``Pool.erratic_rows``, where a candidate counts by its weight."""
+        return self.pool.erratic_rows(self.mean, self._shares, only)
 
     def unmeasured(self) -> Noise:
         """The targets, with a seed error that could be anything."""
@@ -215,7 +226,7 @@ class Probe:
             return check.values.shape == self.values.shape
         now, slack = self.values, _SEED_ERRORS_APART * np.hypot(check.bag_se, check.final_se)
         if pooled is not None:
-            now, slack = self.table(pooled.copy(), noise=()), np.zeros_like(slack)
+            now, slack = self.table(pooled.copy(), noise=tuple), np.zeros_like(slack)
         gap = np.abs(now - check.values)
         return bool((gap <= slack + 1e-9 * np.abs(now))[ESTIMATE].all())
 

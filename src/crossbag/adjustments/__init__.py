@@ -1,0 +1,1 @@
+"""What is done to the pool: a super learner's weights, EconML's blend, and recalibration."""

@@ -1,0 +1,123 @@
+"""How far the learners' shrinkage moves the estimate, which recalibration reveals."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from crossbag._types import Floats, Predictions
+from crossbag.adjustments._adjustment import applied
+from crossbag.adjustments._recalibration import Recalibration
+from crossbag.learners._steps import Fit
+from crossbag.stability._final_stage import ESTIMATE
+from crossbag.validity._wording import learner_of, listed
+
+#: In standard errors. A bias of this size takes a 95% interval's coverage down by 3 points.
+LARGE_SHIFT = 0.5
+# A learner is named if its slope exceeds 1 by this share of the largest excess.
+_WORTH_NAMING = 1 / 3
+
+
+class Shift(NamedTuple):
+    """Estimates from the pooled predictions as they are, and from the recalibrated ones."""
+
+    names: Sequence[str]
+    before: Floats
+    after: Floats
+    #: |after - before|, over the standard error of ``before``.
+    size: Floats
+
+    @property
+    def is_large(self) -> bool:
+        return bool((self.size > LARGE_SHIFT).any())
+
+    def __str__(self) -> str:
+        i = int(np.nanargmax(self.size))
+        which = (
+            "the estimate" if self.names[i] == "estimate" else f"the estimate of {self.names[i]!r}"
+        )
+        return (
+            f"{which} from {self.before[i]:.4g} to {self.after[i]:.4g}, or by {self.size[i]:.1f} "
+            "standard errors"
+        )
+
+
+class Shrinkage:
+    """The calibration slopes of one pool's nuisances, before any recalibration."""
+
+    def __init__(self, recalibrations: Sequence[Recalibration], pooled: Predictions) -> None:
+        self._recalibrations, self._pooled = recalibrations, pooled
+        self._slopes = [each.fitted(pooled) for each in recalibrations]
+        self._recalibrated = pooled | applied(recalibrations, pooled, self._slopes)
+
+    @property
+    def slopes(self) -> dict[str, Any]:
+        """By nuisance: a number, or a tuple with one for each outcome."""
+        return {
+            each.nuisance.name: slopes.item() if slopes.size == 1 else tuple(slopes.tolist())
+            for each, slopes in zip(self._recalibrations, self._slopes, strict=True)
+        }
+
+    def _steep(self) -> list[tuple[float, Recalibration]]:
+        """The nuisances with a slope above 1, steepest first."""
+        pairs = zip(self._slopes, self._recalibrations, strict=True)
+        found = [(float(np.nan_to_num(slopes).max()), each) for slopes, each in pairs]
+        return sorted((pair for pair in found if pair[0] > 1), key=lambda pair: -pair[0])
+
+    def shift(
+        self, evaluate: Callable[[Predictions], tuple[Floats, Floats]], names: Sequence[str]
+    ) -> Shift:
+        """``evaluate`` gives a table of targets and its standard errors, and may clip in place."""
+
+        def at(predictions: Predictions) -> tuple[Floats, Floats]:
+            try:
+                table, se = evaluate({name: values.copy() for name, values in predictions.items()})
+            except Exception:  # a statistic need not take predictions that nobody asked it to
+                return np.full(len(names), np.nan), np.full(len(names), np.nan)
+            return table[ESTIMATE], se
+
+        before, se = at(self._pooled)
+        after = at(self._recalibrated)[0] if self._steep() else before
+        move = np.abs(after - before)
+        # An exact fit has neither a standard error nor a move, apart from rounding.
+        return Shift(
+            names, before, after, np.where(move <= 1e-9 * np.abs(before), 0 * se, move / se)
+        )
+
+    def _learners(self) -> str:
+        steep = self._steep()
+        least = 1 + _WORTH_NAMING * (steep[0][0] - 1)
+        return listed(
+            f"{each.nuisance.name!r} ({learner_of(each.nuisance)}, slope {slope:.2f})"
+            for slope, each in steep
+            if slope >= least
+        )
+
+    def doubt(self, shift: Shift) -> str:
+        """The warning for a large shift that was not applied."""
+        return (
+            f"The interval may miss the truth: the pooled predictions of {self._learners()} are "
+            f"shrunk towards their mean, and undoing that moves {shift}. Use "
+            "CrossBag(recalibrate=True), or learners that shrink less."
+        )
+
+    def notes(self, shift: Shift | None, left_alone: Mapping[str, str]) -> Iterator[str]:
+        """What a run with ``recalibrate=True`` has to tell."""
+        if shift is not None:
+            yield (
+                f"Recalibration moved {shift}, so the learners for {self._learners()} are weak on "
+                "these data. It undoes their shrinkage, but cannot supply what they missed."
+            )
+        if held := [each for slope, each in self._steep() if slope > each.steepest]:
+            slopes = listed(f"{each.steepest:.1f} for {each.nuisance.name!r}" for each in held)
+            yield f"Some predictions are nearly constant, so the slope was held to {slopes}."
+        for reason in dict.fromkeys(left_alone.values()):
+            names = listed(repr(name) for name, its in left_alone.items() if its == reason)
+            yield f"Not recalibrated: {names} ({reason})."
+
+
+def in_chains(fits: Sequence[Fit], outputs: Sequence[Fit]) -> dict[str, str]:
+    """The learners that are not among the plain ``outputs``, with that as the reason."""
+    plain = {fit.name for fit in outputs}
+    reason = "part of a chain of learners inside each bag"
+    return {fit.name: reason for fit in fits if fit.name not in plain}
