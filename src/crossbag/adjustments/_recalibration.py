@@ -33,7 +33,7 @@ class Recalibration(Adjustment):
 
     def __init__(self, nuisance: Fit, rows: Indices, tables: Indices, unit_of_row: Indices) -> None:
         """``rows`` are the training rows, and ``tables`` says where each was predicted as it is."""
-        self.nuisance, self._rows = nuisance, rows
+        self.nuisance, self.rows = nuisance, rows
         self._at = (rows, ..., tables) if isinstance(nuisance.predict_on, list) else (rows,)
         given = np.ones(len(nuisance.y)) if nuisance.weights is None else nuisance.weights
         weights = np.reshape(given, (len(nuisance.y), -1))[rows].mean(axis=1, dtype=np.float64)
@@ -48,7 +48,7 @@ class Recalibration(Adjustment):
 
     def on_training_rows(self, pooled: Predictions) -> Floats:
         """With one column for each outcome or class."""
-        return pooled[self.nuisance.name][self._at].reshape(len(self._rows), -1)
+        return pooled[self.nuisance.name][self._at].reshape(len(self.rows), -1)
 
     def residuals(self, pooled: Predictions) -> Floats:
         return self._observed - self.on_training_rows(pooled)

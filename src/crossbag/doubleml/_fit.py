@@ -17,11 +17,12 @@ from crossbag.doubleml._host import Inside
 from crossbag.doubleml._quantiles import share_weightings
 from crossbag.doubleml._recipe import Recipe
 from crossbag.engine._loop import Run, run
-from crossbag.engine._problem import Average, Problem
+from crossbag.engine._problem import Problem
 from crossbag.learners._learner import are_alike
 from crossbag.learners._steps import Fit, Step
 from crossbag.reporting._report import StabilityReport
 from crossbag.stability._final_stage import Scores
+from crossbag.validity._shift import Estimator
 
 #: With ``store_models=True``, the learners of this many bags are kept, as for DoubleML's 5 folds.
 KEPT_BAGS = 5
@@ -117,7 +118,7 @@ def _problem(model: Any, plan: FitPlan, settings: CrossBag) -> Problem:
         has_fixed_steps=first.has_fixed_steps,
         host="doubleml",
         notes=[_TUNED] * is_tuned + [_TWO_WAY.format(df=df)] * (len(ways) > 1),
-        average=Average(coefficients, plan.names) if callable(targets) else None,
+        averages=Estimator(coefficients, plan.names) if callable(targets) else None,
         doubts=doubts,
     )
 

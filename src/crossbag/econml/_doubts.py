@@ -10,12 +10,12 @@ from crossbag.econml._final_stage import Draw, FinalFitter
 from crossbag.econml._first_stage import FirstStage
 from crossbag.econml._host import DoublyRobustIV
 from crossbag.econml._targets import CallableTargets, Targets, constant_effect
-from crossbag.engine._problem import Average
 from crossbag.stability._final_stage import Scores
 from crossbag.validity import _instruments
+from crossbag.validity._shift import Estimator
 
 
-def average_effects(first: FirstStage, final: FinalFitter) -> Average | None:
+def average_effects(first: FirstStage, final: FinalFitter) -> Estimator | None:
     """For a final forest, a constant effect; for a callable, the default targets."""
     has_forest = final.forest is not None
     if not has_forest and not isinstance(final.targets, CallableTargets):
@@ -28,7 +28,7 @@ def average_effects(first: FirstStage, final: FinalFitter) -> Average | None:
         return Targets().scores(final.fitted(nuisances, Draw(0)), final.data, nuisances)
 
     names = Targets().names(final.staged, final.data) or []
-    return Average(statistic, names, leads_the_targets=type(final.targets) is Targets)
+    return Estimator(statistic, names)
 
 
 def weak_instruments(first: FirstStage, final: FinalFitter, pooled: Predictions) -> Iterator[str]:

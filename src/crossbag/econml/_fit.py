@@ -108,7 +108,8 @@ def fit_on_bags(
         combinations=first.blends,
         host="econml",
         out_of_reach=final.seeds.out_of_reach,
-        average=average_effects(first, final),
+        averages=average_effects(first, final),
+        averages_are_targets=type(targets) is Targets,
         doubts=partial(weak_instruments, first, final),
     )
     finished = run(problem, settings, begun)

@@ -2,25 +2,16 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from crossbag._types import Predictions
 from crossbag.adjustments._adjustment import Combination
 from crossbag.bags._sampler import BagSampler
 from crossbag.learners._steps import Fit, Step, fits_in
 from crossbag.stability._final_stage import FinalStage, Scores
+from crossbag.validity._shift import Estimator
 
 #: Takes pooled predictions and a seed, which only a random final stage uses.
 Statistic = Callable[[Predictions, int], Scores]
-
-
-class Average(NamedTuple):
-    """A model's average effects, by which its inference is checked where the targets cannot be."""
-
-    statistic: Callable[[Predictions], Scores]
-    names: Sequence[str]
-    #: Whether the first targets are these same effects.
-    leads_the_targets: bool = False
 
 
 def _no_doubts(pooled: Predictions) -> Iterable[str]:
@@ -50,8 +41,10 @@ class Problem:
     chooses_learners: bool = False
     #: A sentence on each draw outside the steps that can be neither repeated nor measured.
     out_of_reach: Sequence[str] = ()
-    #: For a callable in ``targets``, and for a final forest.
-    average: Average | None = None
+    #: The model's average effects, by which inference is checked where the targets may not serve:
+    #: for a callable, and for a final forest. They may also be the first of the targets.
+    averages: Estimator | None = None
+    averages_are_targets: bool = False
     #: The host's own reasons to doubt the interval, given the final predictions.
     doubts: Callable[[Predictions], Iterable[str]] = _no_doubts
 

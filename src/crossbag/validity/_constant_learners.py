@@ -6,7 +6,6 @@ import re
 import numpy as np
 
 from crossbag._types import Floats
-from crossbag.adjustments._recalibration import Recalibration
 from crossbag.fast import take_rows
 from crossbag.learners._global_state import isolated
 from crossbag.learners._seeds import parts_of, reseeded
@@ -22,13 +21,12 @@ _COUNTS_ROWS = re.compile(r"min_(child|samples|data|sum_hessian|split_gain)|^(C|
 _CLEARLY = 2
 
 
-def is_constant_on_bags(each: Recalibration, predictions: Floats, rho: float) -> bool:
+def is_constant_on_bags(fit: Fit, predictions: Floats, rho: float) -> bool:
     """Whether a learner is constant on bags, though not on the rows that folds would give it.
 
     Constant means that the ``predictions`` for its n training rows vary by less than the standard
     error of their target's mean, sd(y) / sqrt(n). Only then is the learner fitted once more.
     """
-    fit = each.nuisance
     rows = fit.training_rows
     target = fit.y[rows] if fit.classes is None else fit.y[rows, None] == fit.classes
     spread = target.astype(np.float64).reshape(len(rows), -1).std(axis=0).max()

@@ -1,15 +1,15 @@
 """How far the learners' shrinkage moves the estimate, which recalibration reveals."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from crossbag._types import Floats, Predictions
+from crossbag._types import Predictions
 from crossbag.adjustments._adjustment import applied
 from crossbag.adjustments._recalibration import Recalibration
 from crossbag.learners._steps import Fit
-from crossbag.stability._final_stage import ESTIMATE
+from crossbag.validity._shift import Estimator, Shift
 from crossbag.validity._wording import learner_of, listed
 
 #: In standard errors. A bias of this size takes a 95% interval's coverage down by 3 points.
@@ -18,37 +18,13 @@ LARGE_SHIFT = 0.5
 _WORTH_NAMING = 1 / 3
 
 
-class Shift(NamedTuple):
-    """Estimates from the pooled predictions as they are, and from the recalibrated ones."""
-
-    names: Sequence[str]
-    before: Floats
-    after: Floats
-    #: |after - before|, over the standard error of ``before``.
-    size: Floats
-
-    @property
-    def is_large(self) -> bool:
-        return bool((self.size > LARGE_SHIFT).any())
-
-    def __str__(self) -> str:
-        i = int(np.nanargmax(self.size))
-        which = (
-            "the estimate" if self.names[i] == "estimate" else f"the estimate of {self.names[i]!r}"
-        )
-        return (
-            f"{which} from {self.before[i]:.4g} to {self.after[i]:.4g}, or by {self.size[i]:.1f} "
-            "standard errors"
-        )
-
-
 class Shrinkage:
     """The calibration slopes of one pool's nuisances, before any recalibration."""
 
     def __init__(self, recalibrations: Sequence[Recalibration], pooled: Predictions) -> None:
         self._recalibrations, self._pooled = recalibrations, pooled
         self._slopes = [each.fitted(pooled) for each in recalibrations]
-        self._recalibrated = pooled | applied(recalibrations, pooled, self._slopes)
+        self._changed = applied(recalibrations, pooled, self._slopes) if self._steep() else {}
 
     @property
     def slopes(self) -> dict[str, Any]:
@@ -64,25 +40,8 @@ class Shrinkage:
         found = [(float(np.nan_to_num(slopes).max()), each) for slopes, each in pairs]
         return sorted((pair for pair in found if pair[0] > 1), key=lambda pair: -pair[0])
 
-    def shift(
-        self, evaluate: Callable[[Predictions], tuple[Floats, Floats]], names: Sequence[str]
-    ) -> Shift:
-        """``evaluate`` gives a table of targets and its standard errors, and may clip in place."""
-
-        def at(predictions: Predictions) -> tuple[Floats, Floats]:
-            try:
-                table, se = evaluate({name: values.copy() for name, values in predictions.items()})
-            except Exception:  # a statistic need not take predictions that nobody asked it to
-                return np.full(len(names), np.nan), np.full(len(names), np.nan)
-            return table[ESTIMATE], se
-
-        before, se = at(self._pooled)
-        after = at(self._recalibrated)[0] if self._steep() else before
-        move = np.abs(after - before)
-        # An exact fit has neither a standard error nor a move, apart from rounding.
-        return Shift(
-            names, before, after, np.where(move <= 1e-9 * np.abs(before), 0 * se, move / se)
-        )
+    def shift(self, estimator: Estimator) -> Shift:
+        return estimator.shift(self._pooled, self._changed)
 
     def _learners(self) -> str:
         steep = self._steep()
