@@ -1,20 +1,12 @@
-"""Awkward problems with a known truth, and learners that are right for them."""
+"""Problems with a known truth, and lean learners that are right for the awkward ones."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cache, partial
-from typing import Any, NamedTuple
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 from scipy.stats import norm
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-from sklearn.ensemble import (
-    GradientBoostingRegressor,
-    RandomForestClassifier,
-    RandomForestRegressor,
-)
-from sklearn.linear_model import LassoCV, LogisticRegressionCV
 
 #: The standard deviation of log size.
 SKEW = 1.2
@@ -31,6 +23,17 @@ class LeastSquares(RegressorMixin, BaseEstimator):
 
     def predict(self, X):
         return self.level_ + (X - self.centre_) @ self.coef_
+
+
+class LeastSquaresOn(LeastSquares):
+    def __init__(self, columns):
+        self.columns = columns
+
+    def fit(self, X, y, sample_weight=None):
+        return super().fit(X[:, list(self.columns)], y)
+
+    def predict(self, X):
+        return super().predict(X[:, list(self.columns)])
 
 
 class LeastSquaresPerArm(RegressorMixin, BaseEstimator):
@@ -211,75 +214,58 @@ def in_odd_units(rng, make):
     return sample._replace(x=x, y=y, truth=1e-6 * sample.truth)
 
 
-@dataclass(frozen=True)
-class Design:
-    model: str
-    make: Callable[[np.random.Generator], Sample]
-    regressor: Any = field(default_factory=LeastSquares)
-    classifier: Any = field(default_factory=Logit)
-    #: Whether its learners are scikit-learn's own, for which crossbag has a fast path.
-    is_costly: bool = False
-    #: A multiple of the usual number of datasets, where a fault would show in only some of them.
-    effort: int = 1
+# Where a learner shrinks, or cannot extrapolate
 
 
-def _designs(problem, make, *models, **options):
-    per_arm = {"regressor": LeastSquaresPerArm()}
-    return {
-        f"{model}, {problem}": Design(model, make, **(per_arm if "DR" in model else {}), **options)
-        for model in models
-    }
+def many_features(rng, is_binary=False):
+    """Ten of 200 features matter, on 200 rows, or on 400 for a binary treatment."""
+    x = rng.normal(size=(400 if is_binary else 200, 200))
+    signal, (u, v) = 0.5 * x[:, :10].sum(axis=1), rng.normal(size=(2, len(x)))
+    d = coin(rng, expit(0.8 * signal)) if is_binary else signal + v
+    return Sample(x, 0.5 * d + signal + u, d, None, 0.5)
 
 
-_IV, _LOGGED = {"instrumented": True}, {"classifier": Logit(log_first=True)}
-_SMALL_ARM = partial(binary, n_rows=300, log_odds=-2.9)
-_FOREST = {"n_estimators": 10, "min_samples_leaf": 5, "max_features": None, "max_depth": 3}
+def dense_signal(rng):
+    """A hundred features with small coefficients, most of which a penalty misses."""
+    x = rng.normal(size=(200, 100))
+    signal = 0.15 * x.sum(axis=1)
+    return partially_linear(rng, x, signal, signal)
 
-DESIGNS = {
-    **_designs("doubled outcome", doubled_outcome, "IRM ATE", effort=3),
-    **_designs("doubled outcome", doubled_outcome, "LinearDRLearner"),
-    **_designs("halved outcome", halved_outcome, "IRM ATTE", **_LOGGED),
-    **_designs(
-        "halved outcome", partial(halved_outcome, slope=True), "LinearDRLearner slope", **_LOGGED
-    ),
-    **_designs("doubled outcome", partial(encouraged, log_odds=-1.2, proportional=True), "IIVM"),
-    **_designs("proportional effect", proportional_dose, "LinearDML slope"),
-    **_designs("skewed control", skewed_control, "PLR"),
-    **_designs("skewed control", partial(skewed_control, **_IV), "PLIV", "OrthoIV"),
-    **_designs("groups of 2", partial(fixed_effects, sizes=[2]), "PLR", "LinearDML"),
-    **_designs("groups of 2", partial(fixed_effects, sizes=[2], **_IV), "PLIV"),
-    **_designs("groups of 3", partial(fixed_effects, sizes=[3]), "PLR"),
-    **_designs("groups of 5", partial(fixed_effects, sizes=[5]), "PLR"),
-    **_designs("groups of 2 to 5", partial(fixed_effects, sizes=[2, 3, 4, 5], **_IV), "OrthoIV"),
-    **_designs("rare dummies", rare_confounders, "PLR"),
-    **_designs("rare dummies", rare_predictors, "IRM ATE"),
-    **_designs("zero-inflated outcome", zero_inflated, "IRM ATE", "PLR"),
-    **_designs("small arm", _SMALL_ARM, "IRM ATTE", "LinearDRLearner"),
-    **_designs("small arm", partial(encouraged, log_odds=-2.0, proportional=False), "IIVM"),
-    **_designs("odd units", partial(in_odd_units, make=binary), "IRM ATE"),
-    **_designs("odd units", partial(in_odd_units, make=continuous), "LinearDML"),
-    "PLR, random forest": Design(
-        "PLR", partial(steps, is_binary=False), RandomForestRegressor(**_FOREST), is_costly=True
-    ),
-    "IRM ATE, random forest propensity": Design(
-        "IRM ATE",
-        partial(steps, is_binary=True),
-        classifier=RandomForestClassifier(**_FOREST | {"min_samples_leaf": 15}),
-        is_costly=True,
-    ),
-    "PLR, LassoCV": Design(
-        "PLR", partial(continuous, n_features=10), LassoCV(alphas=10, cv=3), is_costly=True
-    ),
-    "IRM ATE, LogisticRegressionCV": Design(
-        "IRM ATE",
-        partial(binary, n_features=5),
-        classifier=LogisticRegressionCV(Cs=[0.03, 0.3, 3], cv=3, scoring="neg_log_loss"),
-        is_costly=True,
-    ),
-    "PLR, gradient boosting": Design(
-        "PLR",
-        partial(steps, is_binary=False),
-        GradientBoostingRegressor(n_estimators=10, learning_rate=0.3, max_depth=1),
-        is_costly=True,
-    ),
-}
+
+def linear_confounders(rng, instrumented=False):
+    """Ten covariates in a linear index, which a forest learns only in part."""
+    x = rng.normal(size=(400, 10))
+    index = 0.5 * x.sum(axis=1)
+    return partially_linear(rng, x, index, index, instrumented)
+
+
+def confounded(rng, strength, n_rows=500, log_odds=0.0, noise="normal", is_skewed=False):
+    """The true propensity is expit(strength * x + log_odds)."""
+    x = rng.normal(size=(n_rows, 4))
+    d = coin(rng, expit(strength * x[:, 0] + log_odds))
+    y = d + x[:, 0] + (rng.normal(size=n_rows) if noise == "normal" else rng.standard_t(3, n_rows))
+    return Sample(np.exp(x) if is_skewed else x, y, d, None, 1)
+
+
+def small_arm_with_a_step(rng):
+    """LightGBM needs 40 rows to split, and half of this arm is 34."""
+    x, d = rng.normal(size=(500, 3)), 1.0 * (np.arange(500) < 69)
+    return Sample(x, d + 6 * (x[:, 0] > 0) + rng.normal(size=500), d, None, 1)
+
+
+def useless_instruments(rng):
+    x, z, u = rng.normal(size=(300, 2)), rng.normal(size=(300, 20)), rng.normal(size=300)
+    d = 0.8 * u + 0.6 * rng.normal(size=300)
+    return Sample(x, d + u, d, z, 1)
+
+
+def firms_and_years(rng, n_firms=30, n_years=8):
+    """Shocks for each firm and, if they are fewer, for each year. ``z`` holds the two labels."""
+    firm, year = np.divmod(np.arange(n_firms * n_years), n_years)
+    x1, x2, v, u = (
+        0.6 * rng.normal(size=(4, n_firms))[:, firm]
+        + 0.6 * rng.normal(size=(4, n_years))[:, year] * (n_firms > n_years)
+        + 0.5 * rng.normal(size=(4, len(firm)))
+    )
+    d = 0.5 * x1 + v
+    return Sample(np.column_stack([x1, x2]), d + x1 - x2 + u, d, np.column_stack([firm, year]), 1)

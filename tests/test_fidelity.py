@@ -1,12 +1,15 @@
 """The estimate is that of the user's learners, as on folds and in a plain loop."""
 
 import doubleml
-import fidelity
+import inference
 import numpy as np
+import plain_loop
 import pytest
-from fidelity_designs import DESIGNS, MEAN_SIZE, Design, LeastSquares, Sample
+from awkward_data import MEAN_SIZE, LeastSquares, Sample
 from hypothesis import given
 from hypothesis import strategies as st
+from inference_designs import DESIGNS, Design
+from inference_fits import host_fit
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression
 
@@ -19,43 +22,51 @@ def drawn(name, seed):
 
 
 def on_bags(design, sample, n_bags):
-    return fidelity.host_fit(design, sample, CrossBag(n_bags=n_bags, random_state=0))
+    return host_fit(design, sample, CrossBag(n_bags=n_bags, random_state=0))[:2]
 
 
 def in_a_plain_loop(design, sample, n_bags):
-    strata = fidelity.strata_of(design, sample)
-    bags = fidelity.draw_bags(np.random.default_rng(0), strata, n_bags)
-    return fidelity.plain_loop(design, sample, bags)
+    strata = plain_loop.strata_of(design, sample)
+    bags = plain_loop.draw_bags(np.random.default_rng(0), strata, n_bags)
+    return plain_loop.plain_loop(design, sample, bags)
 
 
 def test_the_study_with_a_skewed_size():
-    result = fidelity.study("IRM ATTE, halved outcome", 16)
-    assert result.passes, result
+    result = inference.study("IRM ATTE, halved outcome", 6)
+    assert result.verdict == "holds"
+    assert not result.warned.any()
+    # A seed moves 24 bags by about a fifth of a standard error.
+    gaps = (result.errors["default"] - result.errors["plain loop"]) / result.se
+    assert np.abs(gaps).max() < 0.8
 
 
 def test_the_study_with_a_dummy_for_each_pair():
-    result = fidelity.study("PLR, groups of 2", 9)
-    assert result.passes, result
+    result = inference.study("PLR, groups of 2", 6)
+    assert result.warned.all()
     # Residuals within a pair are dependent, so estimates spread by about sqrt(2) standard errors.
-    assert abs(result.bias[0]) < 3 * np.sqrt(2 / 9)
+    assert abs(result.errors["default"].mean() / result.se) < 3 * np.sqrt(2 / 6)
 
 
 @pytest.mark.parametrize(
-    ("shifts", "narrowed", "passes"),
+    ("shifts", "warns", "is_sound", "verdict"),
     [
-        ((0, 0, 0), 1, True),
-        ((0.4, 0, 0), 1, False),
-        ((-0.4, 0, 0), 1, False),
-        ((0.4, 0, 0.4), 1, True),
-        ((0, 0.4, -0.4), 1, True),
-        ((0, 0, 0), 0.6, False),
-        ((np.nan, 0, 0), 1, False),
+        ({}, 0, True, "holds"),
+        ({"default": 1}, 0, False, "silently worse"),
+        ({"default": np.nan}, 0, False, "silently worse"),
+        ({"default": 1}, 0.6, False, "silently worse"),
+        ({"default": 1}, 0.9, False, "holds"),
+        ({"default": 1, "as advised": 1}, 0.9, False, "the remedy fails"),
+        ({"recalibrated": -1}, 0, False, "recalibration harms"),
+        ({}, 0.2, True, "false alarms"),
     ],
 )
-def test_the_verdict_on_known_faults(shifts, narrowed, passes):
+def test_the_verdict_on_known_faults(shifts, warns, is_sound, verdict):
     rng = np.random.default_rng(0)
-    errors = rng.normal(size=400) + 0.2 * rng.normal(size=(3, 400)) + np.c_[list(shifts)]
-    assert fidelity.compare(errors, np.ones((3, 400)) * [[narrowed], [1], [1]]).passes == passes
+    shared = rng.normal(size=400)
+    errors = {m: shared + 0.1 * rng.normal(size=400) + shifts.get(m, 0) for m in inference.METHODS}
+    covers = {method: np.abs(values) < 1.96 for method, values in errors.items()}
+    warned = np.arange(400) < 400 * warns
+    assert inference.Result(errors, covers, 1, warned, is_sound).verdict == verdict
 
 
 def test_the_lean_learner_is_scikit_learns():
@@ -136,10 +147,10 @@ def spy_on(monkeypatch, cls, x):
 )
 def test_without_additions_it_is_the_plain_loop_exactly(name, monkeypatch):
     design, sample = DESIGNS[name], drawn(name, 0)
-    strata = fidelity.strata_of(design, sample).astype(int)
+    strata = plain_loop.strata_of(design, sample).astype(int)
     spied = design.classifier if strata.any() else design.regressor
     seen = spy_on(monkeypatch, type(spied), sample.x)
-    found = fidelity.host_fit(design, sample, CrossBag(n_bags=24, random_state=0, **PLAIN))
+    found = host_fit(design, sample, CrossBag(n_bags=24, random_state=0, **PLAIN))[:2]
 
     # A classifier within one arm sees only a part of its bag.
     whole = [rows for rows, _ in seen if np.unique(strata[rows > 0]).size == strata.max() + 1]
@@ -149,7 +160,7 @@ def test_without_additions_it_is_the_plain_loop_exactly(name, monkeypatch):
     for rows in bags:
         assert rows.max() == 1
         np.testing.assert_array_equal(np.bincount(strata, rows), np.bincount(strata) // 2)
-    expected = fidelity.plain_loop(design, sample, [rows == 1 for rows in bags])
+    expected = plain_loop.plain_loop(design, sample, [rows == 1 for rows in bags])
     np.testing.assert_allclose(found, expected, rtol=1e-7)
 
 

@@ -65,7 +65,8 @@ class CrossBag:
         seed if that is set, and otherwise one draw from NumPy's global generator.
     n_jobs : int, optional
         The number of workers, as in joblib; -1 uses all cores. None honours
-        ``joblib.parallel_config``.
+        ``joblib.parallel_config``, and otherwise gives the bags the cores that a learner such as
+        LightGBM asks for. 1 leaves them to the learner.
     progress : "auto" or bool, default "auto"
         Whether to show a progress bar. "auto" shows one once a run has lasted 2 seconds in a
         terminal or notebook.

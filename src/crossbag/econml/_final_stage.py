@@ -33,7 +33,7 @@ from crossbag.econml._kept_forests import restyle
 from crossbag.econml._selection import learners_of
 from crossbag.econml._targets import CallableTargets, Targets
 from crossbag.fast import last_step, n_members
-from crossbag.learners._global_state import isolated, seed_global_state
+from crossbag.learners._global_state import isolated, repeated_after_imports, seed_global_state
 from crossbag.learners._learner import quick_ensemble, splitter_in_time
 from crossbag.learners._seeds import Seeds, reseeded
 from crossbag.learners._threads import use_one_thread
@@ -183,6 +183,7 @@ class FinalFitter:
             else "Large"
         )
 
+    @repeated_after_imports
     def fitted(self, nuisances: Nuisances, draw: Draw, **changes: Any) -> Inside:
         """A working copy with ``changes`` to its attributes, and only its final stage fitted."""
         working = self.staged.working_copy(**changes)

@@ -41,7 +41,7 @@ from crossbag.econml._targets import Targets
 from crossbag.engine._deadline import Deadline
 from crossbag.engine._loop import Run, Start, check_targets, run, start
 from crossbag.engine._problem import Problem
-from crossbag.learners._global_state import isolated
+from crossbag.learners._global_state import isolated, repeated_after_imports
 from crossbag.learners._learner import are_alike
 from crossbag.learners._seeds import reseeded
 from crossbag.reporting._report import StabilityReport
@@ -131,6 +131,7 @@ def fit_on_bags(
     )
 
 
+@repeated_after_imports
 def _selected_in_time(
     staged: Inside, inputs: Inputs, settings: CrossBag, begun: Start
 ) -> tuple[Selection, list[Notice], Start]:

@@ -31,6 +31,7 @@ from crossbag.engine._start import NEVER_OUT, first_check, planner_for, rule_of,
 from crossbag.engine._super_learners import fitted_models, with_candidates
 from crossbag.fast import announcing_compilation
 from crossbag.learners._global_state import isolated
+from crossbag.learners._logs import without_logs
 from crossbag.reporting._progress import RunProgress
 from crossbag.reporting._report import StabilityReport
 from crossbag.stability._final_stage import statistic_seed
@@ -238,6 +239,7 @@ class _Loop:
         state = self.state
         bags = range(state.pool.n_bags, n_bags)
         for result in self.workers.fit(bags, state.members, state.pool.retired, deadline):
+            self.job.refuse_a_failing_learner(result, state.tally, state.pool.n_bags)
             state.add(result)
             self.progress.add_bag()
             if self.checkpoint:
@@ -246,7 +248,7 @@ class _Loop:
     @contextmanager
     def probing(self, time_limit: Callable[[], None] | None = None) -> Iterator[Probe]:
         problem, state, pool = self.problem, self.state, self.state.pool
-        with isolated(statistic_seed(state.seed, 0)), np.errstate(all="ignore"):
+        with isolated(statistic_seed(state.seed, 0)), np.errstate(all="ignore"), without_logs():
             if self._probe is None or self._probe.n_bags != pool.n_bags:
                 limits = self.rule.settings.targets == "interval"
                 self._probe = Probe(

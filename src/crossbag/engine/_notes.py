@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from crossbag.bags._failures import notes_on_random_rows
 from crossbag.checkpoints._state import State
 from crossbag.engine._problem import Problem
 from crossbag.engine._super_learners import super_learner_in
@@ -28,6 +29,7 @@ def what_was_done(problem: Problem, rule: Rule, state: State, verdict: Verdict) 
         more = f"; and {len(sets) - 3} more sets" if len(sets) > 3 else ""
         why = f"so that each has one of {shown}{more}" if sets else "so that its learners can run"
         yield f"Bags were topped up with {added:.1f} rows on average, {why}."
+    yield from notes_on_random_rows(state.tally, n_bags)
     if chained := [repr(fit.name) for fit in problem.fits if super_learner_in(fit)]:
         yield (
             f"Where {', '.join(chained[:3])} is part of a chain or a choice, the super learner "
