@@ -12,6 +12,8 @@ from nbclient import NotebookClient
 
 from crossbag import compare_methods
 
+pytestmark = pytest.mark.filterwarnings("error::crossbag.InferenceWarning")
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 STUDIES = [

@@ -1,6 +1,7 @@
 """Models with a preliminary estimate, against the sample itself or the host over many splits."""
 
 import pickle
+from contextlib import nullcontext
 
 import doubleml
 import numpy as np
@@ -12,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.linear_model import LogisticRegression
 
-from crossbag import CrossBag
+from crossbag import CrossBag, InferenceWarning
 from crossbag.doubleml import DoubleMLCVAR
 from crossbag.doubleml._density import density_at_zero
 from tests import toys
@@ -98,5 +99,7 @@ def test_rdflex_gives_the_hosts_result_on_the_same_predictions(specification, n_
 
 @pytest.mark.parametrize(("name", "warns"), [("SSM nonignorable", True), ("SSM", False)])
 def test_the_report_warns_of_nonignorable_selection_on_small_data(name, warns):
-    model = ALL_CASES[name].build(None, toys.fast_learners(), resampling=CrossBag(n_bags=4)).fit()
-    assert ("too little coverage" in " ".join(model.stability.notes)) == warns
+    model = ALL_CASES[name].build(None, toys.fast_learners(), resampling=CrossBag(n_bags=4))
+    with pytest.warns(InferenceWarning, match="resampling=None") if warns else nullcontext():
+        model.fit()
+    assert ("nonignorable selection" in " ".join(model.stability.notes)) == warns

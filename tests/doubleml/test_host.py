@@ -10,7 +10,7 @@ from tests.private_names import missing, unlisted, used_elsewhere
 EVERY_SINGLE_MODEL = """
     _dml_data _is_cluster_data _learner _params _predict_method _check_fit _nuisance_est _est_coef
     _compute_score _compute_score_deriv _initialize_arrays _i_treat _i_rep _n_folds _smpls
-    _smpls_cluster _n_obs_sample_splitting _format_resampling_info_str
+    _smpls_cluster _n_obs_sample_splitting _format_resampling_info_str _framework _all_se
 """
 COMPOSITE = "_dml_data _n_folds "
 QUANTILE = "_treatment _compute_ipw_score _coef_start_val _ps_processor "
@@ -46,6 +46,7 @@ def owners():
     built = [
         (ALL_CASES[name].build(ALL_CASES[name].drop_in._host, toys.fast_learners()), names)
         for name, names in NAMES.items()
+        if "PLPR" not in name or hasattr(doubleml, "DoubleMLPLPR")
     ]
     return [*built, (ALL_CASES["PLR"].data(), "_X")]
 
@@ -55,8 +56,14 @@ def test_the_host_still_has_every_private_name_that_is_used(owners):
 
 
 def test_every_private_name_that_is_used_is_looked_up(owners):
-    # Two attributes of the drop-in classes, and the common ending of three names listed above.
-    assert set(unlisted(doubleml, owners)) <= {"_as_given", "_resampling", "_data_subset"}
+    # Two attributes of the drop-in classes, the common ending of three names listed above, and one
+    # of a model that the oldest DoubleML lacks.
+    assert set(unlisted(doubleml, owners)) <= {
+        "_as_given",
+        "_resampling",
+        "_data_subset",
+        "_d_mean",
+    }
 
 
 def test_a_renamed_name_is_noticed_though_other_classes_keep_it(owners, monkeypatch):

@@ -178,6 +178,8 @@ def test_clusters_give_the_plain_sandwich(name, bags):
     for labels in model._dml_data.cluster_vars.T:
         squares += sum((a * theta + b)[labels == label].sum() ** 2 for label in set(labels))
         assert not any(set(labels[bag.in_bag]) & set(labels[bag.out_of_bag]) for bag in bags)
+    if len(counts := [len(set(labels)) for labels in model._dml_data.cluster_vars.T]) == 2:
+        squares *= min(counts) / (min(counts) - 1)
     assert (model.coef[0], model.se[0]) == pytest.approx((theta, np.sqrt(squares) / abs(a.sum())))
 
 

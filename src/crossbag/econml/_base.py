@@ -38,6 +38,8 @@ class WithReport(DropIn):
     """The base of every drop-in class: it holds the settings and the report."""
 
     _help = HELP
+    #: What to say where ``cv`` holds splits that bags would cut through.
+    _own_splits = OWN_SPLITS
     cv: Any
     mc_iters: Any
     random_state: Any
@@ -66,13 +68,13 @@ class WithReport(DropIn):
             try:
                 drops_splits = has_own_splits(self.cv) and arguments.get("groups") is None
                 if drops_splits and settings == self._unasked:
-                    raise Refusal(OWN_SPLITS)
+                    raise Refusal(self._own_splits)
                 checked = self._checked(settings, drops_splits)
                 if drops_splits:
-                    warn(OWN_SPLITS, InferenceWarning)
+                    warn(self._own_splits, InferenceWarning)
                 self._fit_on_bags(checked, arguments)
                 if drops_splits and isinstance(report := self.stability_, StabilityReport):
-                    self.stability_ = replace(report, notes=(*report.notes, OWN_SPLITS))
+                    self.stability_ = replace(report, notes=(*report.notes, self._own_splits))
             except Refusal as refusal:
                 if settings != self._unasked:
                     raise

@@ -185,7 +185,7 @@ def cross_bag(
     levels = named_strata(strata) | labelled_strata(settings, n_rows)
     sampler = BagSampler(n_rows, share_in_bag(settings), levels, groups)
     finished = run(Problem(steps, sampler, score), settings)
-    estimate, se, _ = score(finished.predictions)
+    estimate, se = score(finished.predictions)[:2]
     finished.warn()
     return CrossBagResult(estimate, se, finished.predictions, finished.report)
 

@@ -25,7 +25,8 @@ def is_constant_on_bags(fit: Fit, predictions: Floats, rho: float) -> bool:
     """Whether a learner is constant on bags, though not on the rows that folds would give it.
 
     Constant means that the ``predictions`` for its n training rows vary by less than the standard
-    error of their target's mean, sd(y) / sqrt(n). Only then is the learner fitted once more.
+    error of their target's mean, sd(y) / sqrt(n). Only then is the learner fitted again, on
+    each share of the rows, since a mean of noisy fits can be that flat too.
     """
     rows = fit.training_rows
     target = fit.y[rows] if fit.classes is None else fit.y[rows, None] == fit.classes
@@ -35,12 +36,13 @@ def is_constant_on_bags(fit: Fit, predictions: Floats, rho: float) -> bool:
         return False
     names = (name for _, settings in parts_of(fit.learner.template) for name in settings)
     counts_rows = any(_COUNTS_ROWS.search(str(name)) for name in names)
-    return counts_rows and _spread_on_folds(fit) > _CLEARLY * flat
+    return counts_rows and _spread(fit, rho) < flat < _spread(fit, _ON_FOLDS) / _CLEARLY
 
 
-def _spread_on_folds(fit: Fit) -> float:
+def _spread(fit: Fit, share: float) -> float:
+    """The standard deviation of one fit's predictions, from this share of the training rows."""
     rows = np.random.default_rng(0).permutation(fit.training_rows)
-    train = np.sort(rows[: int(_ON_FOLDS * len(rows))])
+    train = np.sort(rows[: int(share * len(rows))])
     target = fit.y[train].ravel() if fit.y.size == len(fit.y) else fit.y[train]
     with isolated():
         try:
@@ -48,7 +50,7 @@ def _spread_on_folds(fit: Fit) -> float:
             predict = model.predict if fit.classes is None else model.predict_proba
             values = np.asarray(predict(take_rows(fit.X, rows)), dtype=np.float64)
         except Exception:  # then nothing shows that more rows would help
-            return 0.0
+            return math.nan
     return float(values.reshape(len(rows), -1).std(axis=0).max())
 
 
