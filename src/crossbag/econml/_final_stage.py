@@ -6,7 +6,7 @@ shortcuts that the fit which the user keeps does not.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -34,9 +34,10 @@ from crossbag.econml._selection import learners_of
 from crossbag.econml._targets import CallableTargets, Targets
 from crossbag.fast import last_step, n_members
 from crossbag.learners._global_state import isolated, repeated_after_imports, seed_global_state
-from crossbag.learners._learner import quick_ensemble, splitter_in_time
+from crossbag.learners._learner import Learner, splitter_in_time
 from crossbag.learners._seeds import Seeds, reseeded
 from crossbag.learners._threads import use_one_thread
+from crossbag.learners._trial import tried
 from crossbag.stability._final_stage import FinalStage, Scores
 
 # The number of splits of the bags into halves, which is at most the degrees of freedom of the seed
@@ -154,6 +155,7 @@ class FinalFitter:
     ) -> None:
         self.staged, self.inputs, self.targets = staged, inputs, targets
         self.forest_path = forest_path
+        self._tried_forest: Learner | None = None
         # Unlike the learners, the final stage gets Y and Z unencoded, and the weights separately.
         names = ("Y", "Z", "sample_weight", "freq_weight", "sample_var")
         given = dict(zip(names, check_input_arrays(*map(call.get, names)), strict=True))
@@ -198,16 +200,21 @@ class FinalFitter:
         """One probe: the targets on these nuisances, with ``n_trees`` in any final forest."""
         has_seeds = bool(self.seeds.slots) or self.seeds.has_own_constructor
         draw = Draw(seed, n_trees, not is_linear(self.example), self.style, self.memory, has_seeds)
-        fitted = self.fitted(nuisances, draw, **self._quick_forest(n_trees))
+        fitted = self.fitted(nuisances, draw, **self._quick_forest(nuisances, draw))
         return self.targets.scores(fitted, self.data, nuisances)
 
-    def _quick_forest(self, n_trees: int | None) -> dict[str, Any]:
+    def _quick_forest(self, nuisances: Nuisances, draw: Draw) -> dict[str, Any]:
         """Put a forest in ``model_final`` on its fast path, if the targets are its averages."""
         given = vars(self.staged.est).get("model_final")
         is_quick = self.forest_path and self.targets.is_average and n_members(given)
-        if not (is_quick and n_trees):
+        if not (is_quick and draw.n_trees):
             return {}
-        return {"model_final": quick_ensemble(given, n_trees)}
+        if self._tried_forest is None:
+            trial = partial(self.fitted, nuisances, replace(draw, n_trees=None))
+            self._tried_forest = tried(given, lambda model: trial(model_final=model))
+        if self._tried_forest.why_own:
+            return {}
+        return {"model_final": self._tried_forest.as_seeded(draw.n_trees, quick=True)}
 
     @cached_property
     def has_random_features(self) -> bool:

@@ -122,15 +122,6 @@ class Learner:
             return Seeds(model)
 
 
-def quick_ensemble(learner: Any, n_members: int = 0) -> Any:
-    """A copy of a mean of members with its stand-in, which is compared as it is first fitted."""
-    model = clone(learner)
-    fast.set_members(model, n_members or fast.n_members(model))
-    if not fast.why_not_compiled():
-        fast.put_stand_ins(model, fast.Permit())
-    return model
-
-
 def splitter_in_time(learner: Any) -> str:
     """The name of an inner ``cv`` that reads time from the order of the rows, or "".
 

@@ -1,0 +1,210 @@
+"""Recalibration against regressions fitted by other means, the hosts, and real reruns."""
+
+import pickle
+from dataclasses import replace
+
+import doubleml
+import econml.dml
+import econml_cases
+import numpy as np
+import pandas as pd
+import pytest
+from doubleml_cases import ALL_CASES
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import minimize
+from scipy.special import expit, logit, softmax
+from sklearn.dummy import DummyClassifier, DummyRegressor
+from sklearn.linear_model import LogisticRegression
+
+from crossbag import CrossBag, Nuisance, SuperLearnerRegressor, cross_bag
+from crossbag.doubleml import DoubleMLIRM, DoubleMLPLR
+from crossbag.econml import LinearDML
+from tests import toys
+from tests.toys import D, Line, LineClassifier, X, Y
+
+OFF = CrossBag(n_bags=16, random_state=0)
+ON = replace(OFF, recalibrate=True)
+WEIGHTS = np.random.default_rng(1).integers(0, 4, len(Y))
+
+
+def both(nuisance, **options):
+    """The pooled predictions, the recalibrated ones, and the report of the latter."""
+    off, on = (
+        cross_bag({"g": nuisance}, lambda p: p["g"].mean(), resampling=settings, **options)
+        for settings in (OFF, ON)
+    )
+    assert off.stability.calibration_slopes.keys() == on.stability.calibration_slopes.keys()
+    return off.predictions["g"], on.predictions["g"], on.stability
+
+
+@pytest.mark.parametrize("weights", [None, WEIGHTS])
+@pytest.mark.parametrize("groups", [None, np.arange(120) // 3])
+def test_a_regression_by_hand(weights, groups):
+    train = D == 1
+    nuisance = Nuisance(Line(30), X, Y, train=train, sample_weight=weights)
+    p, found, report = both(nuisance, groups=groups)
+    w = np.ones(train.sum()) if weights is None else weights[train]
+    slope = np.polyfit(p[train], Y[train], 1, w=np.sqrt(w))[0]
+    assert slope > 1.2
+    assert report.calibration_slopes["g"] == pytest.approx(slope)
+    np.testing.assert_allclose(found, p + (slope - 1) * (p - np.average(p[train], weights=w)))
+
+
+def test_each_outcome_has_its_slope_and_none_falls_below_1():
+    y = np.column_stack([Y, np.random.default_rng(0).normal(size=120)])
+    p, found, report = both(Nuisance(Line(30), X, y))
+    slopes = [np.polyfit(p[:, j], y[:, j], 1)[0] for j in (0, 1)]
+    assert slopes[1] < 1 < slopes[0]
+    assert report.calibration_slopes["g"] == pytest.approx(slopes)
+    np.testing.assert_array_equal(found[:, 1], p[:, 1])
+    assert np.polyfit(found[:, 0], Y, 1)[0] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("weights", [None, WEIGHTS])
+def test_a_probability_against_scikit_learns_logit(weights):
+    p, found, report = both(Nuisance(LogisticRegression(C=0.03), X, D, sample_weight=weights))
+    oracle = LogisticRegression(C=1e12, tol=1e-10).fit(logit(p)[:, None], D, weights)
+    slope = oracle.coef_.item()
+    assert slope > 1.2
+    assert report.calibration_slopes["g"] == pytest.approx(slope, rel=1e-4)
+    assert np.ptp(logit(found) - report.calibration_slopes["g"] * logit(p)) < 1e-9
+    assert np.average(found, weights=weights) == pytest.approx(np.average(p, weights=weights))
+
+
+def test_several_classes_against_a_general_optimiser():
+    labels = np.array(["a", "b", "c"])[codes := np.digitize(Y, [0, 1.2])]
+    p, found, report = both(Nuisance(LogisticRegression(C=0.03), X, labels))
+
+    def loss(at):
+        return -np.log(softmax(at[0] * np.log(p) + [0, *at[1:]], axis=1)[range(120), codes]).sum()
+
+    slope = minimize(loss, [1, 0, 0]).x[0]
+    assert report.calibration_slopes["g"] == pytest.approx(slope, rel=1e-4)
+    np.testing.assert_allclose(found.mean(axis=0), p.mean(axis=0))
+    odds = np.log(found[:, 1:] / found[:, :1]) - slope * np.log(p[:, 1:] / p[:, :1])
+    assert np.ptp(odds, axis=0).max() < 1e-3
+
+
+@pytest.mark.parametrize("container", [np.asarray, pd.DataFrame])
+def test_counterfactual_tables_use_each_rows_own(container):
+    seen, *tables = (container(np.column_stack([X, d])) for d in (D, 0 * D, 0 * D + 1))
+    p, found, _ = both(Nuisance(Line(40), seen, Y, predict_on=tables))
+    own = p[range(120), D]
+    np.testing.assert_allclose(found, p + (np.polyfit(own, Y, 1)[0] - 1) * (p - own.mean()))
+
+
+def test_a_stack_is_recalibrated_after_it_is_combined():
+    stack = SuperLearnerRegressor([("a", Line(40)), ("b", Line(400))])
+    p, found, report = both(Nuisance(stack, X, Y))
+    assert list(report.calibration_slopes) == ["g"]
+    np.testing.assert_allclose(found, p + (np.polyfit(p, Y, 1)[0] - 1) * (p - p.mean()))
+
+
+def test_what_cannot_be_measured_is_left_alone_with_a_note():
+    p, found, report = both(Nuisance(Line(40), X, Y, predict_on=X + 1))
+    np.testing.assert_array_equal(found, p)
+    assert "Not recalibrated: 'g' (no predictions at" in " ".join(report.notes)
+    model = ALL_CASES["PLR IV-type"].build(learners=toys.fast_learners(), resampling=ON).fit()
+    assert "'ml_g' (part of a chain" in " ".join(model.stability.notes)
+    assert set(model.stability.calibration_slopes) == {"ml_l", "ml_m"}
+
+
+@pytest.mark.parametrize(("learner", "y"), [(DummyRegressor(), Y), (DummyClassifier(), D)])
+def test_a_constant_stays_a_constant(learner, y):
+    p, found, _ = both(Nuisance(learner, X, y), strata=D)
+    np.testing.assert_array_equal(found, p)
+
+
+def test_a_steep_slope_is_held_and_not_carried_far():
+    x = X.copy()
+    x[0, 0], train = 1e6, np.arange(120) > 0
+    p, found, report = both(Nuisance(Line(1500), x, 9 * X[:, 0], train=train))
+    assert report.calibration_slopes["g"] > np.sqrt(119)
+    assert found[train].std() == pytest.approx(np.sqrt(119) * p[train].std())
+    assert abs(found[0] - p[0]) < 2 * np.ptp(9 * X[:, 0])
+    assert "nearly constant" in " ".join(report.notes)
+
+
+@given(st.integers(0, 99), st.floats(0.05, 0.5), st.floats(0, 30), st.booleans())
+def test_probabilities_stay_probabilities_in_the_same_order(seed, share, strength, regresses):
+    rng = np.random.default_rng(seed)
+    y = 1 * (rng.random(120) < expit(logit(share) + strength * X[:, 0]))
+    learner = Line(200) if regresses else LineClassifier()
+    p, found, _ = both(Nuisance(learner, X, y))
+    assert ((np.minimum(p, 0) <= found) & (found <= np.maximum(p, 1))).all()
+    assert (np.diff(found[np.argsort(p)]) > -1e-12).all()
+
+
+def test_doubleml_stores_and_scores_the_recalibrated_predictions():
+    data, learners = (
+        doubleml.DoubleMLData.from_arrays(X, Y, D),
+        (Line(30), LogisticRegression(C=0.03)),
+    )
+    off, on = (DoubleMLIRM(data, *learners, resampling=each).fit() for each in (OFF, ON))
+    shift = abs(on.coef - off.coef) / off.se
+    assert shift > 0.3
+    for model in (off, on):
+        assert model.stability.recalibration_shift == pytest.approx(shift)
+    given = {"d": {name: values[:, :, 0] for name, values in on.predictions.items()}}
+    host = doubleml.DoubleMLIRM(data, *learners).fit(external_predictions=given)
+    np.testing.assert_allclose([on.coef, on.se], [host.coef, host.se])
+    bounds = (model.sensitivity_analysis().sensitivity_params["theta"] for model in (on, host))
+    assert next(bounds)["lower"] == pytest.approx(next(bounds)["lower"])
+    assert pickle.loads(pickle.dumps(on)).stability == on.stability
+    assert "recalibrated" in str(on.stability)
+
+
+def test_econml_fits_its_effects_to_the_recalibrated_residuals():
+    t = X[:, 0] + D
+    off, on = (
+        LinearDML(model_y=Line(40), model_t=Line(40), resampling=settings).fit(
+            Y, t, X=X, cache_values=True
+        )
+        for settings in (OFF, ON)
+    )
+    expected = []
+    for target, residual in zip((Y, t), off.residuals_[:2], strict=True):
+        p = target - residual
+        expected.append(residual - (np.polyfit(p, target, 1)[0] - 1) * (p - p.mean()))
+    np.testing.assert_allclose(on.residuals_[:2], expected)
+    zero = DummyRegressor(strategy="constant", constant=0)
+    host = econml.dml.LinearDML(model_y=zero, model_t=zero).fit(*expected, X=X)
+    np.testing.assert_allclose(on.effect(X), host.effect(X))
+
+
+@pytest.mark.parametrize("name", ["PLIV", "IIVM", "APOS", "DIDMulti", "PQ", "SSM", "LPLR"])
+def test_doubleml_agrees_with_the_quick_score(name):
+    """The fit itself raises if they differ."""
+    learners = {"r": Line(60), "c": LineClassifier()}
+    model = ALL_CASES[name].build(learners=learners, resampling=ON).fit()
+    np.testing.assert_allclose(model.stability.estimate, model.coef, atol=1e-4)
+    assert np.isfinite(model.stability.recalibration_shift).all()
+
+
+@pytest.mark.parametrize("name", ["LinearDRLearner", "OrthoIV", "CausalForestDML", "DynamicDML"])
+def test_econml_reports_slopes_and_shifts(name):
+    learners = {"r": Line(60), "c": LineClassifier()}
+    report = econml_cases.ALL_CASES[name].fit(learners=learners, resampling=ON).stability_
+    assert np.nanmax(np.hstack(list(report.calibration_slopes.values()))) > 1
+    assert (report.recalibration_shift > 0).all()
+
+
+def test_a_checkpoint_serves_with_the_option_on_or_off(tmp_path, bags):
+    data, path = doubleml.DoubleMLData.from_arrays(X, Y, D), tmp_path / "run.crossbag"
+    fresh = [DoubleMLPLR(data, Line(40), Line(40), resampling=each).fit() for each in (OFF, ON)]
+    bags.clear()
+    for expected in (*fresh, fresh[0]):
+        settings = replace(expected.resampling, checkpoint=path)
+        found = DoubleMLPLR(data, Line(40), Line(40), resampling=settings).fit()
+        assert (found.coef, found.stability.seed_se) == (expected.coef, expected.stability.seed_se)
+    assert len(bags) == 16
+
+
+def test_the_seed_error_with_the_slopes_noise_is_the_spread_over_reruns():
+    runs = [
+        toys.aipw(Line(30), n_bags=16, recalibrate=True, random_state=seed) for seed in range(60)
+    ]
+    reported = np.sqrt(np.mean([run.stability.seed_se**2 for run in runs]))
+    # The standard deviation of 60 runs has a relative error of 1 / sqrt(2 * 59).
+    assert reported / np.std([run.estimate for run in runs], ddof=1) == pytest.approx(1, abs=0.28)
