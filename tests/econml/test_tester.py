@@ -3,6 +3,7 @@
 import copy
 import inspect
 import pickle
+from dataclasses import replace
 
 import econml.validate
 import numpy as np
@@ -12,9 +13,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.base import clone
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+from sklearn.model_selection import PredefinedSplit
 
 import crossbag
-from crossbag import CrossBag, StabilityWarning, SuperLearnerRegressor
+from crossbag import CrossBag, InferenceWarning, StabilityWarning, SuperLearnerRegressor
 from crossbag.econml import DRTester
 from tests import toys
 
@@ -161,12 +163,13 @@ def test_a_cate_that_cannot_predict_at_xval_leaves_the_average_effect(cate):
 
 def test_a_callable_gets_the_tester_and_the_cate_model_predicts_once():
     def qini(tester):
-        return tester.evaluate_uplift(VAL[0], TRAIN[0], np.array([25, 50, 75]), "qini", 2).params
+        return tester.evaluate_uplift(VAL[0], TRAIN[0], np.array([25, 50, 75]), "qini", 2)
 
     tester = build(model_regression=toys.Noisy(), resampling=CrossBag(0.5, targets=qini))
     tester.fit_nuisance(*VAL, *TRAIN)
     assert tester.cate.calls == 2
-    np.testing.assert_allclose(tester.stability_.estimate, qini(tester))
+    np.testing.assert_allclose(tester.stability_.estimate, qini(tester).params)
+    np.testing.assert_allclose(tester.stability_.standard_error, qini(tester).errs)
     assert tester.stability_.seed_se[0] > 0
 
 
@@ -191,6 +194,33 @@ def test_fold_settings():
         tester = build(cv=4, resampling=FEW).fit_nuisance(*VAL)
     with pytest.warns(UserWarning, match="not fit_nuisance_cv"):
         tester.fit_nuisance_cv(*VAL)
+
+
+def test_the_users_own_splits_are_not_dropped_silently():
+    splits = PredefinedSplit(np.arange(90) % 3)
+    with pytest.warns(InferenceWarning, match="takes no groups"):
+        build(cv=splits, resampling=FEW).fit_nuisance(*VAL)
+    with crossbag.patch(FEW), pytest.warns(UserWarning, match="DRTester is not cross-bagged"):
+        tester = build(Stock, cv=splits).fit_nuisance(*VAL)
+    np.testing.assert_array_equal(
+        tester.dr_val_, build(Stock, cv=splits).fit_nuisance(*VAL).dr_val_
+    )
+
+
+def test_recalibration_reaches_only_the_sample_that_is_bagged():
+    def fits(*samples):
+        for each in (FEW, replace(FEW, recalibrate=True)):
+            yield build(model_regression=toys.Line(200), resampling=each).fit_nuisance(*samples)
+
+    plain, recalibrated = fits(*VAL)
+    moved = np.abs(recalibrated.stability_.estimate - plain.stability_.estimate)
+    assert moved.all()
+    np.testing.assert_allclose(
+        plain.stability_.recalibration_shift, moved / plain.stability_.standard_error
+    )
+    plain, recalibrated = fits(*VAL, *TRAIN)
+    np.testing.assert_array_equal(plain.dr_val_, recalibrated.dr_val_)
+    assert not np.allclose(plain.dr_train_, recalibrated.dr_train_)
 
 
 def test_further_strata_label_the_sample_that_is_bagged(bags):

@@ -22,7 +22,7 @@ from crossbag.checkpoints._checkpoint import saved_seeding
 from crossbag.checkpoints._file import check_path
 from crossbag.econml._base import WithReport
 from crossbag.econml._fit import fit_on_bags
-from crossbag.econml._help import ANALYSIS_HELP
+from crossbag.econml._help import ANALYSIS_HELP, SPLITS_WITHOUT_GROUPS
 from crossbag.econml._host import Inside, InsideAnalysis, Nuisances, process_feature
 from crossbag.econml._inputs import order_by_content
 from crossbag.econml._models import CausalForestDML, LinearDML
@@ -103,7 +103,7 @@ def _fit_feature(
 class Analysis(WithReport):
     """The base of the drop-in ``CausalAnalysis``."""
 
-    _help = ANALYSIS_HELP
+    _help, _own_splits = ANALYSIS_HELP, SPLITS_WITHOUT_GROUPS
     n_jobs: int | None
     feature_names: Any
     #: The report of each fitted feature, by its name.
@@ -152,9 +152,8 @@ class Analysis(WithReport):
 @drop_in
 class CausalAnalysis(Analysis, econml.solutions.causal_analysis.CausalAnalysis):
     """The default targets of a feature are its point estimates in ``global_causal_effect``. They do
-    not cover cohort and local effects, ``whatif``, the trees or the policies.
-    ``CrossBag(targets="effects")`` adds the local effects at the training rows. A callable in
-    ``targets`` gets each feature's own ``LinearDML`` or ``CausalForestDML``.
+    not cover cohort and local effects, ``whatif``, the trees or the policies. Other ``targets`` are
+    those of each feature's own ``LinearDML`` or ``CausalForestDML``, which a callable gets.
 
     The nuisance models are chosen, and a forest is tuned, with fixed seeds and on rows in an order
     that their contents decide. So neither a seed nor the order of the rows moves those choices.

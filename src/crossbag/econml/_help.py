@@ -67,6 +67,13 @@ True
 The rest is EconML's own documentation.
 """
 
+#: For the classes whose fit takes no ``groups``.
+SPLITS_WITHOUT_GROUPS = (
+    "The splits in cv are not used by bags, which are drawn from the rows at random. If those "
+    "splits keep related rows together, the estimate and its interval can be far off. This class "
+    "takes no groups, so keep it on those splits with resampling=None."
+)
+
 AVERAGE_EFFECT = """\
 The default target is the average effect over the training rows, ``const_marginal_ate(X)``, for each
 outcome and treatment. It does not cover conditional effects. To make those stable, name them, as in

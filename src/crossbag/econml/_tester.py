@@ -5,12 +5,13 @@ from typing import Any
 import econml.validate
 import joblib
 import numpy as np
+from econml.validate import BLPEvaluationResults, UpliftEvaluationResults
 
 from crossbag._settings import CrossBag, has_tolerance
 from crossbag._types import Floats, Predictions
 from crossbag._warnings import StabilityWarning, warn
 from crossbag.econml._base import WithReport
-from crossbag.econml._help import TESTER_HELP
+from crossbag.econml._help import SPLITS_WITHOUT_GROUPS, TESTER_HELP
 from crossbag.econml._host import Inside
 from crossbag.econml._tester_samples import TRAINING, Sample, Samples
 from crossbag.engine._loop import run
@@ -18,12 +19,13 @@ from crossbag.engine._problem import Problem
 from crossbag.learners._global_state import isolated
 from crossbag.patching._drop_in import Refusal, drop_in, warn_left_on_folds
 from crossbag.stability._final_stage import Scores, statistic_seed
+from crossbag.validity._shift import Estimator
 
 _NOT_COVERED = (
     "The promise covers {}. It does not cover the standard errors and p-values, the calibration "
     "test, QINI, AUTOC, their curves and bands, or single rows' doubly robust outcomes."
 )
-_TO_COVER_A_SLOPE = "Cover it with CrossBag(targets=lambda tester: tester.evaluate_blp(Xval))."
+_TO_COVER_A_SLOPE = "To cover it, fit with targets=lambda tester: tester.evaluate_blp(Xval)."
 _WHOLE_SAMPLE = (
     "As in EconML, the validation rows are predicted by learners fitted on the whole training "
     "sample, here once for each bag with fresh seeds. The bags themselves serve dr_train_."
@@ -61,6 +63,14 @@ class _Replay:
         return self.fitted(*map(constants, given))
 
 
+def _average_effects(tester: Any) -> Scores:
+    return Scores(tester.ate_val, tester.dr_val_.std(axis=0) / np.sqrt(len(tester.dr_val_)))
+
+
+def _names(tester: Any, *kinds: str) -> list[str]:
+    return [f"{kind}, treatment {level}" for kind in kinds for level in tester.treatments[1:]]
+
+
 class _DefaultTargets:
     """The validation sample's average effects, and the BLP slopes if ``cate`` has any at ``X``."""
 
@@ -80,15 +90,15 @@ class _DefaultTargets:
         else:
             kinds, self.effects = [*kinds, "BLP slope"], effects
             self.notes = [_NOT_COVERED.format("ate_val and the BLP slope of cate at this Xval")]
-        self.names = [f"{kind}, treatment {k}" for kind in kinds for k in trial.treatments[1:]]
+        self.names = _names(trial, *kinds)
 
     def scores(self, tester: Any) -> Scores:
-        average, se = tester.ate_val, tester.dr_val_.std(axis=0) / np.sqrt(len(tester.dr_val_))
+        averages = _average_effects(tester)
         if self.effects is None:
-            return Scores(average, se)
+            return averages
         tester.cate_preds_val_ = self.effects
         slopes = tester.evaluate_blp()
-        return Scores(np.r_[average, slopes.params], np.r_[se, slopes.errs])
+        return Scores(np.r_[averages.estimate, slopes.params], np.r_[averages.se, slopes.errs])
 
 
 class _ChosenTargets:
@@ -112,13 +122,16 @@ class _ChosenTargets:
             vars(tester).update(self.known[key][1])
 
         tester.get_cate_preds = get_cate_preds
-        return Scores(self.function(tester))
+        result = self.function(tester)
+        if isinstance(result, BLPEvaluationResults | UpliftEvaluationResults):
+            return Scores(result.params, result.errs)
+        return Scores(result)
 
 
 class Tester(WithReport):
     """The base of the drop-in ``DRTester``, whose fit is called ``fit_nuisance``."""
 
-    _help = TESTER_HELP
+    _help, _own_splits = TESTER_HELP, SPLITS_WITHOUT_GROUPS
     _routed_methods = ("fit_nuisance", "fit_nuisance_cv", "evaluate_blp", "evaluate_uplift")
     mc_iters = random_state = None
     model_regression: Any
@@ -152,6 +165,9 @@ class Tester(WithReport):
                 if callable(chosen)
                 else _DefaultTargets(trial, arguments["Xval"])
             )
+        averages = Estimator(
+            lambda pooled: _average_effects(replay.on(pooled)), _names(trial, "average effect")
+        )
         problem = Problem(
             steps=samples.steps(self.model_regression, self.model_propensity),
             sampler=samples.sampler(settings),
@@ -159,6 +175,7 @@ class Tester(WithReport):
             names=targets.names,
             n_splits=63,
             host="econml",
+            averages=averages if callable(chosen) else None,
             notes=[*targets.notes, *[_WHOLE_SAMPLE] * bool(samples.training)],
         )
         finished = run(problem, settings)
@@ -202,7 +219,7 @@ class DRTester(Tester, econml.validate.DRTester):
     The promise does not cover the standard errors and p-values, the calibration test, QINI, AUTOC,
     their curves and bands, or single rows of ``dr_val_`` and ``dr_train_``. They come from the same
     pooled predictions. To cover one, return it from a callable, as in
-    ``CrossBag(targets=lambda tester: tester.evaluate_uplift(Xval, Xtrain))``. The promise takes the
+    ``targets=lambda tester: tester.evaluate_uplift(Xval, Xtrain)``. The promise takes the
     fitted ``cate`` and the split into two samples as given.
 
     The bootstrap of the uplift bands is seeded by the run, and leaves NumPy's global generator
