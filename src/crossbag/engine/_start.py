@@ -48,6 +48,7 @@ def suit_the_learners(problem: Problem, settings: CrossBag) -> None:
         if settings.top_up:
             fit.rare_sets = rare_sets(fit, sampler.largest_rare_set, known)
             sets += fit.in_pooled_rows(fit.rare_sets)
+    sampler.has_last_resort = settings.top_up
     sampler.always_hold([item for item in sets if item.kind == "covariate"])
 
 
