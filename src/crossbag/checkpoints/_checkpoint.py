@@ -100,7 +100,7 @@ class Checkpoint:
         pool.sums[:used], pool.counts[:used] = saved.pop("sums"), saved.pop("counts")
         pool.n_bags = saved["n_bags"]
         pool.retire(saved["retired"])
-        members = MemberCounts(saved["trees"], saved["plan"], pilot=saved["pilot"])
+        members = MemberCounts.from_fields(saved)
         state = State(pool, saved["seed"], members, goal=pool.n_bags, warnings=saved["warnings"])
         state.tally.update(saved["tally"])
         state.note_routes(saved["routes"])
@@ -132,9 +132,7 @@ class Checkpoint:
             return
         found = {
             "seed": state.seed,
-            "trees": state.members.fewest,
-            "plan": state.members.plan,
-            "pilot": state.members.pilot,
+            **state.members.to_fields(),
             "goal": state.goal,
             "n_bags": pool.n_bags,
             "n_groups": len(pool.sums),

@@ -10,7 +10,6 @@ import numpy as np
 
 from crossbag._types import Floats
 from crossbag.bags._job import Job
-from crossbag.fast import n_members
 from crossbag.learners._global_state import isolated
 from crossbag.learners._members import MemberCounts
 
@@ -46,7 +45,7 @@ def with_other_routes(job: Job) -> Iterator[Callable[[], list[Floats]]]:
     A forest that passes grows two trees here, and one that does not grows them all. That can differ
     between two machines, of which one lacks a compiler.
     """
-    learners = [fit.learner for fit in job.fits if not fit.votes]
+    learners = [fit.learner for fit in job.fits]
     today = [each.n_members for each in learners]
 
     def refit(counts: list[int]) -> list[Floats]:
@@ -58,7 +57,7 @@ def with_other_routes(job: Job) -> Iterator[Callable[[], list[Floats]]]:
             for learner, count in zip(learners, today, strict=True):
                 learner.n_members = count
 
-    for counts in ([n_members(each.template) for each in learners], [0] * len(learners)):
+    for counts in ([each.ensemble_size for each in learners], [0] * len(learners)):
         if counts != today:
             yield partial(refit, counts)
 

@@ -42,8 +42,6 @@ def choose_routes(job: Job, settings: CrossBag) -> dict[str, set[str]]:
 def _share_tables(job: Job) -> None:
     tables: dict[int, Table] = {}
     for fit in job.fits:
-        if fit.votes:
-            fit.learner.n_members = 0
         if not fit.learner.why_own and stand_in_for(fit.learner.template):
             for X in fit.features:
                 tables[id(X)] = tables.get(id(X)) or Table(X)

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 from sklearn import get_config
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
 from sklearn.model_selection import TimeSeriesSplit
 from sklearn.pipeline import Pipeline
 
 from crossbag import fast
+from crossbag.learners._bag import Bag
 from crossbag.learners._global_state import isolated
 from crossbag.learners._seeds import Seeds, parts_of
 from crossbag.learners._threads import use_one_thread
@@ -21,9 +22,10 @@ class Learner:
     """A source of unfitted copies of one learner.
 
     ``parts`` names the attributes that hold its learners, if it is an estimator of a host's.
+    ``gives_labels`` says that ``predict`` is asked even if it is a classifier.
     """
 
-    def __init__(self, learner: Any, parts: Sequence[str] = ()) -> None:
+    def __init__(self, learner: Any, parts: Sequence[str] = (), gives_labels: bool = False) -> None:
         # A constructor may draw, which must neither move nor depend on the user's generator.
         with isolated():
             self.template = clone(learner, safe=False)
@@ -31,7 +33,13 @@ class Learner:
         self._parts = parts
         #: The splitter for which the order of the rows is data, if the learner has one.
         self.ordered_by = splitter_in_time(self.template)
-        #: The size of an ensemble that may be fitted a few members at a time; otherwise 0.
+        #: The number of members of which its predictions are the mean; 0 for any other learner.
+        self.ensemble_size = fast.n_members(self.template)
+        #: Whether the order of its training rows could matter.
+        self.minds_order = not (self.ensemble_size and type(self.template) is not Pipeline)
+        if self.ensemble_size and gives_labels and is_classifier(self.template):
+            self.ensemble_size = 0  # a majority vote is no mean
+        #: The same, if a bag may fit only a few of them; otherwise 0.
         self.n_members = 0
         #: Why the user's own learner is fitted; "" if it has stand-ins.
         self.why_own = "fast_paths=False"
@@ -51,7 +59,7 @@ class Learner:
             self.why_own = "forest_path=False" if found else f"no fast path for this {name}"
         if not self.why_own:
             self.permit, self._with_ensembles, self._variants = fast.Permit(), with_ensembles, {}
-            self.n_members = fast.n_members(self.template) if with_ensembles else 0
+            self.n_members = self.ensemble_size if with_ensembles else 0
 
     def go_on_to(self, stage: fast.Stage) -> None:
         """End one stage of the trial. After a fault, only the user's own classes are fitted."""
@@ -69,6 +77,12 @@ class Learner:
     def is_composite(self) -> bool:
         """Whether its predictions are other than those of one stand-in."""
         return not fast.stand_in_for(fast.last_step(self.template))
+
+    def members_in(self, bag: Bag, name: str, feeds: bool = False) -> int:
+        """How many members the fit ``name`` gets in ``bag``; 0 to leave the learner as it is."""
+        count = bag.members.in_a_bag(name, self.n_members)
+        # A fit that this one feeds would learn the noise of a few members.
+        return self.n_members if count and feeds else count
 
     def _inside(self, model: Any) -> Any:
         return [getattr(model, name) for name in self._parts] if self._parts else model

@@ -6,6 +6,7 @@ all of its trees in each. The counts change how soon the pool settles, and not w
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,14 @@ class MemberCounts:
     plan: Mapping[str, int] | None = None
     #: The bags that the plan rests on, while it is open to revision; otherwise 0.
     pilot: int = 0
+
+    def to_fields(self) -> dict[str, Any]:
+        """As a checkpoint holds them."""
+        return {"trees": self.fewest, "plan": self.plan, "pilot": self.pilot}
+
+    @classmethod
+    def from_fields(cls, saved: Mapping[str, Any]) -> "MemberCounts":
+        return cls(saved["trees"], saved["plan"], saved["pilot"])
 
     def in_a_bag(self, name: str, size: int) -> int:
         """For an ensemble of ``size`` members; 0 to leave the learner as it is."""

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import is_classifier
 
 from crossbag._types import Array, Floats, Indices, Mask, Predictions
-from crossbag.fast import OnAnyBag, Rows, StandIn, Table, last_step, n_members, recording, take_rows
+from crossbag.fast import OnAnyBag, Rows, StandIn, Table, recording, take_rows
 from crossbag.learners._bag import Bag, LearnerError, RareSet, Tally, borrowed
 from crossbag.learners._learner import Learner, weight_argument
 from crossbag.learners._nuisance import Nuisance
@@ -70,25 +69,23 @@ class Fit(Step):
         if nuisance.method == "predict_proba":
             self.y, self.classes = _labels(name, self.y, self.mask)
             self.width = () if len(self.classes) == 2 else (len(self.classes),)
-        self._take(Learner(nuisance.learner))
+        self._take(nuisance.learner)
         #: The rare sets among this fit's rows, if bags are topped up.
         self.rare_sets: list[RareSet] = []
         #: ``features`` as a stand-in takes them, checked once for all bags.
         self.tables: list[Table] = []
 
-    def _take(self, learner: Learner) -> None:
-        self.learner, template = learner, learner.template
+    def _take(self, learner: Any) -> None:
+        self.learner = Learner(learner, gives_labels=self.classes is None)
         several = (len(self.predict_on),) if isinstance(self.predict_on, list) else ()
         self.shapes = {self.name: self.width + several}
-        #: A classifier's majority vote is no mean of its members.
-        self.votes = self.classes is None and n_members(template) and is_classifier(template)
-        self.minds_order = not (n_members(template) and last_step(template) is template)
+        self.minds_order = self.learner.minds_order
 
     def with_learner(self, name: str, learner: Any, y: Array, predict_on: Any) -> "Fit":
         """The same task for another learner."""
         fit = copy.copy(self)
         fit.name, fit.y, fit.predict_on, fit.weight_name = name, y, predict_on, ""
-        fit._take(Learner(learner))
+        fit._take(learner)
         return fit
 
     @property
@@ -130,9 +127,9 @@ class Fit(Step):
 
     def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
         if self.on_any_bag and bag.quick and len(test):
-            rows, size = self._usable(train), self.learner.n_members
+            rows = self._usable(train)
             if len(rows) and not self._has_one_class(self.y[rows]):
-                count = bag.members.in_a_bag(self.name, size) or size
+                count = self.learner.members_in(bag, self.name) or self.learner.n_members
                 # The longer way, below, leaves a failure to scikit-learn.
                 with suppress(Exception), bag.blaming(self.name, self.learner.template):
                     values = self.on_any_bag(rows, test, count, bag.seed())
@@ -183,10 +180,7 @@ class Fit(Step):
                 bag.tally[Tally.ONE_CLASS] = 1
                 model = _one_class_model(target)
             else:
-                size = self.learner.n_members
-                count = bag.members.in_a_bag(self.name, size)
-                # The next fit would learn the noise of a few members.
-                count = size if count and feeds else count
+                count = self.learner.members_in(bag, self.name, feeds)
                 model = self.learner.fresh(seed, count, bag.one_thread, bag.quick)
                 features = self._rows_of(self.X if X is None else X, rows, model)
                 self._fit(model, features, target, None if weights is None else weights[rows], rows)
