@@ -97,6 +97,15 @@ def test_on_scaled_data_another_solver_has_the_same_optimum(solver, ratio, fit_i
     np.testing.assert_allclose(ours.predict_proba(X), model.predict_proba(X), atol=1e-5)
 
 
+def test_a_path_of_saga_may_begin_without_slopes():
+    X, _, y = plain(n=400)
+    options = penalty_options(1, cross_validated=True) | {"solver": "saga", "random_state": 0}
+    model = LogisticRegressionCV(Cs=[1e-4, 1e-3, 1], cv=3, scoring="neg_log_loss", **options)
+    ours = quick(model)
+    assert compared(ours, X, y).routes == {"penalised solver"}
+    assert gap(ours, fit_both(model, X, y)[1], X) <= TOLERANCE
+
+
 @pytest.mark.parametrize(
     ("options", "change", "reason"),
     [

@@ -11,7 +11,7 @@ from sklearn.linear_model import LogisticRegressionCV
 
 from crossbag._types import Array, Floats, Indices
 from crossbag.fast._features import Rows, is_finite
-from crossbag.fast._stand_in import Unsolved
+from crossbag.fast._stand_in import Unserved, Unsolved
 from crossbag.fast.penalised._base import as_numbers
 from crossbag.fast.penalised._folds import (
     Folds,
@@ -22,6 +22,7 @@ from crossbag.fast.penalised._folds import (
 )
 from crossbag.fast.penalised._logistic import Logistic, coefs_of, decisions_of, gap_between
 from crossbag.fast.penalised._logistic_path import Solver
+from crossbag.fast.penalised._other_solvers import why_not_in_time
 from crossbag.fast.penalised._scores import REGRESSION_SCORES, SCORES, Test
 
 #: Scores of the same coefficients differ by rounding alone.
@@ -110,6 +111,9 @@ class QuickLogisticRegressionCV(Logistic, LogisticRegressionCV):
             rows = X.take(train, axis=0), y[train], training[train]
             for index, ratio in enumerate(ratios):
                 paths[fold, index], n_iter[fold, index] = self._path(solver, rows, Cs, ratio, start)
+                weakest = paths[fold, index, Cs.argmax()]  # which takes the most passes
+                if reason := why_not_in_time(solver, rows, Cs.max(), ratio, weakest):
+                    raise Unserved(reason)
         scores = self._scores(paths, folds, X, y, weights)
         if not is_finite(scores):
             raise Unsolved("a score that is not finite")
@@ -180,9 +184,10 @@ class QuickLogisticRegressionCV(Logistic, LogisticRegressionCV):
         paths, scores = self._read(theirs)
         if paths.shape != self._paths.shape or not np.allclose(theirs.Cs_, self.Cs_, atol=0):
             return "the grids of penalties differ"
-        if gap := gap_between(
-            "the predictions along the path", self._paths, paths, X, _PATH_TOLERANCE
-        ):
+        # Without slopes, saga stops at any intercept. A fit that chooses that is left to it.
+        is_empty = ~self._paths[..., :-1].any(axis=-1, keepdims=True) & (self.solver == "saga")
+        ours = np.where(is_empty & ~paths[..., :-1].any(axis=-1, keepdims=True), paths, self._paths)
+        if gap := gap_between("the predictions along the path", ours, paths, X, _PATH_TOLERANCE):
             return gap
         # One row can decide an accuracy, so check the folds, the scores and the choice on their
         # coefficients, and the refit at their choice.

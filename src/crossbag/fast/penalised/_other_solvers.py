@@ -27,16 +27,24 @@ _PASSES_TRIED = 24
 def why_not_at_optimum(
     solver: Solver, rows: tuple[Floats, Indices, Floats], C: float, ratio: float, optimum: Floats
 ) -> str:
-    X, _, weights = rows
     loose = solver.converging(solver.tol)
     rough = loose.steps(*rows, np.full(1, C, np.float64), ratio, np.zeros_like(optimum))[0][0]
-    design = np.column_stack([X, np.full(len(X), float(bool(solver.constant)))])
-    if np.abs(design @ (rough - optimum).T).max() > _MOST_IN_LOG_ODDS:
+    gap = rough - optimum
+    if np.abs(rows[0] @ gap[:, :-1].T + gap[:, -1]).max() > _MOST_IN_LOG_ODDS:
         return "an optimum so flat that it matters where the solver stops"
+    return why_not_in_time(solver, rows, C, ratio, optimum)
+
+
+def why_not_in_time(
+    solver: Solver, rows: tuple[Floats, Indices, Floats], C: float, ratio: float, optimum: Floats
+) -> str:
+    """Only the stochastic solvers are slow enough for this to differ much between bags."""
     if solver.name not in ("sag", "saga"):
         return ""
     if not optimum[:, :-1].any():
         return f"{solver.name} without slopes, where it stops at any intercept"
+    X, _, weights = rows
+    design = np.column_stack([X, np.full(len(X), solver.constant)])
     is_sure = _stochastic_steps_arrive(solver, design, weights, (1 - ratio) / C, optimum)
     return "" if is_sure else f"{solver.name} may not converge"
 
