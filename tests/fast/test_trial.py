@@ -205,6 +205,12 @@ def test_a_learners_warnings_come_once_each(learner, options, route):
     assert len(own) == 1
 
 
+def test_a_worker_process_repeats_the_warnings_too():
+    alone, shared = (heard(FOREST, True, y=Y[:, None], n_jobs=n_jobs) for n_jobs in (1, 2))
+    assert alone == shared
+    assert (shared[0], len(shared[1])) == ("kernel", 1)
+
+
 def test_a_filter_for_scikit_learns_modules_hides_a_fast_paths_warning():
     warnings.filterwarnings("ignore", module="sklearn")  # any other warning fails the test
     assert run(FOREST, y=Y[:, None]).stability.fast_paths == {"g": "kernel"}

@@ -1,6 +1,7 @@
 """Save a run, and resume it if the file belongs to the same problem."""
 
 import time
+from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
@@ -52,7 +53,7 @@ class Checkpoint:
     ) -> None:
         self.path, self._job, self._settings, self._stage = path, job, settings, stage
         self._chooses_learners = chooses_learners
-        self._refit = partial(first_bag, job)
+        self._refit: Callable[[], list[Floats]] = partial(first_bag, job)
         names = ("forest_path", "top_up", "fast_paths")
         self._fields: Content = {
             "identity": identity(job.steps, job.sampler),
@@ -81,7 +82,7 @@ class Checkpoint:
         self._fields["seeds_featurizer"] = saved["seeds_featurizer"]
         self._first_bag = [values for name, values in saved.items() if name[:9] == "first_bag"]
         if "agrees" not in saved:  # an upgrade may have settled that in its own way
-            refits = self._refit, *with_other_routes(self._job)
+            refits = [self._refit, *with_other_routes(self._job)]
             saved["agrees"] = any(agrees(self._first_bag, each, state.notices) for each in refits)
         if not saved["agrees"]:
             cause = "it was made with other learners: the same rows now give other predictions"

@@ -49,7 +49,7 @@ def _counts_by_value(cls: type) -> bool:
 
 def read(model: Any) -> Reading:
     """The reading is remembered, since scikit-learn's validation takes as long as a small fit."""
-    cls, seed = type(model), model.random_state
+    cls, seed = model.__class__, model.random_state
     values = _getter(cls)(model)
     types = tuple(map(type, values))
     is_seed = isinstance(seed, int | np.integer) and 0 <= seed < 2**32
@@ -76,6 +76,6 @@ def _kind(value: Any) -> str:
     if isinstance(value, str | bool | np.bool_ | None):
         return str(value)
     if isinstance(value, Real):
-        number = int if isinstance(value, Integral) else float
+        number: Any = int if isinstance(value, Integral) else float
         return str(number(value)) if value in (0, 1, math.inf) else number.__name__
     return type(value).__name__

@@ -230,8 +230,8 @@ class StandIn:
 
     def _fitted_original(self, **changes: Any) -> Any:
         # A lasso may centre or weight its input in place, and a generator would move on.
-        rows, *rest = self._given
-        model, X, y, others = copy.deepcopy((self.original(**changes), rows.given, *rest))
+        rows, y, others = self._given
+        model, X, y, others = copy.deepcopy((self.original(**changes), rows.given, y, others))
         return model.fit(X, y, **others)
 
     def _fit_as_original(self) -> Any:

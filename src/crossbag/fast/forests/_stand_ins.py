@@ -36,6 +36,7 @@ class _QuickForest(StandIn):
         | {"random_state", "n_jobs", "verbose", "warm_start"}
     )
     n_estimators: int
+    n_jobs: int | None
     random_state: Any
 
     @staticmethod
@@ -60,6 +61,8 @@ class _QuickForest(StandIn):
         return float(_WORK_PER_EMPTY_TREE + depth * (n_train * (features + 2) + n_test / 2))
 
     def refusal(self, X: Rows, y: Array, weights: Floats | None) -> str:
+        if self.n_jobs == 0:
+            return "n_jobs=0"
         return beyond_kernel(self, has_nan=X.table.prepared(Ranks).has_nan)
 
     def fit_quickly(self, X: Rows, y: Array, weights: Floats | None) -> None:
