@@ -4,7 +4,8 @@
 estimates, for the target furthest from 1. r is the share of the other seeds that lie eps or more
 from a converged run in any target, over delta. A ratio above 1.25 is caution. A claim fails if r is
 above 1, or the ratio below 1, by more than chance explains over this many models; the exit status
-is then 1. --learners is "forests", "linear", or "stacks" for super learners of those two.
+is then 1. --learners is "forests", "linear", "stacks" for super learners of those two, or "shrunk"
+for linear ones with a heavy penalty, which suit --recalibrate.
 --host is "doubleml", "econml", or "validation" for EconML's DRTester and CausalAnalysis.
 """
 
@@ -16,7 +17,7 @@ import doubleml_cases
 import numpy as np
 from joblib import Parallel, delayed
 from scipy.stats import chi2
-from sklearn.linear_model import Lasso, LogisticRegression
+from sklearn.linear_model import Lasso, LogisticRegression, Ridge
 from workloads import command_line, header, refuted, row, say
 
 from crossbag import CrossBag, SuperLearnerClassifier, SuperLearnerRegressor
@@ -51,14 +52,14 @@ def learners(kind, n_trees):
         key: cls([("forest", forests[key]), ("linear", linear[key])])
         for key, cls in (("r", SuperLearnerRegressor), ("c", SuperLearnerClassifier))
     }
-    return {"forests": forests, "linear": linear, "stacks": stacks}[kind]
+    shrunk = {"r": Ridge(100), "c": LogisticRegression(C=0.02)}
+    return {"forests": forests, "linear": linear, "shrunk": shrunk, "stacks": stacks}[kind]
 
 
 def rerun(fit, seed, args):
     warnings.simplefilter("ignore")
-    settings = CrossBag(
-        eps_se=args.eps_se, delta=args.delta, max_bags=args.max_bags, random_state=seed
-    )
+    given = {name: getattr(args, name) for name in ("eps_se", "delta", "max_bags", "recalibrate")}
+    settings = CrossBag(**given, random_state=seed)
     return fit(learners=learners(args.learners, args.trees), resampling=settings)
 
 
@@ -92,7 +93,7 @@ def judged(reports, n_models):
 def main():
     options = {"host": (str, None), "seeds": (int, 100), "first": (int, 0), "n_jobs": (int, None)}
     options |= {"trees": (int, 16), "eps_se": (float, 0.2), "max_bags": (int, 512)}
-    options |= {"learners": (str, "forests"), "delta": (float, 0.05)}
+    options |= {"learners": (str, "forests"), "delta": (float, 0.05), "recalibrate": (bool, False)}
     args = command_line(__doc__, **options)
     seeds = range(args.first, args.first + (3 if args.quick else args.seeds))
     chosen, verdicts = [], {}

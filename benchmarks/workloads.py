@@ -35,7 +35,8 @@ def command_line(description, **options):
     parser.add_argument("--match", default="", type=re.compile, help="run only these rows")
     parser.add_argument("--save", type=Path, help="write each row to this file too, as it ends")
     for name, (kind, default) in options.items():
-        parser.add_argument(f"--{name.replace('_', '-')}", type=kind, default=default)
+        reading = {"action": "store_true"} if kind is bool else {"type": kind}
+        parser.add_argument(f"--{name.replace('_', '-')}", **reading, default=default)
     warnings.simplefilter("ignore")
     args = parser.parse_args()
     _SAVED[:] = [args.save] if args.save else []

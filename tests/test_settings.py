@@ -25,7 +25,6 @@ from crossbag import CrossBag
         ({"n_bags": 2.5}, "n_bags.*2.5"),
         ({"min_bags": 50, "max_bags": 40}, "min_bags=50.*max_bags=40"),
         ({"targets": "all"}, "targets.*'all'"),
-        ({"targets": len}, "needs eps"),
         ({"random_state": -1}, "random_state.*-1"),
         ({"random_state": "a"}, "random_state.*'a'"),
         ({"n_jobs": 0}, "n_jobs"),

@@ -45,10 +45,13 @@ class CrossBag:
     eps_se : float, optional
         The tolerance as a fraction of each target's standard error. It is 0.1 if ``eps`` is not
         given, and cannot be combined with ``eps``.
-    targets : {"estimate", "interval"} or callable, default "estimate"
+    targets : {"estimate", "interval", "effects"} or callable, default "estimate"
         The quantities that must be stable. "interval" adds both 95% confidence limits to the
-        estimate. A callable takes the fitted estimator and returns an array. It needs ``eps``, is
-        called many times, and must not be random.
+        estimate. In EconML, "effects" adds the CATEs at the training rows: the root mean square of
+        their differences stays below ``eps``, and single rows are not promised. A callable takes
+        the fitted estimator, is called many times, and must not be random. If it returns the host's
+        own result, as ``lambda model: model.gate(groups)`` does, that gives the names and standard
+        errors. If it returns an array, a Series or a dict of numbers, it needs ``eps``.
     rho : float or "folds", default 0.5
         The share of the rows, or of the clusters, in a bag. "folds" is the share that the
         estimator's own K folds train on, (K - 1) / K. A larger share gives the learners more data,
@@ -190,14 +193,17 @@ class CrossBag:
             object.__setattr__(self, name, value)
 
     def _checked_tolerance(self) -> dict[str, Any]:
-        named = isinstance(self.targets, str) and self.targets in ("estimate", "interval")
+        named = isinstance(self.targets, str) and self.targets in (
+            "estimate",
+            "interval",
+            "effects",
+        )
         if not named and not callable(self.targets):
             raise ValueError(
-                f"targets must be 'estimate', 'interval' or a callable, got {self.targets!r}."
+                "targets must be 'estimate', 'interval', 'effects' or a callable, got "
+                f"{self.targets!r}."
             )
         if self.eps is None:
-            if callable(self.targets):
-                raise ValueError("A callable in targets has no standard error, so it needs eps.")
             eps_se = DEFAULT_EPS_SE if self.eps_se is None else self.eps_se
             is_default = isinstance(eps_se, _Unstated)
             return {"eps_se": eps_se if is_default else check_positive("eps_se", eps_se)}

@@ -18,6 +18,7 @@ from crossbag.doubleml._fit import FitPlan, fit_on_bags
 from crossbag.doubleml._help import HELP
 from crossbag.doubleml._host import Inside
 from crossbag.doubleml._repetitions import one_repetition
+from crossbag.doubleml._results import check_targets
 from crossbag.learners._global_state import isolated
 from crossbag.patching._drop_in import DropIn, NoFolds, Refusal, warn_left_on_folds, warn_unused
 from crossbag.reporting._report import StabilityReport
@@ -54,6 +55,7 @@ class WithReport(DropIn):
         return (self._given or self._unpatched or {}).get(name, self._default(name))
 
     def _note_folds(self, resampling: CrossBag, arguments: dict[str, Any]) -> None:
+        check_targets(resampling)
         self._given = {name: arguments[name] for name in ("n_folds", "n_rep") if name in arguments}
         n_folds = self._as_given("n_folds")
         if resampling.rho == "folds" and not (isinstance(n_folds, Integral) and int(n_folds) > 1):

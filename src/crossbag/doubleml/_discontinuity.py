@@ -9,6 +9,8 @@ from crossbag._types import Array, Floats, Indices, Predictions
 from crossbag.bags._sampler import BagSampler, labelled_strata
 from crossbag.doubleml._base import WithReport
 from crossbag.doubleml._host import InsideRDFlex
+from crossbag.doubleml._results import targets_of
+from crossbag.engine._callables import require_standard_errors
 from crossbag.engine._loop import run
 from crossbag.engine._problem import Problem
 from crossbag.learners._bag import Bag
@@ -121,15 +123,15 @@ class Discontinuity(WithReport):
 
         def statistic(pooled: Predictions, seed: int) -> Scores:
             model = fitted(pooled)
-            return Scores(targets(model)) if callable(targets) else Scores(model.coef, model.se)
+            return targets_of(targets(model)) if callable(targets) else Scores(model.coef, model.se)
 
         n_rows = len(inside.score)
         strata = {"Treatment": inside.data.d} | labelled_strata(settings, n_rows, inside.data.data)
         sampler = BagSampler(n_rows, share_in_bag(settings), strata)
         names = None if callable(targets) else _NAMES
-        finished = run(
-            Problem([chain], sampler, statistic, names, _SPLITS, host="doubleml"), settings
-        )
+        problem = Problem([chain], sampler, statistic, names, _SPLITS, host="doubleml")
+        require_standard_errors(problem, settings)
+        finished = run(problem, settings)
         vars(self).update(vars(fitted(finished.predictions)), _stability=finished.report)
         finished.warn()
         return self

@@ -15,6 +15,7 @@ from sklearn.model_selection import GroupKFold
 from crossbag._settings import CrossBag, check_resampling, on_folds
 from crossbag._warnings import InferenceWarning, StabilityWarning, warn
 from crossbag.econml._dowhy import CrossBaggedDoWhy
+from crossbag.econml._effects import Effects
 from crossbag.econml._final_stage import Draw, final_forest, uses_bootstrap
 from crossbag.econml._fit import fit_on_bags
 from crossbag.econml._folds import OWN_SPLITS, fold_count, has_own_splits
@@ -141,6 +142,8 @@ class CrossBagged(WithReport):
         _check_inference(arguments.get("inference", "auto"), settings)
         chosen = settings.targets
         targets = CallableTargets(chosen) if callable(chosen) else Targets(chosen == "interval")
+        if chosen == "effects" and arguments.get("X") is not None:  # otherwise they are all alike
+            targets = Effects()
         result = fit_on_bags(self, settings, arguments, targets)
         # Only now is the estimator touched, so a failed or interrupted fit leaves it as it was.
         Inside(self).adopt(result.fitted)

@@ -1,16 +1,18 @@
 """A forest as the final stage: its noise is read from its own trees, and falls as it is grown."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from econml.dml import DML, CausalForestDML, NonParamDML
 from econml.iv.dml import DMLIV
 
-from crossbag._types import Indices, Predictions
-from crossbag.econml._final_stage import FinalFitter, FixedFinalStage
+from crossbag._types import Floats, Indices, Predictions
+from crossbag.econml._effects import Effects, FixedSplits
+from crossbag.econml._final_stage import Draw, FinalFitter, FixedFinalStage
 from crossbag.econml._grown import fitted_forests, only_these_trees, probe_size_and_cap
 from crossbag.econml._host import Inside, Nuisances, innermost
+from crossbag.econml._targets import CallableTargets, Targets
 from crossbag.learners._seeds import Seeds
 from crossbag.stability._final_stage import Scores
 from crossbag.stability._growth import Growable
@@ -29,7 +31,7 @@ class FinalForest(FixedFinalStage, Growable):
 
     def __init__(self, final: FinalFitter, other_draws: Any, grow: Grow) -> None:
         super().__init__(final, other_draws)
-        self._final, self._grow = final, grow
+        self._grow = grow
         forest = final.forest
         assert forest is not None
         self.size = int(forest.n_estimators)
@@ -50,7 +52,34 @@ class FinalForest(FixedFinalStage, Growable):
             self.advice = (
                 "More trees do not reduce a random featurizer's noise: use a less random one"
             )
+        self.has_own_errors = isinstance(final.targets, CallableTargets | Effects)
+        #: Fixed splits show neither the noise of random features nor an effect that is no average.
+        self._fixes_splits = (
+            isinstance(final.targets, Effects) and self.is_average and not self.is_random
+        )
+        self._splits: FixedSplits | None = None
+        self._errors: Floats | None = None
         self.advice_at_cap = f"Raise n_estimators above {self.cap:,}"
+
+    def scores(self, nuisances: Nuisances, seed: int) -> Scores:
+        final, targets = self._final, self._final.targets
+        if not (self._fixes_splits and isinstance(targets, Effects)):
+            return super().scores(nuisances, seed)
+        if self._splits is None:
+            fitted = final.fitted(nuisances, Draw(seed, self.least_probe_size))
+            # These errors only show that there are some. The rule takes them from larger forests.
+            scale = targets.scores(fitted, final.data, nuisances).scale
+            self._errors = None if scale is None else scale[len(scale) // 2 :]
+            self._splits = FixedSplits.of(fitted, final.data["X"])
+        fitted = final.probe(nuisances, seed, self.probe_size)
+        effects = self._splits.effects(fitted, final.data, nuisances)[targets.rows]
+        return targets.beside(
+            Targets().scores(fitted, final.data, nuisances), effects, self._errors
+        )
+
+    def forget_trials(self) -> None:
+        super().forget_trials()
+        self._splits = None
 
     def describe(self, size: int) -> str:
         return (
@@ -61,10 +90,28 @@ class FinalForest(FixedFinalStage, Growable):
     def from_blocks(
         self, pooled: Predictions, seed: int, size: int, subsets: Sequence[Indices]
     ) -> list[Scores]:
+        return list(self._of_subsets(pooled, seed, size, subsets, with_scale=False))
+
+    def with_errors(
+        self, pooled: Predictions, seed: int, size: int, blocks: Indices | None = None
+    ) -> Scores:
+        if blocks is not None:
+            return next(self._of_subsets(pooled, seed, size, [blocks], with_scale=True))
         fitted, nuisances = self._grow(pooled, seed, size)
-        forests, final, results = list(fitted_forests(fitted.final)), self._final, []
+        return self._final.targets.scores(fitted, self._final.data, nuisances)
+
+    def _of_subsets(
+        self,
+        pooled: Predictions,
+        seed: int,
+        size: int,
+        subsets: Sequence[Indices],
+        with_scale: bool,
+    ) -> Iterator[Scores]:
+        fitted, nuisances = self._grow(pooled, seed, size)
+        forests, final = list(fitted_forests(fitted.final)), self._final
         for blocks in subsets:
             trees = (self.block * np.asarray(blocks)[:, None] + np.arange(self.block)).ravel()
             with only_these_trees(forests, trees, self.subforest):
-                results.append(final.targets.scores(fitted, final.data, nuisances, False))
-        return results
+                scores = final.targets.scores(fitted, final.data, nuisances, with_scale)
+            yield scores

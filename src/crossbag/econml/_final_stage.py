@@ -196,12 +196,11 @@ class FinalFitter:
         working.fit_final_only(self.data, nuisances, self.inference, draw, in_full)
         return working
 
-    def scores(self, nuisances: Nuisances, seed: int, n_trees: int | None) -> Scores:
-        """One probe: the targets on these nuisances, with ``n_trees`` in any final forest."""
+    def probe(self, nuisances: Nuisances, seed: int, n_trees: int | None) -> Inside:
+        """The final stage on these nuisances, with ``n_trees`` in any forest."""
         has_seeds = bool(self.seeds.slots) or self.seeds.has_own_constructor
         draw = Draw(seed, n_trees, not is_linear(self.example), self.style, self.memory, has_seeds)
-        fitted = self.fitted(nuisances, draw, **self._quick_forest(nuisances, draw))
-        return self.targets.scores(fitted, self.data, nuisances)
+        return self.fitted(nuisances, draw, **self._quick_forest(nuisances, draw))
 
     def _quick_forest(self, nuisances: Nuisances, draw: Draw) -> dict[str, Any]:
         """Put a forest in ``model_final`` on its fast path, if the targets are its averages."""
@@ -235,7 +234,7 @@ class FixedFinalStage(FinalStage):
         self, final: FinalFitter, other_draws: Callable[[], Sequence[Scores]] | None
     ) -> None:
         self.is_random = not is_linear(final.example) or final.has_random_features
-        self._other_draws = other_draws
+        self._final, self._other_draws = final, other_draws
         self.advice = "Choose a model_final and featurizer that depend less on their seeds"
         if other_draws is not None:
             self.advice = "Its treatment_featurizer is random: choose one that is not"
@@ -250,6 +249,17 @@ class FixedFinalStage(FinalStage):
         first_stage = {*learners_of(est), "resampling", "stability_"}
         public = {k: v for k, v in vars(est).items() if k[0] != "_" and k[-1] != "_"}
         self.settings = {k: v for k, v in public.items() if k not in first_stage}, final.inputs.X
+
+    def scores(self, nuisances: Nuisances, seed: int) -> Scores:
+        """The targets of one probe."""
+        final = self._final
+        fitted = final.probe(nuisances, seed, self.probe_size)
+        return final.targets.scores(fitted, final.data, nuisances)
+
+    def forget_trials(self) -> None:
+        """Drop what later probes would reuse, after a probe on made-up predictions."""
+        if self._final.memory:
+            self._final.memory.clear()
 
     @cached_property
     def _draws(self) -> Sequence[Scores]:

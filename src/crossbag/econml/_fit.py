@@ -23,6 +23,7 @@ from crossbag._types import Predictions
 from crossbag._warnings import Notice, cause_of
 from crossbag.bags._sampler import labelled_strata
 from crossbag.econml._doubts import average_effects, weak_instruments
+from crossbag.econml._effects import Effects
 from crossbag.econml._final_forest import FinalForest
 from crossbag.econml._final_stage import (
     Draw,
@@ -37,7 +38,8 @@ from crossbag.econml._host import FitCall, Inside, Nuisances
 from crossbag.econml._inputs import Inputs
 from crossbag.econml._selection import REPEATS, Selection, has_a_choice, learners_of, select
 from crossbag.econml._stand_ins import SelectorAsLearner
-from crossbag.econml._targets import Targets
+from crossbag.econml._targets import CallableTargets, Targets
+from crossbag.engine._callables import require_standard_errors
 from crossbag.engine._deadline import Deadline
 from crossbag.engine._loop import Run, Start, check_targets, run, start
 from crossbag.engine._problem import Problem
@@ -99,7 +101,7 @@ def fit_on_bags(
     problem = Problem(
         steps=first.steps,
         sampler=sampler,
-        statistic=lambda p, seed: final.scores(first.nuisances(p), seed, stage.probe_size),
+        statistic=lambda p, seed: stage.scores(first.nuisances(p), seed),
         names=names,
         n_splits=final.n_splits,
         final_stage=stage,
@@ -109,16 +111,22 @@ def fit_on_bags(
         host="econml",
         out_of_reach=final.seeds.out_of_reach,
         averages=average_effects(first, final),
-        averages_are_targets=type(targets) is Targets,
+        averages_are_targets=type(targets) in (Targets, Effects),
         doubts=partial(weak_instruments, first, final),
     )
+    with ExitStack() as on_error:
+        on_error.enter_context(begun.progress)  # closes the progress bar if the targets are refused
+        require_standard_errors(problem, settings)
+        on_error.pop_all()
+    stage.forget_trials()
     finished = run(problem, settings, begun)
 
     # 4. Let EconML fit the working copy on those predictions, so that all its inference is its own.
     size = finished.report.final_stage_trees
     working, nuisances = whole.grown(finished.predictions, begun.final_seed, size)
     report = _with_real_estimate(finished.report, working, nuisances, final)
-    report = replace(report, notes=(*_blend_notes(first, report), *report.notes))
+    notes = *_blend_notes(first, report), *report.notes, *_notes_on_effects(final)
+    report = replace(report, notes=notes)
     if uses_bootstrap(inference):
         _add_bootstrap(working, inference, checked, replace(settings, random_state=report.seed))
     finished = replace(
@@ -249,6 +257,17 @@ def _blend_notes(first: FirstStage, report: StabilityReport) -> Iterator[str]:
             yield f"The candidates for {name!r} were close, and weigh: {shares}."
 
 
+def _notes_on_effects(final: FinalFitter) -> Iterator[str]:
+    targets = final.targets
+    if isinstance(targets, Effects) and len(targets.rows) < len(final.inputs.Y):
+        yield f"The rows' seed errors are those of a random sample of {len(targets.rows):,} rows."
+    if type(targets) is Targets and final.inputs.X is not None:
+        yield (
+            "The promise covers the average effect, and does not cover the CATEs. To cover them, "
+            'use CrossBag(targets="effects").'
+        )
+
+
 def _with_real_estimate(
     report: StabilityReport, working: Inside, nuisances: Nuisances, final: FinalFitter
 ) -> StabilityReport:
@@ -266,6 +285,10 @@ def _with_real_estimate(
             "callable in targets must not be random or read a bootstrap; otherwise this version "
             "of EconML is not supported."
         )
+    if final.forest is not None and isinstance(
+        final.targets, CallableTargets
+    ):  # a probe's forest overstates them
+        report = replace(report, standard_error=tabulate(scores, final.targets.with_limits)[1])
     return replace(report, estimate=estimate)
 
 

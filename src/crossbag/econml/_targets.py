@@ -9,6 +9,7 @@ from econml.inference import LinearModelFinalInference, LinearModelFinalInferenc
 
 from crossbag._types import Floats
 from crossbag.econml._host import DoublyRobustIV, Inside, Nuisances
+from crossbag.econml._results import targets_of
 from crossbag.stability._final_stage import Scores
 
 
@@ -71,7 +72,7 @@ class CallableTargets(Targets):
     def scores(
         self, inside: Inside, data: dict[str, Any], nuisances: Nuisances, with_scale: bool = True
     ) -> Scores:
-        return Scores(self.function(inside.est))
+        return targets_of(self.function(inside.est))
 
 
 def regression(
@@ -98,7 +99,14 @@ def regression(
 
 
 def constant_effect(inside: Inside, data: dict[str, Any], nuisances: Nuisances) -> Scores:
-    """A constant effect. Its standard error serves for ``eps_se`` where the host gives none.
+    """A constant effect. Its standard error serves for ``eps_se`` where the host gives none."""
+    return Scores(*regression(*final_regression(inside, data, nuisances), data.get("freq_weight")))
+
+
+def final_regression(
+    inside: Inside, data: dict[str, Any], nuisances: Nuisances
+) -> tuple[Floats, Floats, Floats]:
+    """The outcome, the regressors and the weights from which a final stage learns its effects.
 
     The doubly robust classes average a pseudo-outcome. The others regress the outcome's residual on
     the treatment's.
@@ -115,4 +123,4 @@ def constant_effect(inside: Inside, data: dict[str, Any], nuisances: Nuisances) 
             weights = weights * covariance**2
     else:
         outcome, regressors = nuisances[:2]
-    return Scores(*regression(outcome, regressors, weights, data.get("freq_weight")))
+    return outcome, regressors, weights

@@ -168,6 +168,8 @@ def cross_bag(
         )
     if callable(settings.targets):
         raise ValueError("cross_bag takes no callable in targets: return them from statistic.")
+    if settings.targets == "effects":
+        raise ValueError("targets='effects' is for EconML. Return your targets from statistic.")
     if standard_error is None and settings.targets == "interval":
         raise ValueError("targets='interval' needs standard_error=.")
     if standard_error is None and settings.eps is None and settings.n_bags is None:

@@ -74,6 +74,8 @@ def build_report(
     notes += [*findings.notes, *findings.doubts]
     notices += [(text, InferenceWarning) for text in findings.doubts]
     weights, losses = _by_candidate(adjustments)
+    by_row = noise.by_row(verdict.size)
+    by_row = by_row if by_row.ndim else np.empty((0, 0))
     report = StabilityReport(
         converged=is_met and not blockers,
         has_tolerance=has_tolerance(settings) or state.ran_out_of_time,
@@ -103,6 +105,7 @@ def build_report(
         },
         learner_weights=weights,
         learner_losses=losses,
+        row_seed_se=dict(zip(names[len(names) - len(by_row) :], by_row, strict=True)),
         recalibrated=settings.recalibrate,
         calibration_slopes=findings.slopes,
         recalibration_shift=findings.shift,

@@ -112,8 +112,8 @@ def run(problem: Problem, settings: CrossBag, begun: Start | None = None) -> Run
         finally:
             if loop.checkpoint and state.whole and state.pool.n_bags:
                 loop.checkpoint.save(state)
-    names = target_names(problem.names, len(verdict.eps), settings.targets == "interval")
     with loop.probing(loop.last_call) as probe:
+        names = target_names(problem.names or probe.names, len(verdict.eps), probe.with_limits)
         diagnosis = Diagnosis(too_small=too_small_a_bag(problem.fits, problem.sampler.rho, probe))
         with suppress(OutOfTime):
             diagnosis = diagnose(probe, problem, verdict, diagnosis.too_small)

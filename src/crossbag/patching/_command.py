@@ -17,6 +17,7 @@ from crossbag._version import __version__
 from crossbag.patching._fit_log import describe, log_fits
 from crossbag.patching._patch import patch
 
+_TARGETS = "estimate", "interval", "effects"
 _WORKERS = (
     "crossbag: the script started worker processes. Estimators built in them are not listed, and "
     "stay on folds unless they call crossbag.patch() there."
@@ -34,6 +35,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m crossbag", description=__doc__, allow_abbrev=False)
     add = parser.add_argument
     add("--eps-se", type=float, metavar="X", help="the tolerance, in standard errors (0.1)")
+    add("--targets", choices=_TARGETS, help="what must be stable; effects are EconML's CATEs")
     add("--rho", type=_share, metavar="X", help="the share of rows in a bag, or 'folds' (0.5)")
     add("--recalibrate", action="store_true", help="undo the learners' shrinkage")
     add("--seed", type=int, metavar="N", help="the seed of every fit (the script's own)")
@@ -52,6 +54,7 @@ def main() -> None:
     script, report = Path(command[0]), args.report and args.report.resolve()
     given = {
         "eps_se": args.eps_se,
+        "targets": args.targets,
         "rho": args.rho,
         "random_state": args.seed,
         "n_jobs": args.n_jobs,

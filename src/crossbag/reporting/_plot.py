@@ -16,8 +16,10 @@ def new_axes(width: float = 6.4) -> Any:
 
 
 def plot_report(report: Any, ax: Any = None) -> Any:
-    ax = new_axes(10 if report.learner_weights else 6.4) if ax is None else ax
+    ax = new_axes(10 if report.learner_weights or report.row_seed_se else 6.4) if ax is None else ax
     _plot_history(ax, report.history, report.noise_shares, len(report.noisy_rows))
+    if report.row_seed_se:
+        _plot_rows(_beside(ax), report.row_seed_se)
     if report.learner_weights:
         _plot_weights(_beside(ax), report.learner_weights, report.learner_losses)
     return ax
@@ -33,6 +35,19 @@ def _beside(ax: Any) -> Any:
     parts = room.subgridspec(1, 2, width_ratios=[5, 3], wspace=gap)
     ax.set_subplotspec(parts[0])
     return ax.figure.add_subplot(parts[1])
+
+
+def _plot_rows(ax: Any, seed_errors: Mapping[str, Any]) -> None:
+    """A histogram of the rows' seed errors, with a line at their root mean square."""
+    for index, (name, values) in enumerate(seed_errors.items()):
+        finite, colour = values[np.isfinite(values)], f"C{index}"
+        span = 0, finite.max(initial=0) or 1
+        ax.hist(finite, bins=30, range=span, alpha=0.6, color=colour, label=name)
+        ax.axvline(np.sqrt(np.mean(values**2)), color=colour, linestyle="--")
+    ax.set(xlabel="seed error of a row's effect", ylabel="rows")
+    ax.legend(
+        frameon=False, fontsize="small", title="dashed: root mean square", title_fontsize="small"
+    )
 
 
 def _plot_weights(ax: Any, weights: Mapping[str, Any], losses: Mapping[str, Any]) -> None:

@@ -96,6 +96,10 @@ class StabilityReport:
         negative. Above 0.5, a run without ``recalibrate=True`` gives an ``InferenceWarning``.
     recalibrated : bool
         Whether the run had ``recalibrate=True``.
+    row_seed_se : mapping
+        With ``targets="effects"``, the seed error of each training row's effect, under the name of
+        the target that stands for those rows. That target's ``estimate``, ``seed_se`` and
+        ``standard_error`` are root mean squares over the rows.
     final_stage_trees : int or None
         The number of trees in a final-stage forest, if there is one.
     one_class_bags : int
@@ -189,6 +193,7 @@ class StabilityReport:
     calibration_slopes: Mapping[str, Any] = field(default_factory=dict)
     recalibration_shift: Floats = field(default_factory=lambda: np.empty(0))
     recalibrated: bool = False
+    row_seed_se: Mapping[str, Floats] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not len(self.recalibration_shift):  # saved before it was measured
@@ -232,7 +237,8 @@ class StabilityReport:
         """Plot the tolerance reached against the number of bags.
 
         The plot is for the target that ended furthest from its tolerance. Where they apply, insets
-        show each learner's share of the seed variance, and the weights of candidate learners.
+        show each learner's share of the seed variance, and the weights of candidate learners. With
+        ``targets="effects"``, a histogram beside it shows the rows' seed errors.
 
         Parameters
         ----------
@@ -282,7 +288,17 @@ class StabilityReport:
             share = self.policy_change_share
             facts.append(f"another seed would change the recommendation for {share:.1%} of rows")
         versions = ", ".join(f"{name} {version}" for name, version in self.versions.items())
-        return [", ".join(facts), *self.notes, *[versions] * bool(versions)]
+        return [*self._on_rows(), ", ".join(facts), *self.notes, *[versions] * bool(versions)]
+
+    def _on_rows(self) -> list[str]:
+        if not self.row_seed_se:
+            return []
+        worst = " and ".join(_digits(values.max()) for values in self.row_seed_se.values())
+        return [
+            'For a target "by row", eps bounds the root mean square, over the training rows, of '
+            "the difference between two seeds' effects. Single rows are not promised: the worst "
+            f"row's seed error is {worst}."
+        ]
 
     def _routes(self) -> list[str]:
         """What fitted which nuisances, except where no fast path exists or it was turned off."""

@@ -25,6 +25,10 @@ class Scores(NamedTuple):
     scale: Any = None
     #: The degrees of freedom of the Student's t that those intervals use.
     df: float = math.inf
+    #: The targets' names, where only the statistic knows them.
+    names: Sequence[str] | None = None
+    #: For each of the last few targets, a column with the rows that it stands for: see ``_rows``.
+    rows: Any = None
 
 
 class FinalStage:

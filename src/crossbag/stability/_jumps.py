@@ -31,7 +31,8 @@ def with_jumps(probe: Probe, noise: Noise, eps: Floats, known_to_jump: bool = Fa
     far = np.array(probe.on_halves(splits, 2.0)[0])[:, :, ESTIMATE]
     near = np.array(probe.pairs[: len(splits)])[:, :, ESTIMATE]
     left_over = np.abs((far[:, 0] - far[:, 1]) - 2 * (near[:, 0] - near[:, 1]))
-    jump = probe.cleaned(left_over.max(axis=0))[ESTIMATE]
+    jump = probe.per_target(left_over.max(axis=0))[ESTIMATE]
+    left_over = probe.rows.by_target(left_over)
     split, target = np.unravel_index(np.nan_to_num(left_over / eps).argmax(), left_over.shape)
     is_step = bool((noise.jump > eps / 2).any()) or (
         jump[target] > eps[target] / 2 and _is_step(probe, int(split), int(target), jump[target])
@@ -49,8 +50,8 @@ def jump_at_edges(probe: Probe) -> Floats:
     if not nudge.any():
         return np.zeros(probe.values.shape[1])
     half, whole, double = (probe.table(probe.mean + share * nudge) for share in (0.5, 1, 2))
-    curvatures = 2 * half - whole - probe.values, 2 * whole - double - probe.values
-    return probe.cleaned(np.abs(curvatures).max(axis=0))[ESTIMATE]
+    curvatures = 2 * half - whole - probe.centre, 2 * whole - double - probe.centre
+    return probe.per_target(np.abs(curvatures).max(axis=0))[ESTIMATE]
 
 
 def shift_of_adjustments(probe: Probe) -> Floats:
@@ -64,7 +65,7 @@ def shift_of_adjustments(probe: Probe) -> Floats:
         return np.zeros(probe.values.shape[1])
     noise = probe.adjustments.noise_of_the_mean(probe.mean, _DIRECTIONS)
     in_the_limit = probe.table(probe.mean.copy(), noise=noise)
-    return probe.cleaned(np.abs(in_the_limit - probe.values))[ESTIMATE]
+    return probe.per_target(np.abs(in_the_limit - probe.centre))[ESTIMATE]
 
 
 def _is_step(probe: Probe, split: int, target: int, jump: float) -> bool:

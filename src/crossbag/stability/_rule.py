@@ -93,7 +93,9 @@ class Rule:
         eps, eps_se = self.settings.eps, self.settings.eps_se
         if eps_se is not None:
             if self.settings.n_bags is None and not (scale >= 0).all():
-                raise ValueError(f"eps_se needs standard errors, but they are {scale}. Give eps.")
+                raise ValueError(
+                    f"eps_se needs standard errors, but those of the targets are {scale}. Give eps."
+                )
             return eps_se * scale
         if isinstance(eps, tuple):
             check_eps_count(self.settings, len(scale))

@@ -24,6 +24,7 @@ from scipy.linalg import hadamard
 from crossbag._types import Floats, Indices, Predictions
 from crossbag.adjustments._adjustment import Adjustments, NoiseVectors
 from crossbag.stability._final_stage import ESTIMATE, FinalStage, Scores, statistic_seed, tabulate
+from crossbag.stability._rows import RowTargets, widened
 
 #: Each check keeps a few hundred values of every target.
 MAX_TARGETS = 50_000
@@ -64,17 +65,38 @@ class Noise:
     is_step: bool = False
     #: How far the misses of erratic rows come from a few bags: see ``Pool.erratic_rows``.
     concentration: float = 0.0
+    #: For a target that stands for many rows: the dimensions of the noise from each source, and
+    #: each row's own seed error from it. See ``_rows``.
+    bag_dimensions: Any = 1.0
+    final_dimensions: Any = 1.0
+    growth_dimensions: Any = 1.0
+    row_bag_se: Any = 0.0
+    row_final_se: Any = 0.0
+    row_growth_se: Any = 0.0
 
     def carried_to(self, n_bags: int) -> "Noise":
         """These measurements at another V: the variance and the bias both go as 1 / V."""
         ratio = self.n_bags / n_bags
         return replace(
-            self, n_bags=n_bags, bag_se=self.bag_se * math.sqrt(ratio), bias=self.bias * ratio
+            self,
+            n_bags=n_bags,
+            bag_se=self.bag_se * math.sqrt(ratio),
+            row_bag_se=self.row_bag_se * math.sqrt(ratio),
+            bias=self.bias * ratio,
         )
+
+    def by_row(self, size: int | None) -> Floats:
+        """The whole seed error of each row of each set, with ``size`` members in a final forest."""
+        growth = self.row_growth_se**2 / (size or 1)
+        return np.asarray(np.sqrt(self.row_bag_se**2 + self.row_final_se**2 + growth))
 
 
 class Probe:
-    """Evaluates the statistic at and around one pool, and remembers what it has evaluated."""
+    """Evaluates the statistic at and around one pool, and remembers what it has evaluated.
+
+    Its tables have a column for each target, and then one for each row that a target stands for.
+    ``per_target`` turns a spread of those into one of the targets alone.
+    """
 
     def __init__(
         self,
@@ -102,16 +124,16 @@ class Probe:
         _check_estimate(self.values[ESTIMATE])
 
     def evaluate_at_the_mean(self) -> None:
-        self.values, self.scale = self._evaluate(self.mean.copy(), 0, tuple)
-        self._reseeded = [self.values]
+        scores = self._scores(self.mean.copy(), 0, tuple)
+        self.values, self.scale = tabulate(scores, self.with_limits)
+        self.names, self.rows = scores.names, RowTargets.of(scores, self.values)
+        self.centre = widened(self.values, scores)
+        self._reseeded = [self.centre]
 
-    def _evaluate(
-        self, flat: Floats, seed_index: int, noise: NoiseVectors
-    ) -> tuple[Floats, Floats]:
+    def _scores(self, flat: Floats, seed_index: int, noise: NoiseVectors) -> Scores:
         takes_seed = self.stage.is_random or self.stage.is_chaotic
         seed = statistic_seed(self.seed, seed_index) if takes_seed else 0
-        nuisances = self.adjustments.nuisances(flat, noise)
-        return tabulate(self.statistic(nuisances, seed), self.with_limits)
+        return self.statistic(self.adjustments.nuisances(flat, noise), seed)
 
     def table(self, flat: Floats, seed_index: int = 0, noise: NoiseVectors | None = None) -> Floats:
         """The targets at these pooled predictions, under one of the final stage's seeds.
@@ -121,8 +143,10 @@ class Probe:
         understate what they add to the seed error.
         """
         self.before_evaluating()
-        table = self._evaluate(flat, seed_index, noise or (lambda: [flat - self.mean]))[0]
-        if table.shape != self.values.shape:
+        table = self.tables(
+            [self._scores(flat, seed_index, noise or (lambda: [flat - self.mean]))]
+        )[0]
+        if table.shape != self.centre.shape:
             raise ValueError(
                 f"The number of targets changed from {self.values.shape[1]} to {table.shape[1]} "
                 "with the predictions. It must be fixed."
@@ -130,7 +154,7 @@ class Probe:
         return table
 
     def tables(self, scores: Sequence[Scores]) -> Floats:
-        return np.array([tabulate(each, self.with_limits)[0] for each in scores])
+        return np.array([widened(tabulate(each, self.with_limits)[0], each) for each in scores])
 
     def on_halves(self, splits: range, step: float) -> tuple[list[Floats], list[float]]:
         """Psi(A_k) and Psi(B_k), with each half ``step`` times as far from the mean as it lies.
@@ -155,18 +179,23 @@ class Probe:
         reseeded = self._under_other_seeds(n_splits + 1 if reseeds or self.stage.is_random else 0)
         # Halving the bags doubles a bias of order 1 / V, so the halves' mean shift equals it.
         shift = sides[:, :, ESTIMATE].mean(axis=(0, 1)) - reseeded[:, ESTIMATE].mean(axis=0)
+        bag_se, final_se = np.sqrt(np.mean(differences**2, axis=0)), reseeded.std(axis=0, ddof=1)
         return Noise(
             n_bags=self.pool.n_bags,
             # Kish's effective number of groups, since they may differ by one bag.
             df=max(1.0, min(n_splits, sizes.sum() ** 2 / (sizes**2).sum() - 1)),
             values=self.values,
             scale=self.scale,
-            bag_se=self.cleaned(np.sqrt(np.mean(differences**2, axis=0))),
-            final_se=self.cleaned(reseeded.std(axis=0, ddof=1)),
-            bias=self.cleaned(shift)[ESTIMATE],
-            jump=gap_between_ties(reseeded[:, ESTIMATE]),
-            kurtosis=_kurtosis(differences[:, ESTIMATE], sizes),
+            bag_se=self.per_target(bag_se),
+            final_se=self.per_target(final_se),
+            bias=self.per_target(shift)[ESTIMATE],
+            jump=self.rows.by_target(gap_between_ties(reseeded[:, ESTIMATE])),
+            kurtosis=self.rows.by_target(_kurtosis(differences[:, ESTIMATE], sizes)),
             concentration=self._concentration,
+            bag_dimensions=self.rows.dimensions(differences[:, ESTIMATE]),
+            final_dimensions=self.rows.dimensions((reseeded - reseeded.mean(axis=0))[:, ESTIMATE]),
+            row_bag_se=self.rows.by_row(bag_se[ESTIMATE]),
+            row_final_se=self.rows.by_row(final_se[ESTIMATE]),
         )
 
     @cached_property
@@ -190,18 +219,23 @@ class Probe:
         """``noise`` with the spread of whatever the final stage draws before the bags."""
         if not (draws := self.stage.other_draws()):
             return noise
-        spread = self.cleaned(self.tables(draws).std(axis=0, ddof=1))
-        return replace(noise, final_se=np.hypot(noise.final_se, spread))
+        spread = self.tables(draws).std(axis=0, ddof=1)
+        return replace(
+            noise,
+            final_se=np.hypot(noise.final_se, self.per_target(spread)),
+            final_dimensions=1.0,
+            row_final_se=np.hypot(noise.row_final_se, self.rows.by_row(spread[ESTIMATE])),
+        )
 
     def _under_other_seeds(self, n_seeds: int) -> Floats:
         """The targets on the same predictions, under up to ``n_seeds`` seeds."""
         tables = self._reseeded
         while len(tables) < n_seeds and (
             len(tables) < _SEEDS_TO_RULE_OUT_NOISE
-            or self.cleaned(np.ptp(tables, axis=0))[ESTIMATE].any()
+            or self.per_target(np.ptp(tables, axis=0))[ESTIMATE].any()
         ):
             tables.append(self.table(self.mean.copy(), len(tables)))
-        return np.array(tables if n_seeds else [self.values] * 2)
+        return np.array(tables if n_seeds else [self.centre] * 2)
 
     def variances(self, spans: Sequence[Any], n_splits: int) -> Floats:
         """For each span of the pooled predictions, the seed variance if only they were noisy.
@@ -214,7 +248,11 @@ class Probe:
             for row, span in zip(total, spans, strict=True):
                 flat = self.mean.copy()
                 flat[span] = half[span]
-                row += share / (1 - share) * (self.table(flat) - self.values)[ESTIMATE] ** 2
+                row += (
+                    share
+                    / (1 - share)
+                    * self.rows.by_target((self.table(flat) - self.centre)[ESTIMATE]) ** 2
+                )
         return total / len(splits)
 
     def gives_again(self, check: Noise, pooled: Floats | None) -> bool:
@@ -226,14 +264,18 @@ class Probe:
             return check.values.shape == self.values.shape
         now, slack = self.values, _SEED_ERRORS_APART * np.hypot(check.bag_se, check.final_se)
         if pooled is not None:
-            now, slack = self.table(pooled.copy(), noise=tuple), np.zeros_like(slack)
+            now, slack = (
+                self.table(pooled.copy(), noise=tuple)[:, : now.shape[1]],
+                np.zeros_like(slack),
+            )
         gap = np.abs(now - check.values)
         return bool((gap <= slack + 1e-9 * np.abs(now))[ESTIMATE].all())
 
-    def cleaned(self, spread: Floats) -> Floats:
+    def per_target(self, spread: Floats) -> Floats:
         """Rounding error becomes 0; a statistic that broke down nearby is infinitely noisy."""
-        spread = np.where(np.abs(spread) <= _ROUNDING * np.abs(self.values), 0.0, spread)
-        return np.where(np.isfinite(self.values) & ~np.isfinite(spread), np.inf, spread)
+        spread = np.where(np.abs(spread) <= _ROUNDING * np.abs(self.centre), 0.0, spread)
+        spread = np.where(np.isfinite(self.centre) & ~np.isfinite(spread), np.inf, spread)
+        return self.rows.by_target(spread)
 
 
 def _kurtosis(differences: Floats, sizes: Floats) -> Floats:

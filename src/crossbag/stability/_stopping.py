@@ -45,18 +45,29 @@ def squared_tolerances(noise: Noise, delta: float) -> Squares:
         len(noise.scale),
     )
     variance = noise.bag_se[ESTIMATE] ** 2
-    usual, strict = (factor(df, delta, n_targets, each) for each in (FOR_STOPPING, AT_THE_LIMIT))
+    usual, strict = (
+        factor(df, delta, n_targets, each, noise.bag_dimensions)
+        for each in (FOR_STOPPING, AT_THE_LIMIT)
+    )
     return Squares(
         bags=usual * variance + _jump(noise) ** 2,
         bags_at_the_limit=strict * variance + _jump(noise) ** 2,
-        final_stage=factor(_fewer_for_heavy_tails(noise), delta, n_targets, AT_THE_LIMIT)
+        final_stage=factor(
+            _fewer_for_heavy_tails(noise), delta, n_targets, AT_THE_LIMIT, noise.final_dimensions
+        )
         * noise.final_se[ESTIMATE] ** 2,
     )
 
 
-def factor(df: Any, delta: float, n_targets: int, margin: float) -> Any:
-    """2 t^2 (1 + margin * sqrt(2 / df)), with delta shared among the targets (Bonferroni)."""
-    return 2 * stdtrit(df, delta / (2 * n_targets)) ** 2 * (1 + margin * np.sqrt(2 / df))
+def factor(df: Any, delta: float, n_targets: int, margin: float, dimensions: Any = 1) -> Any:
+    """2 t^2 (1 + margin * sqrt(2 / df)), with delta shared among the targets (Bonferroni).
+
+    For a mean square over rows, whose noise has k ``dimensions``, t^2 becomes 1 + (t^2 - 1) /
+    sqrt(k), and the variance has k times the degrees of freedom. That allows for the heaviest tail
+    that k permits, with all of the spread in one direction. Satterthwaite's chi-square would not.
+    """
+    quantile = 1 + (stdtrit(df, delta / (2 * n_targets)) ** 2 - 1) / np.sqrt(dimensions)
+    return 2 * quantile * (1 + margin * np.sqrt(2 / (df * dimensions)))
 
 
 def may_have_no_variance(noise: Noise) -> bool:
