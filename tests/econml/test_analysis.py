@@ -110,6 +110,11 @@ def test_a_forest_is_held_to_the_doubly_robust_effect_that_the_host_shows(monkey
     assert b"crossbag.econml._" not in pickle.dumps(analysis)
     check_the_other_methods(analysis, "arm")
 
+    analysis.resampling = replace(FEW, targets="effects")
+    report = analysis.fit(X, Y).stability_["arm"]
+    np.testing.assert_allclose(report.estimate[:2], analysis.cohort_causal_effect(X).point)
+    assert "does not cover this feature's global effect" in report.notes[-1]
+
 
 @pytest.mark.parametrize("backend", ["threading", "loky"])
 def test_workers_change_no_result_and_lose_no_warning(backend, fitted):

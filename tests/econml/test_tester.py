@@ -165,12 +165,23 @@ def test_a_callable_gets_the_tester_and_the_cate_model_predicts_once():
     def qini(tester):
         return tester.evaluate_uplift(VAL[0], TRAIN[0], np.array([25, 50, 75]), "qini", 2)
 
-    tester = build(model_regression=toys.Noisy(), resampling=CrossBag(0.5, targets=qini))
+    tester = build(
+        model_regression=toys.Noisy(), resampling=CrossBag(eps_se=2, targets=qini, random_state=0)
+    )
     tester.fit_nuisance(*VAL, *TRAIN)
     assert tester.cate.calls == 2
     np.testing.assert_allclose(tester.stability_.estimate, qini(tester).params)
     np.testing.assert_allclose(tester.stability_.standard_error, qini(tester).errs)
-    assert tester.stability_.seed_se[0] > 0
+    assert tester.stability_.names == ("uplift, treatment 1",)
+
+
+@pytest.mark.parametrize(
+    ("targets", "message"), [("effects", "fits no effects"), (lambda t: t.ate_val, "needs eps")]
+)
+def test_targets_that_cannot_be_met_are_refused_before_any_bag(targets, message, bags):
+    with pytest.raises(ValueError, match=message):
+        build(resampling=CrossBag(targets=targets)).fit_nuisance(*VAL)
+    assert not bags
 
 
 def test_forests_super_learners_and_frames():
@@ -271,8 +282,9 @@ def test_a_subclass_with_its_own_cross_fitting_is_refused():
 
 
 def test_the_patch_copies_and_pickles():
-    with crossbag.patch(FEW):
+    with crossbag.patch(replace(FEW, targets="effects")):  # as for a script's CATE model
         tester = build(Stock).fit_nuisance(*VAL, *TRAIN)
+    assert tester.stability_.names == ("average effect, treatment 1", "BLP slope, treatment 1")
     assert type(tester) is DRTester
     saved = pickle.dumps(tester)
     assert b"crossbag.econml._" not in saved

@@ -21,6 +21,7 @@ from crossbag._warnings import Notice, cause_of, warn
 from crossbag.checkpoints._checkpoint import saved_seeding
 from crossbag.checkpoints._file import check_path
 from crossbag.econml._base import WithReport
+from crossbag.econml._effects import Effects
 from crossbag.econml._fit import fit_on_bags
 from crossbag.econml._help import ANALYSIS_HELP, SPLITS_WITHOUT_GROUPS
 from crossbag.econml._host import Inside, InsideAnalysis, Nuisances, process_feature
@@ -51,17 +52,25 @@ class _ForestOfACategory(CausalForestDML):
     """For a categorical feature, the host's global effect is ``ate_`` and not the mean effect."""
 
     def _fit_on_bags(self, settings: CrossBag, arguments: dict[str, Any]) -> None:
-        targets = _DoublyRobustAverage(settings.targets == "interval")
         self.__class__ = CausalForestDML  # type: ignore[assignment]
+        targets: Targets = _DoublyRobustAverage(settings.targets == "interval")
+        note = 'The promise covers the global effect. For local effects, use targets="effects".'
+        if settings.targets == "effects":
+            targets = Effects()
+            note = (
+                "The promise covers the local effects and their mean. It does not cover this "
+                "feature's global effect, a doubly robust estimate that the default targets cover."
+            )
         result = fit_on_bags(self, settings, arguments, targets)
         Inside(self).adopt(result.fitted)
-        self.stability_, self._final_plan = result.finished.report, result.plan
+        report, self._final_plan = result.finished.report, result.plan
+        self.stability_ = replace(report, notes=(*report.notes, note))
         result.finished.warn()
 
 
 def _estimator(cls: Any, settings: CrossBag, *, cv: Any, mc_iters: Any, **arguments: Any) -> Any:
-    is_default = settings.targets in ("estimate", "interval")
-    if cls is CausalForestDML and arguments["discrete_treatment"] and is_default:
+    is_named = not callable(settings.targets)
+    if cls is CausalForestDML and arguments["discrete_treatment"] and is_named:
         cls = _ForestOfACategory
     return cls(**arguments, resampling=settings)
 
@@ -152,8 +161,10 @@ class Analysis(WithReport):
 @drop_in
 class CausalAnalysis(Analysis, econml.solutions.causal_analysis.CausalAnalysis):
     """The default targets of a feature are its point estimates in ``global_causal_effect``. They do
-    not cover cohort and local effects, ``whatif``, the trees or the policies. Other ``targets`` are
-    those of each feature's own ``LinearDML`` or ``CausalForestDML``, which a callable gets.
+    not cover cohort and local effects, ``whatif``, the trees or the policies.
+    ``targets="effects"`` covers the local effects at the training rows, and their mean. That mean
+    is the global effect, except for a forest and a categorical feature. A callable in ``targets``
+    gets each feature's own ``LinearDML`` or ``CausalForestDML``.
 
     The nuisance models are chosen, and a forest is tuned, with fixed seeds and on rows in an order
     that their contents decide. So neither a seed nor the order of the rows moves those choices.

@@ -76,8 +76,9 @@ SPLITS_WITHOUT_GROUPS = (
 
 AVERAGE_EFFECT = """\
 The default target is the average effect over the training rows, ``const_marginal_ate(X)``, for each
-outcome and treatment. It does not cover conditional effects. To make those stable, name them, as in
-``CrossBag(0.05, targets=lambda est: est.effect(points))``."""
+outcome and treatment. It does not cover conditional effects. ``CrossBag(targets="effects")`` adds
+those at the training rows, in root mean square. To make particular ones stable, name them, as in
+``CrossBag(targets=lambda est: est.effect_inference(points))``."""
 
 TESTER_HELP = f"""\
 EconML's ``{{name}}``, with cross-bagging in place of cross-fitting.

@@ -1,5 +1,6 @@
 """``DRTester``, which tests a CATE model against doubly robust outcomes."""
 
+from dataclasses import replace
 from typing import Any
 
 import econml.validate
@@ -14,6 +15,7 @@ from crossbag.econml._base import WithReport
 from crossbag.econml._help import SPLITS_WITHOUT_GROUPS, TESTER_HELP
 from crossbag.econml._host import Inside
 from crossbag.econml._tester_samples import TRAINING, Sample, Samples
+from crossbag.engine._callables import read_targets, require_standard_errors
 from crossbag.engine._loop import run
 from crossbag.engine._problem import Problem
 from crossbag.learners._global_state import isolated
@@ -67,8 +69,8 @@ def _average_effects(tester: Any) -> Scores:
     return Scores(tester.ate_val, tester.dr_val_.std(axis=0) / np.sqrt(len(tester.dr_val_)))
 
 
-def _names(tester: Any, *kinds: str) -> list[str]:
-    return [f"{kind}, treatment {level}" for kind in kinds for level in tester.treatments[1:]]
+def _names(tested: Any, *kinds: str) -> list[str]:
+    return [f"{kind}, treatment {level}" for kind in kinds for level in tested.treatments[1:]]
 
 
 class _DefaultTargets:
@@ -122,10 +124,14 @@ class _ChosenTargets:
             vars(tester).update(self.known[key][1])
 
         tester.get_cate_preds = get_cate_preds
-        result = self.function(tester)
-        if isinstance(result, BLPEvaluationResults | UpliftEvaluationResults):
-            return Scores(result.params, result.errs)
-        return Scores(result)
+        return read_targets(self.function(tester), _read_result)
+
+
+def _read_result(result: Any) -> Scores | None:
+    if not isinstance(result, BLPEvaluationResults | UpliftEvaluationResults):
+        return None
+    kind = "BLP slope" if isinstance(result, BLPEvaluationResults) else "uplift"
+    return Scores(result.params, result.errs, names=_names(result, kind))
 
 
 class Tester(WithReport):
@@ -148,11 +154,14 @@ class Tester(WithReport):
 
     def _fit_on_bags(self, settings: CrossBag, arguments: dict[str, Any]) -> None:
         chosen = settings.targets
-        if not callable(chosen) and chosen not in ("estimate", "interval"):
-            raise ValueError(
-                f"A DRTester fits no effects for targets={chosen!r} to cover. Give that setting to "
-                "the CATE model, and leave the tester its default targets or a callable."
-            )
+        if chosen == "effects":
+            if self._settings() != self._unasked:
+                raise ValueError(
+                    "A DRTester fits no effects for targets='effects' to cover. Give that setting "
+                    "to the CATE model, and leave the tester its default targets or a callable."
+                )
+            # The patch's settings are meant for the script's CATE models.
+            settings = replace(settings, targets="estimate")
         for name in ("fit_nuisance_cv", "fit_nuisance_train"):
             if getattr(type(self), name) is not getattr(DRTester, name):
                 raise Refusal(f"Bags would bypass this class's own {name}.")
@@ -178,6 +187,7 @@ class Tester(WithReport):
             averages=averages if callable(chosen) else None,
             notes=[*targets.notes, *[_WHOLE_SAMPLE] * bool(samples.training)],
         )
+        require_standard_errors(problem, settings)
         finished = run(problem, settings)
         Inside(self).adopt(Inside(replay.on(finished.predictions)))
         self.stability_, self._covered_slopes = finished.report, None
