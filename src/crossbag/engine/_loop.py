@@ -24,10 +24,10 @@ from crossbag.engine._diagnosis import Diagnosis, diagnose
 from crossbag.engine._explain import build_report, target_names
 from crossbag.engine._inference import check_inference, recalibrations_of
 from crossbag.engine._notes import too_small_a_bag
-from crossbag.engine._pilot import pilot_size, plan_members
+from crossbag.engine._planner import Planner
 from crossbag.engine._problem import Problem
 from crossbag.engine._routes import choose_routes
-from crossbag.engine._start import NEVER_OUT, first_check, planner_for, rule_of, suit_the_learners
+from crossbag.engine._start import NEVER_OUT, rule_of, suit_the_learners
 from crossbag.engine._super_learners import fitted_models, with_candidates
 from crossbag.fast import announcing_compilation
 from crossbag.learners._global_state import isolated
@@ -142,7 +142,7 @@ class _Loop:
         self.rule = rule_of(problem, settings)
         self.job = job = Job(problem.steps, problem.sampler, layout, begun.seed)
         routes = choose_routes(job, settings)
-        self.planner = planner = planner_for(problem, settings, begun.seed)
+        self.planner = planner = Planner(problem, self.rule, begun.seed)
         path, stage = check_path(settings.checkpoint), problem.final_stage
         self.checkpoint = path and Checkpoint(path, job, settings, stage, problem.chooses_learners)
         saved = self.checkpoint.load(planner.limit) if self.checkpoint else None
@@ -160,7 +160,7 @@ class _Loop:
             with self.probing() as probe:
                 if not probe.gives_again(state.checks[-1], state.last_checked):
                     state.checks, state.goal = [], state.pool.n_bags
-        state.goal = max(state.goal, first_check(problem, self.rule, planner, state.members))
+        state.goal = max(state.goal, planner.first_check(state.members))
         self.progress.begin(state.goal, state.pool.n_bags, self.workers.count)
 
     def until_stable(self) -> Verdict | None:
@@ -207,14 +207,14 @@ class _Loop:
         return None if self.state.pool.n_bags == self._bags_before else self.deadline.enforce
 
     def _pilot(self) -> bool:
-        while size := pilot_size(self.rule, self.planner, self.state):
+        while size := self.planner.pilot_size(self.state):
             if not self._add_bags(size):
                 return False
             try:
                 with self.probing(self._time_limit()) as probe:
-                    plan_members(probe, self.problem, self.rule, self.planner, self.state)
+                    self.planner.plan(probe, self.state)
             except Exception:  # so small a pool can break a statistic; a real fault recurs later
-                plan_members(None, self.problem, self.rule, self.planner, self.state)
+                self.planner.plan(None, self.state)
             self.progress.bar.total = self.state.goal
         return True
 

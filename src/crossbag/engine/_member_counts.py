@@ -57,7 +57,9 @@ class Use:
     work_per_member: float
 
 
-class Planner:
+class Allocation:
+    """The arithmetic of the counts. ``Planner`` applies it to a run."""
+
     def __init__(self, uses: Sequence[Use], bags_until: BagsUntil, limit: int) -> None:
         self.uses, self.bags_until, self.limit = uses, bags_until, limit
         self.ensembles = [use for use in uses if use.is_pooled and use.size]

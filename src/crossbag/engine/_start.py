@@ -1,24 +1,16 @@
 """What is settled before the first check: the rows that bags must hold, and how many bags."""
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from crossbag._settings import CrossBag
 from crossbag.bags._rare_sets import rare_sets
-from crossbag.engine._member_counts import Planner, Use
 from crossbag.engine._problem import Problem
-from crossbag.fast import work_per_member
 from crossbag.learners._encoders import check_levels
-from crossbag.learners._members import MemberCounts
-from crossbag.learners._steps import Fit, Step
-from crossbag.learners._tables import n_features
 from crossbag.stability._growth import rule_for
 from crossbag.stability._rule import Rule
-from crossbag.stability._stopping import MIN_TIMES_OUT
 
 # However small n_bags is, up to this many are drawn to give every row a prediction.
 _BAGS_TO_LOOK_THROUGH = 20_000
@@ -66,41 +58,3 @@ def most_bags(problem: Problem, settings: CrossBag, seed: int) -> int:
     if not times_out:
         raise ValueError(NEVER_OUT.format(n_bags=n_bags))
     return max(limit, n_bags)
-
-
-def planner_for(problem: Problem, settings: CrossBag, seed: int) -> Planner:
-    """Each use of a fit counts: one may be pooled in one step, and feed another."""
-    rho, has_chains = problem.sampler.rho, list(problem.steps) != problem.fits
-
-    def use(step: Step, fit: Fit) -> Use:
-        n_rows, width, work = len(fit.y), n_features(fit.X), math.inf
-        is_plain = fit.y.ndim == 1 or fit.y.size == n_rows
-        if fit.learner.n_members and is_plain and not has_chains and not sparse.issparse(fit.X):
-            n_train = rho * len(fit.training_rows)
-            work = work_per_member(fit.learner.template, n_train, (1 - rho) * n_rows, width)
-        return Use(fit.name, fit.learner.n_members, fit in step.pooled, n_rows * width, work)
-
-    uses = [use(step, fit) for step in problem.steps for fit in step.parts]
-    bags_until = partial(problem.sampler.bags_until, seed)
-    return Planner(uses, bags_until, most_bags(problem, settings, seed))
-
-
-def first_check(problem: Problem, rule: Rule, planner: Planner, counts: MemberCounts) -> int:
-    """Enough bags for every row to be left out 5 times, and as often as the planner asks."""
-    settings = rule.settings
-    name, limit = "max_bags" if settings.n_bags is None else "n_bags", planner.limit
-    if settings.n_bags is None and (1 - problem.sampler.rho) * limit < MIN_TIMES_OUT:
-        raise ValueError(
-            f"With max_bags={limit} and rho={settings.rho}, a row is out of bag fewer than "
-            f"{MIN_TIMES_OUT} times, which is too few. Raise max_bags or lower rho."
-        )
-    asked = planner.times_out(counts)
-    n_bags, times_out = planner.bags_until(max(MIN_TIMES_OUT, asked), limit)
-    if times_out < asked:
-        raise ValueError(
-            f"The checkpoint has other bag settings: at its {counts.fewest} trees per bag, "
-            f"{name}={limit} is too few for every row to average a whole forest. Raise {name}."
-        )
-    if settings.n_bags is not None:
-        return limit
-    return min(max(n_bags, settings.min_bags, rule.first_check(planner.knows_all_costs)), limit)
