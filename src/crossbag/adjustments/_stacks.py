@@ -95,7 +95,7 @@ class Stack(_Candidates):
 
     def out_of_the_running(self, mean: Predictions, halves: Sequence[Any]) -> Iterator[str]:
         """The gap must be many times its own seed error, and hold in each half of the pool."""
-        first, second = np.moveaxis(halves, 1, 0)
+        first, second = np.moveaxis(np.array(halves), 1, 0)
         seed_se = np.sqrt(np.mean((first - second) ** 2, axis=0)) / 2
         is_out = self.gaps(mean) > _SEED_ERRORS_TO_RETIRE * seed_se
         is_out &= (np.minimum(first, second) > 0).all(axis=0)

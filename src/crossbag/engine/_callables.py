@@ -94,5 +94,5 @@ def _made_up_predictions(problem: Problem) -> Predictions:
     pooled = layout.unpack(np.full(layout.n_predictions, 0.5))
     for fit in (fit for fit in problem.fits if fit.name in pooled):
         means = observed_values(fit.y[fit.training_rows], fit.classes).mean(axis=0)
-        pooled[fit.name].reshape(len(fit.y), len(means), -1)[:] = means[:, None]
+        pooled[fit.name].reshape(len(pooled[fit.name]), len(means), -1)[:] = means[:, None]
     return {name: values * rng.uniform(0.99, 1, values.shape) for name, values in pooled.items()}

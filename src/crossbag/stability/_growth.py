@@ -18,7 +18,7 @@ from crossbag._types import Floats, Indices, Predictions
 from crossbag.stability import _stopping
 from crossbag.stability._final_stage import ESTIMATE, FinalStage, Scores, statistic_seed, tabulate
 from crossbag.stability._jumps import jump_at_edges
-from crossbag.stability._rule import Other, Rule, Verdict, room, worst_ratio
+from crossbag.stability._rule import LONGEST_STEP, Other, Rule, Verdict, room, worst_ratio
 from crossbag.stability._seed_error import Noise, Probe, gap_between_ties
 
 # s is measured between this many parts of the stage, of at least this many members.
@@ -79,6 +79,9 @@ class Growable(FinalStage, ABC):
 
 class GrowingRule(Rule):
     stage: Growable
+    # Its halves are moved to a fixed distance, so a later check would be no more precise. On NHEFS,
+    # a run of CausalForestDML ends at about 4 times its first check, and a second adds a tenth.
+    reach_of_a_check = 2 * LONGEST_STEP
 
     def __init__(self, settings: CrossBag, stage: Growable, *others: Any) -> None:
         super().__init__(settings, stage, *others)

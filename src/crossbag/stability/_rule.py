@@ -77,6 +77,9 @@ class Verdict:
 
 
 class Rule:
+    #: A check stands for a run of up to this many times its bags.
+    reach_of_a_check = LONGEST_STEP
+
     def __init__(
         self,
         settings: CrossBag,
@@ -153,7 +156,7 @@ class Rule:
         if not earlier:
             return False
         end = min(self.judge(earlier[-1]).projected, self.settings.max_bags)
-        return end <= LONGEST_STEP * earlier[-1].n_bags
+        return end <= self.reach_of_a_check * earlier[-1].n_bags
 
     def is_near_a_decision(self, verdict: Verdict) -> bool:
         reach = _NEAR_IF_CHEAP if self.n_splits >= ALL_SPLITS else _NEAR_IF_COSTLY

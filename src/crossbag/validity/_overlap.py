@@ -56,7 +56,7 @@ def stacked_with_ridge(nuisances: Sequence[Recalibration], pooled: Predictions) 
         ridge = _ridge(X, tables or [X], each.rows, seen + residuals[:, 0]).reshape(values.shape)
         ridge = ridge if fit.classes is None else ridge.clip(0, 1)
         gap = each.on_training_rows({fit.name: ridge})[:, 0] - seen
-        if (weight := min(1, gap @ residuals[:, 0] / (gap @ gap))) > 0:
+        if (weight := np.minimum(1, gap @ residuals[:, 0] / (gap @ gap))) > 0:
             stacked[fit.name] = values + weight * (ridge - values)
     return stacked
 
