@@ -69,6 +69,8 @@ def on_bags(design, sample, settings):
 
 def as_advised(warning, design, sample, settings, fits):
     default = fits["default"]
+    if "recalibrate=True, rho=0.8" in warning:
+        return host_fit(design, sample, replace(settings, recalibrate=True, rho=0.8))
     if "recalibrate=True" in warning:
         return fits["recalibrated"]
     if "resampling=None" in warning:

@@ -54,6 +54,14 @@ def test_shrinkage_warns_with_the_estimate_that_the_remedy_gives():
     assert "are weak on these data" in " ".join(mended.stability.notes)
 
 
+def test_many_features_also_ask_for_larger_bags():
+    data = as_data(drawn(awkward_data.dense_signal))
+    with pytest.warns(InferenceWarning, match=r"CrossBag\(recalibrate=True, rho=0.8\)"):
+        DoubleMLPLR(data, Line(500), Line(500), resampling=FEW).fit()
+    model = DoubleMLPLR(data, Line(500), Line(500), resampling=replace(FEW, recalibrate=True)).fit()
+    assert "use rho=0.8 too" in " ".join(model.stability.notes)
+
+
 def test_shrinkage_warns_whatever_the_targets_and_the_final_stage():
     x, y, d, *_ = sample = drawn(awkward_data.linear_confounders)
     settings = replace(FEW, eps=1, targets=lambda model: model.coef)

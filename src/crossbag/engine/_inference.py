@@ -46,7 +46,10 @@ def check_inference(probe: Probe, problem: Problem, names: Sequence[str], is_on:
     """``is_on`` says whether the run's own predictions are recalibrated."""
     measurable, left_alone = recalibrations_of(problem)
     pooled = Adjustments(probe.pool, problem.combinations).nuisances(probe.mean)
-    shrinkage, seed = Shrinkage(measurable, pooled), statistic_seed(probe.seed, 0)
+    shrinkage, seed = (
+        Shrinkage(measurable, pooled, problem.sampler.rho),
+        statistic_seed(probe.seed, 0),
+    )
     targets = Estimator(lambda each: problem.statistic(each, seed), names, probe.with_limits)
     sizes, shifts = np.full(len(names), np.nan), []
     # A forest moves by its own noise under any change, which would pass for a shift.

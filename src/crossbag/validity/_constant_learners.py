@@ -13,7 +13,7 @@ from crossbag.learners._steps import Fit
 from crossbag.validity._wording import learner_of
 
 #: The share of the rows that five folds train on.
-_ON_FOLDS = 0.8
+ON_FOLDS = 0.8
 # The parameters that make a learner wait for rows: the least size of a node, or a penalty that is
 # not scaled by the number of rows.
 _COUNTS_ROWS = re.compile(r"min_(child|samples|data|sum_hessian|split_gain)|^(C|gamma|reg_alpha)$")
@@ -32,11 +32,11 @@ def is_constant_on_bags(fit: Fit, predictions: Floats, rho: float) -> bool:
     target = fit.y[rows] if fit.classes is None else fit.y[rows, None] == fit.classes
     spread = target.astype(np.float64).reshape(len(rows), -1).std(axis=0).max()
     flat = spread / math.sqrt(len(rows))
-    if rho >= _ON_FOLDS or not predictions.std(axis=0).max() < flat:
+    if rho >= ON_FOLDS or not predictions.std(axis=0).max() < flat:
         return False
     names = (name for _, settings in parts_of(fit.learner.template) for name in settings)
     counts_rows = any(_COUNTS_ROWS.search(str(name)) for name in names)
-    return counts_rows and _spread(fit, rho) < flat < _spread(fit, _ON_FOLDS) / _CLEARLY
+    return counts_rows and _spread(fit, rho) < flat < _spread(fit, ON_FOLDS) / _CLEARLY
 
 
 def _spread(fit: Fit, share: float) -> float:
@@ -58,6 +58,6 @@ def constant_learner(fit: Fit, rows_in_a_bag: int) -> str:
     return (
         f"The interval may be too wide, or miss the truth: learner {fit.name!r} "
         f"({learner_of(fit)}) predicts a constant, since it gets only {rows_in_a_bag:,} of its "
-        f"{len(fit.training_rows):,} rows in a bag. On {_ON_FOLDS:.0%} of them it does learn. Use "
-        f'CrossBag(rho="folds") with 5 folds or more, or rho={_ON_FOLDS}.'
+        f"{len(fit.training_rows):,} rows in a bag. On {ON_FOLDS:.0%} of them it does learn. Use "
+        f'CrossBag(rho="folds") with 5 folds or more, or rho={ON_FOLDS}.'
     )

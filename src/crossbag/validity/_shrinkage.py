@@ -9,6 +9,8 @@ from crossbag._types import Predictions
 from crossbag.adjustments._adjustment import applied
 from crossbag.adjustments._recalibration import Recalibration
 from crossbag.learners._steps import Fit
+from crossbag.learners._tables import n_features
+from crossbag.validity._constant_learners import ON_FOLDS
 from crossbag.validity._shift import Estimator, Shift
 from crossbag.validity._wording import learner_of, listed
 
@@ -21,8 +23,10 @@ _WORTH_NAMING = 1 / 3
 class Shrinkage:
     """The calibration slopes of one pool's nuisances, before any recalibration."""
 
-    def __init__(self, recalibrations: Sequence[Recalibration], pooled: Predictions) -> None:
-        self._recalibrations, self._pooled = recalibrations, pooled
+    def __init__(
+        self, recalibrations: Sequence[Recalibration], pooled: Predictions, rho: float
+    ) -> None:
+        self._recalibrations, self._pooled, self._rho = recalibrations, pooled, rho
         self._slopes = [each.fitted(pooled) for each in recalibrations]
         self._changed = applied(recalibrations, pooled, self._slopes) if self._steep() else {}
 
@@ -52,20 +56,31 @@ class Shrinkage:
             if slope >= least
         )
 
+    def _lacks_rows(self) -> bool:
+        """With under two rows per feature, a smaller bag loses signal that no slope restores."""
+        fits = (each.nuisance for _, each in self._steep())
+        return self._rho < ON_FOLDS and any(
+            self._rho * len(fit.training_rows) < 2 * n_features(fit.X) for fit in fits
+        )
+
     def doubt(self, shift: Shift) -> str:
         """The warning for a large shift that was not applied."""
+        more_rows = f", rho={ON_FOLDS}" * self._lacks_rows()
         return (
             f"The interval may miss the truth: the pooled predictions of {self._learners()} are "
             f"shrunk towards their mean, and undoing that moves {shift}. Use "
-            "CrossBag(recalibrate=True), or learners that shrink less."
+            f"CrossBag(recalibrate=True{more_rows}), or learners that shrink less."
         )
 
     def notes(self, shift: Shift | None, left_alone: Mapping[str, str]) -> Iterator[str]:
         """What a run with ``recalibrate=True`` has to tell."""
         if shift is not None:
+            more_rows = f" A bag has few rows for so many features, so use rho={ON_FOLDS} too."
             yield (
                 f"Recalibration moved {shift}, so the learners for {self._learners()} are weak on "
                 "these data. It undoes their shrinkage, but cannot supply what they missed."
+                + more_rows
+                * self._lacks_rows()
             )
         if held := [each for slope, each in self._steep() if slope > each.steepest]:
             slopes = listed(f"{each.steepest:.1f} for {each.nuisance.name!r}" for each in held)
