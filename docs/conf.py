@@ -16,6 +16,7 @@ CHILDREN = {
     "guide": [
         "what-changes",
         "tolerance",
+        "inference",
         "doubleml",
         "econml",
         "validation",

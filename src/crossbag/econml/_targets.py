@@ -28,6 +28,7 @@ class Targets:
         if outcomes is None or treatments is None or len(outcomes) * len(treatments) != count:
             return [f"effect {i}" for i in range(count)]
         treatments = [str(name).replace("$", "") for name in treatments]
+        outcomes = [f"Y{i}" if name is None else name for i, name in enumerate(outcomes)]
         return [f"{t} on {y}" for y in outcomes for t in treatments]
 
     def scores(
