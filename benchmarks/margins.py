@@ -19,6 +19,7 @@ from crossbag import CrossBag, Nuisance, cross_bag
 from crossbag.bags._pool import Pool
 from crossbag.stability import _jumps, _stopping
 from crossbag.stability._rule import Rule
+from crossbag.stability._schedule import Schedule
 
 DELTA = 0.05
 WITHOUT = {
@@ -42,7 +43,7 @@ class LeastSquares:
 
 def gaussian(n_splits, oracle, max_bags, n_seeds):
     settings = CrossBag(norm.isf(DELTA / 2) * np.sqrt(2 / oracle), DELTA, max_bags=max_bags)
-    rule, rng = Rule(settings, n_splits=n_splits), np.random.default_rng(0)
+    rule, rng = Rule(Schedule(settings, n_splits)), np.random.default_rng(0)
     return (*refuted_share(rule, rng, 10 * n_seeds), None)
 
 

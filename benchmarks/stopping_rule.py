@@ -10,6 +10,7 @@ from workloads import command_line, header, row
 
 from crossbag import CrossBag
 from crossbag.stability._rule import Rule
+from crossbag.stability._schedule import Schedule
 from crossbag.stability._seed_error import Noise
 
 
@@ -28,16 +29,16 @@ def one_run(rule, rng, n_splits, n_groups=128):
             bag_se = np.sqrt(squares[df - 1] / df / n_bags)
             noise = Noise(n_bags, df, ones, ones[0], bag_se * ones, 0 * ones, zero, zero)
             verdict = rule.judge(noise)
-            if not rule.is_near_a_decision(verdict):
+            if not rule.schedule.needs_all_splits(verdict):
                 break
-        if rule.is_last(verdict):
+        if rule.schedule.is_last(verdict):
             return n_bags, verdict.converged
-        goal = rule.next_count(verdict)
+        goal = rule.schedule.next_check(verdict)
 
 
 def refuted_share(rule, rng, runs):
     """The chance that another run refutes a claim, the share of claims, and the mean bag count."""
-    bags, claims = np.transpose([one_run(rule, rng, rule.n_splits) for _ in range(runs)])
+    bags, claims = np.transpose([one_run(rule, rng, rule.schedule.n_splits) for _ in range(runs)])
     # Given two bag counts, the difference of the estimates is exactly normal.
     chances = 2 * norm.sf(rule.settings.eps / np.sqrt(1 / bags + 1 / bags[claims > 0, None]))
     return chances.mean() if claims.any() else 0.0, claims.mean(), bags.mean()
@@ -51,7 +52,7 @@ def main():
         for delta in (0.05, 0.01):
             for oracle in (40, 100, 400, 2000):
                 eps = norm.isf(delta / 2) * np.sqrt(2 / oracle)
-                rule = Rule(CrossBag(eps, delta), n_splits=n_splits)
+                rule = Rule(Schedule(CrossBag(eps, delta), n_splits))
                 rate, _, bags = refuted_share(rule, rng, runs)
                 row(n_splits, delta, oracle, f"{rate / delta:.2f}", f"{bags / oracle:.2f}")
 

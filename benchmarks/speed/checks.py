@@ -18,14 +18,14 @@ from benchmarks.workloads import command_line, header, row, timed
 from crossbag import CrossBag
 from crossbag.econml._policy import Policy
 from crossbag.engine import _loop
-from crossbag.stability._growth import GrowingRule
+from crossbag.stability._forest_rule import ForestRule
 from crossbag.stability._rule import Rule
 
 sys.path.append(str(Path(__file__).parents[1]))
 from calibration import models
 
 MEASURING = [(_loop, name) for name in ("diagnose", "plan_members", "Probe")]
-MEASURING += [(Rule, "check"), (GrowingRule, "check"), (Policy, "_change_share")]
+MEASURING += [(Rule, "check"), (ForestRule, "check"), (Policy, "_change_share")]
 
 
 def share_of_checks(fit):

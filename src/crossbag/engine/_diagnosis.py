@@ -11,8 +11,8 @@ from crossbag.bags._pool import Pool
 from crossbag.bags._rare_sets import has_outlying_value
 from crossbag.engine._problem import Problem
 from crossbag.stability._final_stage import ESTIMATE
-from crossbag.stability._rule import Verdict
 from crossbag.stability._seed_error import Probe
+from crossbag.stability._stopping import Verdict
 
 FINAL_STAGE, ALL_LEARNERS = "final stage", "learners"
 # Each learner's share costs evaluations of the statistic, so more than this many count as one.

@@ -22,8 +22,8 @@ from crossbag.engine._problem import Problem
 from crossbag.learners._bag import Tally
 from crossbag.reporting._report import StabilityReport
 from crossbag.stability._final_stage import ESTIMATE, LOWER, SE, UPPER
-from crossbag.stability._rule import Rule, Verdict
-from crossbag.stability._stopping import MIN_TIMES_OUT
+from crossbag.stability._rule import Rule
+from crossbag.stability._stopping import MIN_TIMES_OUT, Verdict
 
 
 def build_report(

@@ -35,9 +35,9 @@ from crossbag.learners._logs import without_logs
 from crossbag.reporting._progress import RunProgress
 from crossbag.reporting._report import StabilityReport
 from crossbag.stability._final_stage import statistic_seed
-from crossbag.stability._rule import Verdict, check_eps_count
 from crossbag.stability._seed_error import Probe
-from crossbag.stability._stopping import MIN_TIMES_OUT
+from crossbag.stability._stopping import MIN_TIMES_OUT, Verdict
+from crossbag.stability._tolerance import check_eps_count
 
 # Fewer bags than this would give predictions so far off that no statistic is linear in them.
 _FEW_BAGS = 8
@@ -174,11 +174,11 @@ class _Loop:
                 with self.probing(self._time_limit()) as probe:
                     verdict = rule.check(probe, state.checks)
                 # 3. Stop, or aim at the bag count that the tolerance needs.
-                if rule.is_last(verdict):
+                if rule.schedule.is_last(verdict):
                     return verdict
                 with np.errstate(all="ignore"):
                     retired = self.adjustments.out_of_the_running()
-                state.aim_at(rule.next_count(verdict), verdict.noise, retired)
+                state.aim_at(rule.schedule.next_check(verdict), verdict.noise, retired)
                 total = max(state.goal, int(min(verdict.projected, rule.settings.max_bags)))
                 worst = verdict.worst
                 self.progress.project(total, verdict.achieved_eps[worst], verdict.eps[worst])

@@ -44,8 +44,8 @@ BagsUntil = Callable[[int, int], tuple[int, int]]
 
 
 @dataclass(frozen=True)
-class Use:
-    """One use of a learner in a bag, whether or not it is an ensemble."""
+class FitCost:
+    """The size and cost of one fit in a bag, whether or not its learner is an ensemble."""
 
     name: str
     #: The members of the user's ensemble; 0 for another learner.
@@ -60,20 +60,20 @@ class Use:
 class Allocation:
     """The arithmetic of the counts. ``Planner`` applies it to a run."""
 
-    def __init__(self, uses: Sequence[Use], bags_until: BagsUntil, limit: int) -> None:
-        self.uses, self.bags_until, self.limit = uses, bags_until, limit
-        self.ensembles = [use for use in uses if use.is_pooled and use.size]
-        self.largest = max((use.size for use in self.ensembles), default=0)
-        self.knows_all_costs = all(use.size and use.work_per_member < math.inf for use in uses)
+    def __init__(self, fits: Sequence[FitCost], bags_until: BagsUntil, limit: int) -> None:
+        self.fits, self.bags_until, self.limit = fits, bags_until, limit
+        self.ensembles = [fit for fit in fits if fit.is_pooled and fit.size]
+        self.largest = max((fit.size for fit in self.ensembles), default=0)
+        self.knows_all_costs = all(fit.size and fit.work_per_member < math.inf for fit in fits)
 
     def at_first(self) -> MemberCounts:
         """The more the rest of a bag costs, the more members it pays to fit in it."""
         if not self.largest:
             return MemberCounts(0)
-        if any(use.size and not use.is_pooled for use in self.uses):
+        if any(fit.size and not fit.is_pooled for fit in self.fits):
             count = self.largest // 2
         else:
-            count = _AT_FIRST if len(self.ensembles) == len(self.uses) else _AT_FIRST_BESIDE_OTHERS
+            count = _AT_FIRST if len(self.ensembles) == len(self.fits) else _AT_FIRST_BESIDE_OTHERS
         count = max(count, math.ceil(self.largest / _MOST_TIMES_OUT))
         _, times_out = self.bags_until(math.ceil(self.largest / count), self.limit)
         count = max(count, math.ceil(self.largest / max(times_out, 1)))
@@ -88,7 +88,7 @@ class Allocation:
             counts.plan is None
             and self.knows_all_costs
             and self.largest >= _SMALLEST_ENSEMBLE
-            and len(self.uses) <= _MOST_ENSEMBLES
+            and len(self.fits) <= _MOST_ENSEMBLES
         )
 
     def after_the_pilot(
@@ -104,14 +104,14 @@ class Allocation:
         if needs is None or not fewest or not self.knows_all_costs:
             return unchanged
         first, so_far = (
-            np.array([each.in_a_bag(use.name, use.size) for use in self.ensembles])
+            np.array([each.in_a_bag(fit.name, fit.size) for fit in self.ensembles])
             for each in (self.at_first() if counts.pilot else counts, counts)
         )
         member_noise = (1 / first + (REVISION - 1) / so_far) / REVISION
         bag_noise = _BAG_NOISE * share_out
         per_member = needs / (bag_noise + member_noise[:, None])
-        work = np.array([use.work_per_member for use in self.ensembles])
-        overhead = sum(_WORK_PER_FIT + use.n_values for use in self.ensembles)
+        work = np.array([fit.work_per_member for fit in self.ensembles])
+        overhead = sum(_WORK_PER_FIT + fit.n_values for fit in self.ensembles)
 
         # Neyman allocation fixes the proportions, which leaves their scale and the smallest count.
         weights = np.sqrt(per_member.max(axis=1) / work)
@@ -128,7 +128,7 @@ class Allocation:
         times_out = math.ceil(self.largest / best.min())
         if self.bags_until(times_out, self.limit)[1] < times_out:
             return unchanged
-        plan = {use.name: int(count) for use, count in zip(self.ensembles, best, strict=True)}
+        plan = {fit.name: int(count) for fit, count in zip(self.ensembles, best, strict=True)}
         return MemberCounts(min(fewest, *plan.values()), plan)
 
 

@@ -6,8 +6,13 @@ import numpy as np
 
 from crossbag.engine._problem import Problem
 from crossbag.reporting._progress import duration
-from crossbag.stability._rule import Rule, Verdict
-from crossbag.stability._stopping import MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT, may_have_no_variance
+from crossbag.stability._rule import Rule
+from crossbag.stability._stopping import (
+    MIN_BAGS_TO_CLAIM,
+    MIN_TIMES_OUT,
+    Verdict,
+    may_have_no_variance,
+)
 
 # A tolerance that is offered is this much above the projection, which has an error of its own.
 _OFFER = 1.25
@@ -37,7 +42,7 @@ def out_of_time(
     rule: Rule, verdict: Verdict, names: tuple[str, ...], times_out: int, seconds_per_bag: float
 ) -> str:
     settings, n_bags, rest = rule.settings, verdict.noise.n_bags, ""
-    low, high = (settings.n_bags,) * 2 if settings.n_bags else rule.bags_needed(verdict)
+    low, high = (settings.n_bags,) * 2 if settings.n_bags else rule.schedule.range_of_bags(verdict)
     if n_bags < high < math.inf:
         counts = dict.fromkeys(
             f"{float(f'{end:.2g}') if low < high else end:,.0f}" for end in (low, high)
@@ -83,7 +88,7 @@ def explain_miss(
         return f"eps={value:.2g} (eps_se={settings.eps_se * value / max(eps, 1e-300):.2g})"
 
     final, advice = rule.final_stage_advice(verdict)
-    if final > _OF_EPS * eps and final > _OF_THE_BAGS * math.sqrt(verdict.squares.bags[i]):
+    if final > _OF_EPS * eps and final > _OF_THE_BAGS * math.sqrt(verdict.terms.bags[i]):
         return (
             f"{text} The final stage is random, and its own seed accounts for {final:.3g}, which "
             f"more bags cannot reduce. {advice}, or use {reachable(achieved)}."

@@ -10,8 +10,9 @@ from crossbag.learners._bag import Tally
 from crossbag.learners._seeds import parts_of
 from crossbag.learners._steps import Fit
 from crossbag.learners._tables import n_features
-from crossbag.stability._rule import Rule, Verdict
+from crossbag.stability._rule import Rule
 from crossbag.stability._seed_error import Probe
+from crossbag.stability._stopping import Verdict
 
 # Topping up is mentioned if it adds more than this many rows to the average bag.
 _ROWS_WORTH_A_NOTE = 1

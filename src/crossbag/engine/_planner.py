@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 from crossbag._types import Floats
 from crossbag.checkpoints._state import State
-from crossbag.engine._member_counts import PILOT_BAGS, REVISION, Allocation, Use
+from crossbag.engine._member_counts import PILOT_BAGS, REVISION, Allocation, FitCost
 from crossbag.engine._problem import Problem
 from crossbag.engine._start import most_bags
 from crossbag.fast import work_per_member
@@ -36,7 +36,7 @@ class Planner:
         self.bags_until = partial(problem.sampler.bags_until, seed)
         #: The most bags that the run may have.
         self.limit = most_bags(problem, rule.settings, seed)
-        self._allocation = Allocation(_uses(problem), self.bags_until, self.limit)
+        self._allocation = Allocation(_costs(problem), self.bags_until, self.limit)
 
     def at_first(self) -> MemberCounts:
         return self._allocation.at_first()
@@ -59,7 +59,7 @@ class Planner:
             )
         if settings.n_bags is not None:
             return limit
-        earliest = self._rule.first_check(self._allocation.knows_all_costs)
+        earliest = self._rule.schedule.first_check(self._allocation.knows_all_costs)
         return min(max(n_bags, settings.min_bags, earliest), limit)
 
     def pilot_size(self, state: State) -> int | None:
@@ -91,16 +91,16 @@ class Planner:
         return needs if np.isfinite(needs).all() and needs.any() else None
 
 
-def _uses(problem: Problem) -> list[Use]:
-    """Each use of a fit counts: one may be pooled in one step, and feed another."""
+def _costs(problem: Problem) -> list[FitCost]:
+    """A fit counts once for each step: it may be pooled in one step, and feed another."""
     rho, has_chains = problem.sampler.rho, list(problem.steps) != problem.fits
 
-    def use(step: Step, fit: Fit) -> Use:
+    def cost(step: Step, fit: Fit) -> FitCost:
         n_rows, width, work = len(fit.y), n_features(fit.X), math.inf
         is_plain = fit.y.ndim == 1 or fit.y.size == n_rows
         if fit.learner.n_members and is_plain and not has_chains and not sparse.issparse(fit.X):
             n_train = rho * len(fit.training_rows)
             work = work_per_member(fit.learner.template, n_train, (1 - rho) * n_rows, width)
-        return Use(fit.name, fit.learner.n_members, fit in step.pooled, n_rows * width, work)
+        return FitCost(fit.name, fit.learner.n_members, fit in step.pooled, n_rows * width, work)
 
-    return [use(step, fit) for step in problem.steps for fit in step.parts]
+    return [cost(step, fit) for step in problem.steps for fit in step.parts]

@@ -9,8 +9,10 @@ from crossbag._settings import CrossBag
 from crossbag.bags._rare_sets import rare_sets
 from crossbag.engine._problem import Problem
 from crossbag.learners._encoders import check_levels
-from crossbag.stability._growth import rule_for
+from crossbag.stability._forest_rule import ForestRule
+from crossbag.stability._growth import Growable
 from crossbag.stability._rule import Rule
+from crossbag.stability._schedule import Schedule, TwoStageSchedule
 
 # However small n_bags is, up to this many are drawn to give every row a prediction.
 _BAGS_TO_LOOK_THROUGH = 20_000
@@ -47,8 +49,10 @@ def suit_the_learners(problem: Problem, settings: CrossBag) -> None:
 def rule_of(problem: Problem, settings: CrossBag) -> Rule:
     patience = max(_LEAST_PATIENCE, _ROWS_OF_PATIENCE / problem.sampler.n_rows)
     patience = patience if problem.has_fixed_steps else math.inf
-    known_to_jump = bool(problem.jump_cause)
-    return rule_for(settings, problem.final_stage, problem.n_splits, known_to_jump, patience)
+    options = settings, problem.n_splits, bool(problem.jump_cause), patience
+    if isinstance(stage := problem.final_stage, Growable):
+        return ForestRule(TwoStageSchedule(*options), stage)
+    return Rule(Schedule(*options), stage)
 
 
 def most_bags(problem: Problem, settings: CrossBag, seed: int) -> int:

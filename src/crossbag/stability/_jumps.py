@@ -22,7 +22,7 @@ _HALVINGS, _SHARE_KEPT = 30, 0.1
 def with_jumps(probe: Probe, noise: Noise, eps: Floats, known_to_jump: bool = False) -> Noise:
     """``noise`` with the largest jump within the reach of another seed.
 
-    With D_k(s) = Psi(A_k) - Psi(B_k) at s times the halves' distance from the mean, a linear Psi
+    With D_k(s) = Psi(G_k) - Psi(H_k) at s times the halves' distance from the mean, a linear Psi
     has D_k(2) = 2 D_k(1). The jump is the largest |D_k(2) - 2 D_k(1)|.
     """
     unseen = np.maximum(jump_at_edges(probe), shift_of_adjustments(probe))

@@ -1,15 +1,17 @@
-"""The seed error: the Monte Carlo standard error of the estimate, as in the paper's Theorem 2.
+"""The seed error, or Monte Carlo standard error, of the estimate: step 2 of the method page.
 
-The theorem gives the variance over seeds as tau^2 / V, for V bags, where tau^2 is the variance of
-one bag's influence on the statistic Psi. It needs Psi's gradient, which the hosts do not give, so
-the derivative is taken numerically, by balanced repeated replication:
+By the paper's Theorem 2, the variance over seeds is sigma^2 = tau^2 / V. Here V is the number of
+bags, and tau^2 is the variance of one bag's influence on the statistic Psi. The theorem's estimator
+needs the gradient of Psi, which the hosts do not give. So the derivative is taken numerically, by
+balanced repeated replication:
 
-1. Split the groups of bags into halves A_k and B_k, for k = 1, ..., K, and pool each half.
-2. With p_k the share of the bags in A_k, let d_k = sqrt(p_k (1 - p_k)) (Psi(A_k) - Psi(B_k)).
-3. Then tau^2 / V is estimated by the mean of d_k^2, on up to K degrees of freedom.
+1. Split the groups of bags into halves G_k and H_k, for k = 1, ..., K, and pool each half.
+2. With p_k the share of the bags in G_k, let d_k = sqrt(p_k (1 - p_k)) (Psi(G_k) - Psi(H_k)).
+3. Estimate sigma^2 by the mean of d_k^2, on up to K degrees of freedom.
 
-For a linear Psi, and all K splits, this is the theorem's own estimator. Below, V is ``n_bags`` and
-tau^2 / V is ``bag_se ** 2``.
+For a linear Psi, and all K splits, this equals the theorem's estimator. In the code, V is
+``n_bags``, K is ``n_splits`` and sigma is ``bag_se``. A ``Probe`` evaluates Psi on the halves, and
+a ``Noise`` holds the result.
 """
 
 import math
@@ -157,7 +159,7 @@ class Probe:
         return np.array([widened(tabulate(each, self.with_limits)[0], each) for each in scores])
 
     def on_halves(self, splits: range, step: float) -> tuple[list[Floats], list[float]]:
-        """Psi(A_k) and Psi(B_k), with each half ``step`` times as far from the mean as it lies.
+        """Psi(G_k) and Psi(H_k), with each half ``step`` times as far from the mean as it lies.
 
         Both halves share the final stage's seed, so that its noise cancels in their difference.
         """
@@ -240,7 +242,7 @@ class Probe:
     def variances(self, spans: Sequence[Any], n_splits: int) -> Floats:
         """For each span of the pooled predictions, the seed variance if only they were noisy.
 
-        It is the mean of p_k / (1 - p_k) (Psi(that span from A_k) - Psi)^2, a one-sided d_k^2.
+        It is the mean of p_k / (1 - p_k) (Psi(that span from G_k) - Psi)^2, a one-sided d_k^2.
         """
         splits = range(min(n_splits, self.pool.n_splits))
         total = np.zeros((len(spans), self.values.shape[1]))

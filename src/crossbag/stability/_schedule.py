@@ -1,0 +1,171 @@
+"""When a run checks its seed error, how precisely, and when it gives up.
+
+All of this is meant only to save work. Whether a claim is made is decided in ``_stopping``.
+"""
+
+import math
+
+import numpy as np
+from scipy.stats import chi2
+
+from crossbag._settings import CrossBag
+from crossbag.stability import _stopping
+from crossbag.stability._final_stage import ESTIMATE
+from crossbag.stability._projection import times_too_large
+from crossbag.stability._stopping import Verdict, factor, may_have_no_variance
+
+#: All the balanced splits of 128 groups, which a cheap statistic affords.
+ALL_SPLITS = 127
+# A check begins with this many splits.
+_ROUGH_SPLITS = 15
+# It goes on to all splits if it projects less than this many times the bags so far.
+_NEAR_IF_CHEAP, _NEAR_IF_COSTLY = 10, 2.5
+# The bags grow by at most this factor between two checks.
+_LONGEST_STEP = 4
+# A costly statistic is checked less often, so add at least 60% / sqrt(splits) more bags.
+_LEAST_STEP = 0.6
+# The size of a jump says little of the bags needed, so near one they grow by this factor at least.
+_STEP_NEAR_A_JUMP = 1.5
+# A run gives up if it projects this many times max_bags.
+_HOPELESS_BAGS = 5
+# No check is refined or repeated once the final stage alone is this many times the tolerance.
+_HOPELESS_FINAL_STAGE = 2
+# From here on, a projection is believed even if the statistic is not linear across the noise.
+_BAGS_TO_PROJECT_ANYTHING = 1024
+# It is linear if its jump is within this many seed errors: without a standard error to compare the
+# noise with, and with one that is larger than the noise.
+_LINEAR_WITHOUT_SCALE, _LINEAR = 0.25, 3
+# With a final forest, the first check is at this many bags; or at the second number, if they are
+# cheap. It then costs less than the second check that it often saves.
+_FIRST_CHECK, _FIRST_CHECK_IF_CHEAP = 128, 512
+# A final forest's check stands for a run of up to this many times its bags. On NHEFS, a run of
+# CausalForestDML ends at about 4 times its first check, and a second check adds a tenth.
+_REACH_WITH_A_FOREST = 8
+
+
+class Schedule:
+    """Check early and roughly, and approach the projected bag count in a few steps."""
+
+    def __init__(
+        self,
+        settings: CrossBag,
+        n_splits: int = ALL_SPLITS,
+        known_to_jump: bool = False,
+        patience: float = math.inf,
+    ) -> None:
+        """From ``patience`` bags on, a jump that alone breaks the tolerance ends the run."""
+        self.settings, self.n_splits, self.known_to_jump = settings, n_splits, known_to_jump
+        self.rough_splits = min(_ROUGH_SPLITS, n_splits)
+        self.patience = max(patience, settings.min_bags)
+
+    # When to check
+
+    def first_check(self, bags_are_cheap: bool) -> int:
+        return _stopping.MIN_BAGS_TO_CLAIM
+
+    def next_check(self, verdict: Verdict) -> int:
+        """The bag count of the next check, a multiple of 4."""
+        goal = min(self._goal(verdict), _LONGEST_STEP * verdict.noise.n_bags)
+        return min(4 * (int(goal / 4) + 1), self.settings.max_bags)
+
+    def _goal(self, verdict: Verdict) -> float:
+        """Short of the projection by as much as its relative error, sqrt(2 / df), can yet fall."""
+        noise = verdict.noise
+        goal = self._with_more_df(verdict) * (1 - self._shortfall(noise.df))
+        is_near_a_jump = (noise.jump > verdict.eps / 2).any()
+        step = _STEP_NEAR_A_JUMP if is_near_a_jump else 1 + _LEAST_STEP / math.sqrt(self.n_splits)
+        return max(goal, step * noise.n_bags)
+
+    def _shortfall(self, df: float) -> float:
+        return min(max(0.0, math.sqrt(2 / df) - math.sqrt(2 / self.n_splits)), 0.5)
+
+    def _with_more_df(self, verdict: Verdict) -> float:
+        """The projection, with the smaller t quantile of a later check's degrees of freedom."""
+        df, later = verdict.noise.df, min(verdict.projected, self.n_splits)
+        now, then = (
+            factor(each, self.settings.delta, len(verdict.eps), _stopping.FOR_STOPPING)
+            for each in (df, max(df, later))
+        )
+        return verdict.projected * float(np.divide(then, now))
+
+    def still_stands(self, earlier: Verdict) -> bool:
+        """Whether an earlier check was near enough to the end of the run to stand for it."""
+        end = min(earlier.projected, self.settings.max_bags)
+        return end <= self._reach() * earlier.noise.n_bags
+
+    def _reach(self) -> float:
+        return _LONGEST_STEP
+
+    # How precisely
+
+    def needs_all_splits(self, rough: Verdict) -> bool:
+        reach = _NEAR_IF_CHEAP if self.n_splits >= ALL_SPLITS else _NEAR_IF_COSTLY
+        is_near = self.is_last(rough) or rough.projected < reach * rough.noise.n_bags
+        return is_near and not final_stage_is_hopeless(rough)
+
+    def may_end(self, verdict: Verdict) -> bool:
+        """Whether the run could end here, once jumps have been looked for."""
+        return self.is_last(verdict) or verdict.noise.n_bags >= self.patience
+
+    # When to stop
+
+    def is_last(self, verdict: Verdict) -> bool:
+        """Whether the run has all the bags that it needs or may have, or gives up."""
+        settings, n_bags = self.settings, verdict.noise.n_bags
+        is_done = settings.n_bags is not None or n_bags >= min(settings.max_bags, verdict.projected)
+        return is_done or self._gives_up(verdict)
+
+    def _gives_up(self, verdict: Verdict) -> bool:
+        settings, noise = self.settings, verdict.noise
+        if noise.n_bags >= self.patience and (noise.jump > verdict.eps).any():
+            return True
+        is_late = noise.n_bags >= _BAGS_TO_PROJECT_ANYTHING
+        if is_late and may_have_no_variance(noise):
+            return noise.n_bags >= settings.min_bags
+        out_of_reach = _HOPELESS_BAGS * settings.max_bags < verdict.projected < math.inf
+        return out_of_reach and (self.known_to_jump or is_late or _follows_theorem_2(verdict))
+
+    def range_of_bags(self, verdict: Verdict) -> tuple[float, float]:
+        """A 95% range for the bags that the run will take, from the chi-squared law of a variance.
+
+        A small pool shows nonlinearity and heavy tails, which later checks will not see. So
+        the lower end is the paper's plain rule, and the upper end has every margin.
+        """
+        noise, eps = verdict.noise, verdict.eps
+        plain = (
+            factor(self.n_splits, self.settings.delta, len(eps), 0) * noise.bag_se[ESTIMATE] ** 2
+        )
+        ends = noise.n_bags * times_too_large(plain, eps**2), self._with_more_df(verdict)
+        low, high = np.multiply(ends, noise.df) / chi2.ppf([0.975, 0.025], noise.df)
+        return max(low, noise.n_bags), high
+
+
+class TwoStageSchedule(Schedule):
+    """Measure once, and then take the bags that this calls for, as in Stein's two-stage rule.
+
+    It serves a final forest, which a check refits dozens of times. The halves are then moved to a
+    fixed distance, so a later check would be no more precise.
+    """
+
+    def first_check(self, bags_are_cheap: bool) -> int:
+        return _FIRST_CHECK_IF_CHEAP if bags_are_cheap else _FIRST_CHECK
+
+    def _goal(self, verdict: Verdict) -> float:
+        return verdict.projected  # there is no later measurement to correct it
+
+    def _reach(self) -> float:
+        return _REACH_WITH_A_FOREST
+
+
+def final_stage_is_hopeless(verdict: Verdict) -> bool:
+    return bool((verdict.terms.final_stage > (_HOPELESS_FINAL_STAGE * verdict.eps) ** 2).any())
+
+
+def _follows_theorem_2(verdict: Verdict) -> bool:
+    """The variance falls as 1 / V only once the statistic is about linear across the noise."""
+    noise, target = verdict.noise, verdict.worst
+    bag_se, scale = noise.bag_se[ESTIMATE, target], noise.scale[target]
+    allowed = _LINEAR_WITHOUT_SCALE if np.isnan(scale) else _LINEAR * (bag_se <= scale)
+    is_linear = allowed and noise.jump[target] <= allowed * bag_se
+    is_unbiased = abs(noise.bias[target]) <= bag_se
+    return bool(is_linear and is_unbiased and not may_have_no_variance(noise))
