@@ -131,3 +131,10 @@ def test_a_forests_tolerance_refers_to_the_forest_that_is_kept():
     report = est.fit(Y, D, X=X).stability_
     assert report.converged
     assert report.eps == pytest.approx(0.7 * est.ate_inference(X[:5]).stderr_mean)
+
+
+def test_a_run_resumes_with_its_rows_seed_errors(tmp_path):
+    settings = CrossBag(targets="effects", eps_se=0.08, random_state=0, checkpoint=tmp_path / "run")
+    first, again = (LinearDML(**LINES, resampling=settings).fit(Y, D, X=X) for _ in range(2))
+    assert len(first.stability_.history) > 1
+    assert again.stability_ == first.stability_

@@ -135,3 +135,15 @@ def test_a_bad_call_is_named_before_the_script_runs(
     with pytest.raises(SystemExit, match="2"):
         _command.main()
     assert message in capsys.readouterr().err
+
+
+def test_the_flags_for_targets_and_recalibration(tmp_path, monkeypatch):
+    def stop(settings):
+        raise SystemExit(settings)
+
+    (script := tmp_path / "job.py").write_text("")
+    monkeypatch.setattr(_command, "patch", stop)
+    monkeypatch.setattr(sys, "argv", ["", "--recalibrate", "--targets", "effects", str(script)])
+    with pytest.raises(SystemExit) as caught:
+        _command.main()
+    assert caught.value.code == CrossBag(targets="effects", recalibrate=True)

@@ -141,6 +141,7 @@ def rule_digest(settings: CrossBag, stage: FinalStage) -> str:
     targets = settings.targets
     named = getattr(targets, "__code__", type(targets).__name__) if callable(targets) else targets
     tolerance = [settings.eps, settings.eps_se, settings.delta, named]
+    tolerance += ["recalibrate"] * settings.recalibrate
     limits = [settings.min_bags, settings.max_bags, settings.n_bags]
     has_own_noise = stage.is_chaotic or stage.is_random
     return digest([*tolerance, *limits, *([stage.settings] if has_own_noise else [])])

@@ -6,6 +6,7 @@ import numpy as np
 from econml.iv.dml import DMLIV, NonParamDMLIV, OrthoIV
 
 from crossbag._types import Predictions
+from crossbag.econml._effects import Effects
 from crossbag.econml._final_stage import Draw, FinalFitter
 from crossbag.econml._first_stage import FirstStage
 from crossbag.econml._host import DoublyRobustIV
@@ -16,9 +17,9 @@ from crossbag.validity._shift import Estimator
 
 
 def average_effects(first: FirstStage, final: FinalFitter) -> Estimator | None:
-    """For a final forest, a constant effect; for a callable, the default targets."""
+    """For a final forest, a constant effect; for a callable or the rows, the default targets."""
     has_forest = final.forest is not None
-    if not has_forest and not isinstance(final.targets, CallableTargets):
+    if not has_forest and not isinstance(final.targets, CallableTargets | Effects):
         return None
 
     def statistic(pooled: Predictions) -> Scores:

@@ -12,8 +12,10 @@ from sklearn.model_selection import (
     PredefinedSplit,
     RepeatedKFold,
     RepeatedStratifiedKFold,
+    ShuffleSplit,
     StratifiedGroupKFold,
     StratifiedKFold,
+    StratifiedShuffleSplit,
     check_cv,
 )
 
@@ -28,7 +30,15 @@ _K_FOLD_SPLITTERS = (
     WeightedKFold,
     WeightedStratifiedKFold,
 )
-_BLIND_SPLITTERS = (*_K_FOLD_SPLITTERS, LeaveOneOut, RepeatedKFold, RepeatedStratifiedKFold)
+#: These know nothing of the rows but their labels and ``groups``.
+_BLIND_SPLITTERS = (
+    *_K_FOLD_SPLITTERS,
+    LeaveOneOut,
+    RepeatedKFold,
+    RepeatedStratifiedKFold,
+    ShuffleSplit,
+    StratifiedShuffleSplit,
+)
 
 OWN_SPLITS = (
     "The splits in cv are not used by bags, which are drawn from the rows at random. If those "
