@@ -18,7 +18,8 @@ from crossbag.doubleml._quantiles import share_weightings
 from crossbag.doubleml._recipe import Recipe
 from crossbag.doubleml._results import targets_of
 from crossbag.engine._callables import require_standard_errors
-from crossbag.engine._loop import Run, run
+from crossbag.engine._finished import Run
+from crossbag.engine._loop import run
 from crossbag.engine._problem import Problem
 from crossbag.learners._learner import are_alike
 from crossbag.learners._steps import Fit, Step

@@ -41,8 +41,10 @@ from crossbag.econml._stand_ins import SelectorAsLearner
 from crossbag.econml._targets import CallableTargets, Targets
 from crossbag.engine._callables import require_standard_errors
 from crossbag.engine._deadline import Deadline
-from crossbag.engine._loop import Run, Start, check_targets, run, start
+from crossbag.engine._finished import Run
+from crossbag.engine._loop import run
 from crossbag.engine._problem import Problem
+from crossbag.engine._start import Start, check_targets, start
 from crossbag.learners._global_state import isolated, repeated_after_imports
 from crossbag.learners._learner import are_alike
 from crossbag.learners._seeds import reseeded

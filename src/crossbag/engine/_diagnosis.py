@@ -1,6 +1,6 @@
 """Where the seed noise comes from: which learners, and which rows if a few carry most of it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +9,10 @@ import numpy as np
 from crossbag._types import Floats, Indices
 from crossbag.bags._pool import Pool
 from crossbag.bags._rare_sets import has_outlying_value
-from crossbag.engine._problem import Problem
+from crossbag.engine._deadline import OutOfTime
+from crossbag.learners._seeds import parts_of
+from crossbag.learners._steps import Fit
+from crossbag.learners._tables import n_features
 from crossbag.stability._final_stage import ESTIMATE
 from crossbag.stability._seed_error import Probe
 from crossbag.stability._stopping import Verdict
@@ -41,8 +44,8 @@ class Diagnosis:
     too_small: str = ""
 
     def advice(self) -> str:
-        if self.remedy:
-            return f"{self.finding} {self.remedy}"
+        if remedy := self.too_small or self.remedy:
+            return f"{self.finding} {remedy}".strip()
         name, share = max(self.shares.items(), key=lambda item: item[1], default=("", 0))
         if share < 0.5 or len(self.shares) < 2 or name in (FINAL_STAGE, ALL_LEARNERS):
             return ""
@@ -52,8 +55,15 @@ class Diagnosis:
         )
 
 
-def diagnose(probe: Probe, problem: Problem, verdict: Verdict, too_small: str) -> Diagnosis:
-    found = replace(_by_variance(probe, problem, verdict), too_small=too_small)
+def diagnose(
+    probe: Probe, verdict: Verdict, fits: Sequence[Fit], rho: float, n_splits: int
+) -> Diagnosis:
+    """``n_splits`` is the number of splits that a check can afford."""
+    too_small = _too_small_a_bag(fits, rho, probe)
+    try:
+        found = replace(_by_variance(probe, verdict, fits, n_splits), too_small=too_small)
+    except OutOfTime:
+        return Diagnosis(too_small=too_small)
     if found.rows or not verdict.noise.concentration:
         return found
     if verdict.converged and not too_small:
@@ -68,7 +78,27 @@ def diagnose(probe: Probe, problem: Problem, verdict: Verdict, too_small: str) -
     return replace(found, rows=rows, finding=finding, remedy=_FOR_OUTLIERS)
 
 
-def _by_variance(probe: Probe, problem: Problem, verdict: Verdict) -> Diagnosis:
+def _too_small_a_bag(fits: Sequence[Fit], rho: float, probe: Probe) -> str:
+    """Advice on the first erratic learner that has fewer than two rows per coefficient, if any.
+
+    Its predictions may have no variance, even if no bag has shown that yet, so it blocks a claim.
+    """
+    for fit in fits:
+        in_bag, width = int(rho * len(fit.training_rows)), n_features(fit.X)
+        if in_bag < 2 * (width + 1) and len(probe.erratic_rows(fit.name)[0]):
+            parts = parts_of(fit.learner.template)
+            is_penalised = any({"alpha", "alphas"} & settings.keys() for _, settings in parts)
+            rows = "row" if in_bag == 1 else "rows"
+            cure = "give it a stronger penalty" if is_penalised else "use a learner with a penalty"
+            return (
+                f"A bag is too small for learner {fit.name!r}: it gets {in_bag} {rows} for "
+                f"{width} features, and its predictions swing from bag to bag. Raise rho, or "
+                f"{cure}."
+            )
+    return ""
+
+
+def _by_variance(probe: Probe, verdict: Verdict, fits: Sequence[Fit], n_splits: int) -> Diagnosis:
     """Vary one learner's or a few rows' predictions at a time, and see what the estimate does."""
     target, pool = verdict.worst, probe.pool
     bags, final = (se[ESTIMATE, target] ** 2 for se in (verdict.noise.bag_se, verdict.final_se))
@@ -77,10 +107,10 @@ def _by_variance(probe: Probe, problem: Problem, verdict: Verdict) -> Diagnosis:
     of_bags = float(bags / (bags + final))
     rest = {FINAL_STAGE: 1 - of_bags} if final else {}
     # A chaotic stage does not show which predictions were moved.
-    if problem.final_stage.is_chaotic or not bags:
+    if probe.stage.is_chaotic or not bags:
         return Diagnosis({ALL_LEARNERS: of_bags} | rest)
     # The shares are advice only, so they get an eighth of the splits that a check can afford.
-    n_splits = _FEWEST_SPLITS if pool.is_large else max(_FEWEST_SPLITS, problem.n_splits // 8)
+    n_splits = _FEWEST_SPLITS if pool.is_large else max(_FEWEST_SPLITS, n_splits // 8)
 
     def variances(spans: list[Any]) -> Floats:
         return probe.variances(spans, n_splits)[:, target]
@@ -90,14 +120,14 @@ def _by_variance(probe: Probe, problem: Problem, verdict: Verdict) -> Diagnosis:
     if not 0 < parts.sum() < np.inf:
         return Diagnosis({ALL_LEARNERS: of_bags} | rest)
     shares = dict(zip(positions, (of_bags * parts / parts.sum()).tolist(), strict=True)) | rest
-    for ranked, cause, remedy in _suspects(probe, problem) if of_bags > 0.5 else ():
+    for ranked, cause, remedy in _suspects(probe, fits) if of_bags > 0.5 else ():
         (whole, part), found = variances([slice(None), pool.positions_of(ranked)]), None
         while part > whole / 2:
             found, ranked = (ranked, min(1.0, part / whole)), ranked[: (len(ranked) + 1) // 3]
             part = variances([pool.positions_of(ranked)])[0] if len(ranked) else 0
         if found:
             rows = tuple(sorted(found[0].tolist()))
-            has_outliers = any(has_outlying_value(fit, found[0][0]) for fit in problem.fits)
+            has_outliers = any(has_outlying_value(fit, found[0][0]) for fit in fits)
             cause = f"they have outlying features, and {cause}" if has_outliers else cause
             finding = (
                 f"{len(rows)} of {pool.layout.n_rows:,} rows (at {', '.join(map(str, rows))}) "
@@ -117,10 +147,10 @@ def _positions_by_learner(pool: Pool) -> dict[str, Any]:
     return {name: np.r_[tuple(spans)] if spans[1:] else spans[0] for name, spans in found.items()}
 
 
-def _suspects(probe: Probe, problem: Problem) -> Iterator[tuple[Indices, str, str]]:
+def _suspects(probe: Probe, fits: Sequence[Fit]) -> Iterator[tuple[Indices, str, str]]:
     """The few rows most likely to carry the noise, worst first, with a cause and its remedy."""
     n_rows, pooled = probe.pool.layout.n_rows, probe.adjustments.nuisances(probe.mean)
-    fits = [*problem.fits, *(each.nuisance for each in problem.combinations)]
+    fits = [*fits, *(each.nuisance for each in probe.adjustments.combinations)]
     count = min(_FEW, max(1, int(_FEW_SHARE * n_rows)))
     chance = np.ones(n_rows)
     for fit in (fit for fit in fits if fit.name in pooled):

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from crossbag.engine._problem import Problem
 from crossbag.reporting._progress import duration
 from crossbag.stability._rule import Rule
 from crossbag.stability._stopping import (
@@ -68,7 +67,7 @@ def how_far(rule: Rule, verdict: Verdict, names: tuple[str, ...]) -> str:
 
 
 def explain_miss(
-    problem: Problem, rule: Rule, verdict: Verdict, names: tuple[str, ...], times_out: int
+    rule: Rule, verdict: Verdict, names: tuple[str, ...], times_out: int, jump_cause: str
 ) -> str:
     settings, noise, i = rule.settings, verdict.noise, verdict.worst
     if few := _too_few(noise.n_bags, times_out):
@@ -93,8 +92,8 @@ def explain_miss(
             f"{text} The final stage is random, and its own seed accounts for {final:.3g}, which "
             f"more bags cannot reduce. {advice}, or use {reachable(achieved)}."
         )
-    if jump > eps / 2 and (problem.jump_cause or noise.is_step):
-        cause = problem.jump_cause or "The statistic is not continuous in the predictions"
+    if jump > eps / 2 and (jump_cause or noise.is_step):
+        cause = jump_cause or "The statistic is not continuous in the predictions"
         return (
             f"{text} {cause}: it jumps by about {jump:.3g} within the reach of the seed, and more "
             f"bags may not change that. {reachable(achieved)} is in reach; min_bags forces more."

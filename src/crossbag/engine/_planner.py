@@ -15,7 +15,6 @@ from crossbag._types import Floats
 from crossbag.checkpoints._state import State
 from crossbag.engine._member_counts import PILOT_BAGS, REVISION, Allocation, FitCost
 from crossbag.engine._problem import Problem
-from crossbag.engine._start import most_bags
 from crossbag.fast import work_per_member
 from crossbag.learners._members import MemberCounts
 from crossbag.learners._steps import Fit, Step
@@ -28,6 +27,13 @@ from crossbag.stability._stopping import MIN_TIMES_OUT
 _SPLITS, _SPLITS_TO_REVISE = 31, 63
 # The rule's bags over those of someone who knows the variance (see benchmarks/stopping_rule.py).
 _CAUTION = 1.2
+# However small n_bags is, up to this many are drawn to give every row a prediction.
+_BAGS_TO_LOOK_THROUGH = 20_000
+
+NEVER_OUT = (
+    "Some row is in every one of {n_bags:,} bags, and so has no prediction. Lower rho, or merge "
+    "the rare levels that keep it there."
+)
 
 
 class Planner:
@@ -35,8 +41,16 @@ class Planner:
         self._problem, self._rule = problem, rule
         self.bags_until = partial(problem.sampler.bags_until, seed)
         #: The most bags that the run may have.
-        self.limit = most_bags(problem, rule.settings, seed)
+        self.limit = self._most_bags()
         self._allocation = Allocation(_costs(problem), self.bags_until, self.limit)
+
+    def _most_bags(self) -> int:
+        """The user's limit, or as many bags as it takes to give every row a prediction."""
+        limit = self._rule.settings.n_bags or self._rule.settings.max_bags
+        n_bags, times_out = self.bags_until(1, max(limit, _BAGS_TO_LOOK_THROUGH))
+        if not times_out:
+            raise ValueError(NEVER_OUT.format(n_bags=n_bags))
+        return max(limit, n_bags)
 
     def at_first(self) -> MemberCounts:
         return self._allocation.at_first()
