@@ -15,7 +15,7 @@ from crossbag._types import Floats
 from crossbag.checkpoints._state import State
 from crossbag.engine._member_counts import PILOT_BAGS, REVISION, Allocation, FitCost
 from crossbag.engine._problem import Problem
-from crossbag.fast import work_per_member
+from crossbag.fast import flattened, work_per_member
 from crossbag.learners._members import MemberCounts
 from crossbag.learners._steps import Fit, Step
 from crossbag.learners._tables import n_features
@@ -111,7 +111,7 @@ def _costs(problem: Problem) -> list[FitCost]:
 
     def cost(step: Step, fit: Fit) -> FitCost:
         n_rows, width, work = len(fit.y), n_features(fit.X), math.inf
-        is_plain = fit.y.ndim == 1 or fit.y.size == n_rows
+        is_plain = flattened(fit.y).ndim == 1
         if fit.learner.n_members and is_plain and not has_chains and not sparse.issparse(fit.X):
             n_train = rho * len(fit.training_rows)
             work = work_per_member(fit.learner.template, n_train, (1 - rho) * n_rows, width)

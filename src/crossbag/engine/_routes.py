@@ -7,7 +7,7 @@ import numpy as np
 from crossbag._settings import CrossBag
 from crossbag._types import Floats
 from crossbag.bags._job import Job
-from crossbag.fast import OnAnyBag, Record, Rows, Table, stand_in_for
+from crossbag.fast import OnAnyBag, Record, Rows, Table, flattened, stand_in_for
 from crossbag.learners._steps import Fit, Step
 from crossbag.learners._trial import Task, try_fast_paths
 
@@ -54,5 +54,5 @@ def _on_any_bag(fit: Fit) -> OnAnyBag | None:
     if isinstance(fit.predict_on, list) or not has_all_classes:
         return None
     stand_in = fit.learner.fresh(0, quick=True)
-    y = fit.y.ravel() if fit.y.size == len(fit.y) else fit.y
-    return stand_in.on_any_bag(Rows(fit.tables[0], rows), y, fit.weights, fit.tables[-1])  # type: ignore[no-any-return]
+    X, points = Rows(fit.tables[0], rows), fit.tables[-1]
+    return stand_in.on_any_bag(X, flattened(fit.y), fit.weights, points, fit.classes)  # type: ignore[no-any-return]

@@ -19,7 +19,7 @@ from crossbag.adjustments._stacks import Stack
 from crossbag.bags._job import Job
 from crossbag.bags._pool import Layout
 from crossbag.engine._problem import Problem
-from crossbag.fast import last_step
+from crossbag.fast import flattened, last_step
 from crossbag.learners._learner import weight_argument
 from crossbag.learners._stacking import Stacking, for_outcomes
 from crossbag.learners._steps import Fit, Step
@@ -51,7 +51,7 @@ def _stack(fit: Fit) -> Stack:
     if fit.predict_on is not None:  # the weights need predictions at X as well
         tables = fit.features[1:] + [fit.X] * all(X is not fit.X for X in fit.features[1:])
         as_observed = np.full(len(fit.y), [X is fit.X for X in tables].index(True))
-    y = fit.y.ravel() if fit.y.size == len(fit.y) else fit.y
+    y = flattened(fit.y)
     candidates = {
         label: fit.with_learner(
             f"{fit.name}, {label}", _in_its_place(fit.learner.template, each), y, tables

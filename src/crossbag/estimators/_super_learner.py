@@ -19,7 +19,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from crossbag._types import Array, Floats
-from crossbag.fast import take_rows
+from crossbag.fast import flattened, take_rows
 from crossbag.learners._learner import weight_argument
 from crossbag.learners._stacking import (
     Stacking,
@@ -131,7 +131,7 @@ class _SuperLearner(Stacking, MetaEstimatorMixin, BaseEstimator):
     def _fit(self, X: Any, y: Array, sample_weight: Any, classes: Array | None) -> None:
         given = X
         X, y, weights = indexable(X, y, _checked_weights(sample_weight, len(y)))
-        target = y.ravel() if y.size == len(y) else y
+        target = flattened(y)
         candidates = {k: for_outcomes(v, target) for k, v in self._candidates().items()}
 
         def fitted(name: str, rows: Array | None) -> Any:

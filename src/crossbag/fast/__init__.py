@@ -5,7 +5,7 @@ To add one, write its stand-ins (see ``_stand_in``) and give it a row in ``_path
 
 from crossbag.fast._agreement import fail_alike, gap_in_outputs, gap_in_scores, search_scores
 from crossbag.fast._compiling import announcing_compilation, why_not_compiled
-from crossbag.fast._features import Rows, Table, take_rows
+from crossbag.fast._features import Rows, Table, flattened, take_rows
 from crossbag.fast._paths import (
     n_members,
     put_stand_ins,
@@ -32,6 +32,7 @@ __all__ = [
     "announcing_compilation",
     "describe",
     "fail_alike",
+    "flattened",
     "gap_in_outputs",
     "gap_in_scores",
     "last_step",

@@ -21,6 +21,11 @@ def take_rows(X: Any, rows: Indices) -> Any:
     return X[rows] if isinstance(X, np.ndarray) else _safe_indexing(X, rows)
 
 
+def flattened(y: Array) -> Array:
+    """A target with one column as a vector, which is how scikit-learn's learners take it."""
+    return y.ravel() if y.size == len(y) else y
+
+
 class Table:
     """The features of all rows."""
 

@@ -20,7 +20,7 @@ from sklearn.base import clone
 
 from crossbag._types import Array, Floats, Indices
 from crossbag.fast import _settings
-from crossbag.fast._features import Rows, Table, is_finite
+from crossbag.fast._features import Rows, Table, flattened, is_finite
 from crossbag.fast._permit import Heard, Permit, Stage, describe, listening, note_route, repeat
 
 #: Takes the rows to train on, the rows to predict, a count of members and a seed. Gives one column
@@ -120,11 +120,12 @@ class StandIn:
         raise NotImplementedError
 
     def on_any_bag(
-        self, X: Rows, y: Array, weights: Floats | None, points: Table
+        self, X: Rows, y: Array, weights: Floats | None, points: Table, classes: Array | None
     ) -> OnAnyBag | None:
         """Optional: fit and predict for any subset of ``X``, in one call.
 
         It must give what ``fit`` and ``predict`` would. ``y`` and ``weights`` are for all rows.
+        ``classes`` are those of ``X``'s rows, or None for a regressor.
         """
         return None
 
@@ -167,9 +168,7 @@ class StandIn:
 
     def _try(self, y: Any, sample_weight: Any) -> str:
         """Fit quickly, and compare if that is due. Gives any reason not to use the fit."""
-        rows, target = self._given[0], np.asarray(y)
-        if target.ndim == 2 and target.shape[1] == 1:
-            target = target[:, 0]  # as each of these learners does
+        rows, target = self._given[0], flattened(np.asarray(y))
         weights = None if sample_weight is None else np.asarray(sample_weight)
         if reason := self.why_not(rows, target, weights):
             return reason

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.model_selection import KFold, cross_val_predict
 
 from crossbag._types import Floats
-from crossbag.fast import take_rows
+from crossbag.fast import flattened, take_rows
 from crossbag.learners._global_state import isolated
 from crossbag.learners._logs import without_logs
 from crossbag.learners._seeds import parts_of, reseeded
@@ -43,7 +43,7 @@ def is_constant_on_bags(fit: Fit, predictions: Floats, rho: float) -> bool:
             on_folds = cross_val_predict(
                 reseeded(fit.learner.template, 0),
                 take_rows(fit.X, rows),
-                fit.y[rows].ravel() if fit.y.size == len(fit.y) else fit.y[rows],
+                flattened(fit.y)[rows],
                 cv=KFold(5, shuffle=True, random_state=0),
                 method="predict" if fit.classes is None else "predict_proba",
                 n_jobs=1,

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from sklearn.base import is_classifier
 from sklearn.ensemble import (
     ExtraTreesClassifier,
     ExtraTreesRegressor,
@@ -93,9 +92,9 @@ class _QuickForest(StandIn):
         return values if hasattr(self, "classes_") else values[:, 0]
 
     def on_any_bag(
-        self, X: Rows, y: Array, weights: Floats | None, points: Table
+        self, X: Rows, y: Array, weights: Floats | None, points: Table, classes: Array | None
     ) -> OnAnyBag | None:
-        classes = np.unique(y[X.indices]) if is_classifier(self) else np.empty(0)
+        classes = np.empty(0) if classes is None else classes
         if (
             self.why_not(X, y[X.indices], None if weights is None else weights[X.indices])
             or isinstance(getattr(self, "class_weight", None), dict)
