@@ -22,6 +22,40 @@ def test_the_promise_holds_over_reruns():
     assert upper >= 0.05, "the rule wastes bags"
 
 
+class StandardNormal:
+    """Each fit predicts one N(0, 1) draw. So the mean prediction of V bags is N(0, 1 / V)."""
+
+    def fit(self, X, y):
+        self.draw_ = np.random.normal()
+        return self
+
+    def predict(self, X):
+        return np.full(len(X), self.draw_)
+
+
+def with_known_noise(n_seeds, **settings):
+    return [
+        toys.regress(StandardNormal(), lambda p: p["g"].mean(), random_state=seed, **settings)
+        for seed in range(n_seeds)
+    ]
+
+
+def test_the_seed_error_against_a_known_variance():
+    reported = [run.stability.seed_se[0] for run in with_known_noise(16, n_bags=128)]
+    # Three standard errors on 16 * 127 degrees of freedom, which is 5%.
+    three_errors = 3 / np.sqrt(2 * 16 * 127)
+    assert np.sqrt(128 * np.mean(np.square(reported))) == pytest.approx(1, abs=three_errors)
+
+
+def test_the_promise_against_a_known_variance():
+    """Runs of V and W bags differ by N(0, 1 / V + 1 / W), so no rare event has to be counted."""
+    eps = norm.isf(0.05 / 2) * np.sqrt(2 / 150)
+    reports = [run.stability for run in with_known_noise(16, eps=eps, delta=0.05)]
+    assert all(report.converged for report in reports)
+    bags = np.array([report.n_bags for report in reports])
+    assert np.mean(2 * norm.sf(eps / np.sqrt(1 / bags + 1 / bags[:, None]))) <= 0.05
+
+
 def test_half_the_tolerance_takes_four_times_the_bags():
     loose, tight = (toys.regress(eps=eps).stability.n_bags for eps in (0.03, 0.015))
     # Each count has the relative error of a variance on 127 degrees of freedom.
