@@ -10,16 +10,13 @@ from functools import partial
 from unittest.mock import patch
 
 import numpy as np
-from scipy.stats import norm
 from sklearn.ensemble import RandomForestClassifier
-from stopping_rule import refuted_share
+from stopping_rule import simulate
 from workloads import command_line, header, refuted, row
 
 from crossbag import CrossBag, Nuisance, cross_bag
 from crossbag.bags._pool import Pool
 from crossbag.stability import _jumps, _stopping
-from crossbag.stability._rule import Rule
-from crossbag.stability._schedule import Schedule
 
 DELTA = 0.05
 WITHOUT = {
@@ -42,9 +39,9 @@ class LeastSquares:
 
 
 def gaussian(n_splits, oracle, max_bags, n_seeds):
-    settings = CrossBag(norm.isf(DELTA / 2) * np.sqrt(2 / oracle), DELTA, max_bags=max_bags)
-    rule, rng = Rule(Schedule(settings, n_splits)), np.random.default_rng(0)
-    return (*refuted_share(rule, rng, 10 * n_seeds), None)
+    generators = [np.random.default_rng(0)] * (10 * n_seeds)
+    runs = simulate(generators, oracle, DELTA, n_splits, max_bags=max_bags)
+    return runs.r * DELTA, runs.claims.mean(), runs.bags.mean(), None
 
 
 def reruns(nuisances, statistic, eps, n_seeds, **options):

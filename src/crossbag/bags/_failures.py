@@ -10,6 +10,7 @@ from crossbag.bags._rare_sets import in_covariates
 from crossbag.learners._bag import Bag, Failure, LearnerError, Tally
 from crossbag.learners._steps import Fit
 
+# A message names this many, to stay readable.
 _SETS_SHOWN = _LEARNERS_SHOWN = 3
 # A screen for a weak signal that passes on five folds can fail on a sixth of the half-sized bags.
 _MOST_FAILING = 1 / 4

@@ -10,6 +10,7 @@ import psutil
 
 Result = TypeVar("Result")
 
+# Not tuned: short beside a fit that is large enough for its memory to matter.
 _SECONDS_BETWEEN_LOOKS = 0.02
 # For both versions of Linux's control groups: the controller's name, which is also its folder, the
 # file with the limit, and the entry of memory.stat that leaves out files in the cache.

@@ -12,7 +12,10 @@ from crossbag.learners._steps import Step
 
 #: Rows times predicted columns. At this size the fewest groups take about 4 GB.
 MAX_PREDICTIONS = 30_000_000
+# The groups set the degrees of freedom. At 127, Student's t is within 2% of the normal quantile for
+# delta = 0.01, and 15 are the fewest on which a claim may rest.
 _MOST_GROUPS, _FEWEST_GROUPS = 128, 16
+# Not tuned: the groups are halved until the pool fits in 1 GB, which a laptop can spare.
 _POOL_BYTES = 2**30
 # From this many predictions on, forming one half of the pool takes as long as a quick fit.
 _LARGE = 1_000_000

@@ -22,9 +22,10 @@ from crossbag.learners._tables import columns_of, shown
 # which each has a split of its own. A rare level needs fewer, since no split is stratified on it.
 _ENOUGH_ROWS, _ENOUGH_OF_A_LEVEL = 20, 6
 # A numeric column is continuous if its first rows have more distinct values than this, and if more
-# than half of them differ.
+# than half of them differ. Not tuned: 12 admits months and the usual rating scales.
 _MOST_LEVELS, _FIRST_ROWS = 12, 1000
-# Whole numbers may be codes of levels if each value has this many rows on average.
+# Whole numbers may be codes of levels if each value has this many rows on average. Not tuned: a
+# measured quantity seldom repeats so often.
 _ROWS_PER_CODE = 8
 # Normal data stays within this many standard deviations, up to some 300,000 values.
 _NORMAL_REACH = 4.5

@@ -14,6 +14,7 @@ from crossbag.bags._top_up import TopUp, largest_at_risk, with_random_units
 from crossbag.learners._bag import Bag, RareSet, Tally
 
 # A level that is spread over clusters cannot be a stratum, so a bag that misses it is drawn again.
+# Not tuned: if half of all draws serve, this many fail once in 1e15.
 _MAX_REDRAWS = 50
 # Bags that are drawn ahead are kept in up to 8 MB: two bytes a row, and 2 kB for each bag.
 _ROWS_KEPT_AHEAD, _ROWS_PER_EMPTY_BAG = 2**22, 1000

@@ -33,6 +33,7 @@ from crossbag.bags._memory import free_memory, memory_in_use, with_peak_memory
 _SECONDS_TO_START = 4.0
 # Until then the pace is mostly that of the first bag, which has to warm up.
 _SECONDS_TO_KNOW_THE_PACE = 1.0
+# Not tuned: a chunk is long beside the time to send it, and its results take at most 8 MB.
 _SECONDS_PER_CHUNK, _BYTES_PER_CHUNK = 0.25, 2**23
 # Finished chunks wait for earlier ones. Each core may have this many waiting or under way.
 _MOST_CHUNKS = 4
@@ -44,6 +45,7 @@ _SECONDS_IDLE = 300
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "LOKY_MAX_CPU_COUNT"), "1"
 )
+# Windows cannot wait on many more processes at once.
 _MOST_ON_WINDOWS = 60
 # A worker's predictions may differ from this process's by this share of the largest.
 _ROUNDING = 1e-12

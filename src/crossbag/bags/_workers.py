@@ -18,7 +18,10 @@ from crossbag.bags._spare_workers import SharedCores
 from crossbag.learners._global_state import is_isolated
 from crossbag.learners._members import MemberCounts
 
+# The length of a round of bags. Not tuned: short enough for the progress bar, and in parallel long
+# beside the wait for the last worker.
 _SECONDS_ALONE, _SECONDS_IN_PARALLEL = 0.25, 4.0
+# A worker's results of one round take at most 32 MB.
 _BYTES_PER_WORKER = 2**25
 # A worker's share of a round is cut no finer than this, since each chunk has to be sent.
 _MOST_PIECES = 16

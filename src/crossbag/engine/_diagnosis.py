@@ -1,4 +1,7 @@
-"""Where the seed noise comes from: which learners, and which rows if a few carry most of it."""
+"""Where the seed noise comes from: which learners, and which rows if a few carry most of it.
+
+The constants here choose what the advice names. None is tuned, and none bears on a claim.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -20,6 +23,7 @@ from crossbag.stability._stopping import Verdict
 FINAL_STAGE, ALL_LEARNERS = "final stage", "learners"
 # Each learner's share costs evaluations of the statistic, so more than this many count as one.
 _MOST_LEARNERS = 12
+# The smallest balanced design, which is enough to name the largest share.
 _FEWEST_SPLITS = 3
 #: Few rows are at most this many, and this share of all.
 _FEW, _FEW_SHARE = 20, 0.03

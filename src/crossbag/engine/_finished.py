@@ -13,7 +13,8 @@ from crossbag.engine._super_learners import fitted_models
 from crossbag.reporting._report import StabilityReport
 from crossbag.stability._final_stage import statistic_seed
 
-# Fewer bags than this would give predictions so far off that no statistic is linear in them.
+# Fewer bags than this would give predictions so far off that no statistic is linear in them. Not
+# tuned: it is the longest step that the check of a final forest takes too.
 _FEW_BAGS = 8
 
 

@@ -1,4 +1,7 @@
-"""Why a run missed its tolerance, and what to do about it."""
+"""Why a run missed its tolerance, and what to do about it.
+
+The constants here choose the wording of advice, and are not tuned.
+"""
 
 import math
 

@@ -16,7 +16,8 @@ from crossbag.engine._probes import Probes, TimeLimit
 from crossbag.engine._start import Start
 from crossbag.stability._stopping import MIN_TIMES_OUT
 
-# A row that failed learners have taken into this many further bags will never be out.
+# A row that failed learners have taken into this many further bags will never be out. Not tuned: it
+# only ends a loop that would be endless.
 _MOST_FURTHER_BAGS = 1000
 
 

@@ -28,7 +28,8 @@ from crossbag.stability._rule import Rule
 from crossbag.stability._schedule import Schedule, TwoStageSchedule
 
 # A statistic whose steps keep their size converges only if it happens to lie far from all of them.
-# So it gets this many bags times rows, and at least this many bags, before a step ends the run.
+# So it gets this many bags times rows, and at least this many bags, before a step ends the run. Not
+# tuned: it limits the work spent on such luck, to 1,000 bags on 3,000 rows.
 _ROWS_OF_PATIENCE, _LEAST_PATIENCE = 3_000_000, 256
 
 

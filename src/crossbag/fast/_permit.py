@@ -17,6 +17,7 @@ from crossbag._warnings import cause_of
 
 # Warnings about the settings, or about the form of the data, which every bag would give again.
 _STANDING = (FutureWarning, DeprecationWarning, DataConversionWarning, UserWarning)
+# In characters. A reason is quoted in the report, and should take about a line.
 _LONGEST_REASON = 120
 
 

@@ -21,6 +21,7 @@ from crossbag._types import Floats
 from crossbag.learners._global_state import isolated
 from crossbag.learners._learner import Learner
 
+# The bags on which fast paths are compared. It takes two to tell a near tie from a fault.
 _SAMPLES = 2
 
 

@@ -19,6 +19,7 @@ _LIBRARIES = (
     "<frozen",
 )
 _FITTING_PACKAGES = ("doubleml", "econml", "crossbag")
+# A fit has one line in the log, which holds this many of its targets.
 _VALUES_SHOWN = 3
 _thread = threading.local()
 

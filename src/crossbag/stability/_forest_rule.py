@@ -22,8 +22,10 @@ from crossbag.stability._seed_error import Noise, Probe
 from crossbag.stability._stopping import Verdict, least_eps, terms_of
 
 # A forest that will be large is noisy, so those refitted on halves have at least 1 / 250 its size.
+# Not tuned: 31 pairs of them then cost a quarter of the final forest.
 _FINAL_SIZE_OVER_PROBE = 250
-# A forest that must be grown again grows by this factor at least.
+# A forest that must be grown again grows by this factor at least. Not tuned: it bounds the number
+# of times, to 9 for a tenfold size.
 _LEAST_GROWTH = 1.3
 
 
@@ -44,7 +46,7 @@ class ForestRule(Rule):
         eps, terms = self.tolerance(noise.scale), terms_of(noise, self.settings.delta)
         needed = max(members_needed(terms, eps, most_members), noise.confirmed_size)
         size = self.stage.size_for(min(needed, most_members))
-        planned = max(members_in_the_end(terms, eps, size, most_members), self.stage.size)
+        planned = max(members_in_the_end(terms, eps, most_members), self.stage.size)
         bags = noise.n_bags, self.most_bags(noise)
         achieved, best = least_eps(terms, *bags, size, most_members)
         projected = bags_needed(terms, eps, *bags, planned, most_members)

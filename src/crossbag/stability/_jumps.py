@@ -11,9 +11,11 @@ from crossbag._types import Floats
 from crossbag.stability._final_stage import ESTIMATE
 from crossbag.stability._seed_error import Noise, Probe
 
-# Each direction reaches twice as far as a seed does, so a few serve for many seeds.
+# Each direction reaches twice as far as a seed does, so a few serve for many seeds. Not tuned: it
+# is the number of balanced splits of 32 groups.
 _DIRECTIONS = 31
-# On a large pool each row's part is small, so that one direction is much like another.
+# On a large pool each row's part is small, so that one direction is much like another. This was set
+# for speed, and no calibration at that size backs it.
 _DIRECTIONS_IF_LARGE = 7
 # A step keeps a tenth of its height over an interval of 2^-30, and a smooth curve does not.
 _HALVINGS, _SHARE_KEPT = 30, 0.1

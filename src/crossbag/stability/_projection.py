@@ -2,6 +2,7 @@
 
 The bags' term falls as 1 / V and the forest's as 1 / m, so many pairs (V, m) reach the tolerance.
 This file picks a cheap one. A poor pick costs time or a claim, but cannot make a claim false.
+The figures beside the constants are from ``benchmarks/stopping_rule.py --constants``.
 """
 
 import math
@@ -12,14 +13,15 @@ import numpy as np
 from crossbag._types import Floats
 from crossbag.stability._stopping import Terms
 
-# A term that leaves less than this share of eps^2 puts the tolerance out of reach.
+# A term that leaves less than this share of eps^2 puts the tolerance out of reach. Without it, runs
+# near that point take 45% more bags, and 73% of them claim in place of 68%.
 _LEAST_REMAINDER = 0.05
 # The other terms are then reduced only to this share of it, since more work would hardly show.
+# Reducing them to eps^2 takes 6 times the bags, for the same miss.
 _MINOR_SHARE = 0.25
-# Members cost more than bags, so the forest gets this share of what the two have between them.
+# Members cost more than bags, so the forest gets this share of what the two have between them. An
+# equal split takes 43% more members and half the bags.
 _FOREST_SHARE = 0.8
-# The plan for the run's end assumes at least this share of the members that are needed at present.
-_LEAST_PLANNED = 0.25
 
 
 def bags_needed(
@@ -46,10 +48,10 @@ def members_needed(terms: Terms, eps: Floats, most_members: int) -> float:
     return needed
 
 
-def members_in_the_end(terms: Terms, eps: Floats, size: int, most_members: int) -> float:
-    """The m to plan for while bags can still be added. ``size`` is the m for the bags so far."""
+def members_in_the_end(terms: Terms, eps: Floats, most_members: int) -> float:
+    """The m to plan for while bags can still be added."""
     planned = times_too_large(terms.member, _FOREST_SHARE * _remainder(eps**2, terms.final_stage))
-    return float(np.clip(planned, _LEAST_PLANNED * size, most_members))
+    return min(planned, most_members)
 
 
 def times_too_large(term: Floats, allowed: Floats) -> float:

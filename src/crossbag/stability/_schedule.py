@@ -1,6 +1,10 @@
 """When a run checks its seed error, how precisely, and when it gives up.
 
 All of this is meant only to save work. Whether a claim is made is decided in ``_stopping``.
+
+The constants are round numbers, and not fitted optima. The figures beside them compare runs with
+and without each: on Gaussian noise from ``benchmarks/stopping_rule.py --constants``, and on a named
+design from ``benchmarks/tuned_constants.py``. Evaluations are those of the statistic.
 """
 
 import math
@@ -16,30 +20,45 @@ from crossbag.stability._stopping import Verdict, factor, may_have_no_variance
 
 #: All the balanced splits of 128 groups, which a cheap statistic affords.
 ALL_SPLITS = 127
-# A check begins with this many splits.
+# A check begins with this many splits. With all splits every time, a run takes 7 to 15% more
+# evaluations.
 _ROUGH_SPLITS = 15
-# It goes on to all splits if it projects less than this many times the bags so far.
+# It goes on to all splits if it projects less than this many times the bags so far. A rough
+# projection can be twice too high. Without the first number, ``_shortfall`` and ``_with_more_df``,
+# a run takes 12% more bags, though each alone saves 1% or less. Without the second, it takes 7%
+# more evaluations.
 _NEAR_IF_CHEAP, _NEAR_IF_COSTLY = 10, 2.5
-# The bags grow by at most this factor between two checks.
+# The bags grow by at most this factor between two checks. Without it, Gaussian noise takes 2% more
+# bags, and "inverse weights" 3.6 times as many.
 _LONGEST_STEP = 4
-# A costly statistic is checked less often, so add at least 60% / sqrt(splits) more bags.
+# A costly statistic is checked less often, so add at least 60% / sqrt(splits) more bags. It saves
+# 3% of the evaluations at 127 splits and none at 31, for 1% more bags.
 _LEAST_STEP = 0.6
 # The size of a jump says little of the bags needed, so near one they grow by this factor at least.
+# That bounds the number of checks. On "weighted median" it changes the cost by less than two
+# standard errors, of 8% each.
 _STEP_NEAR_A_JUMP = 1.5
-# A run gives up if it projects this many times max_bags.
+# A run gives up if it projects this many times max_bags. At 10 to 50 times, it then ends after 32
+# bags.
 _HOPELESS_BAGS = 5
 # No check is refined or repeated once the final stage alone is this many times the tolerance.
+# Without it, such a run takes 11 times the evaluations.
 _HOPELESS_FINAL_STAGE = 2
 # From here on, a projection is believed even if the statistic is not linear across the noise.
+# Without it, "small arm" takes a third more bags to the same miss.
 _BAGS_TO_PROJECT_ANYTHING = 1024
 # It is linear if its jump is within this many seed errors: without a standard error to compare the
-# noise with, and with one that is larger than the noise.
+# noise with, and with one that is larger than the noise. Without the first, "inverse weights" gives
+# up every claim. The second is not tuned: it is looser since small noise is itself a sign of a
+# settled pool.
 _LINEAR_WITHOUT_SCALE, _LINEAR = 0.25, 3
-# With a final forest, the first check is at this many bags; or at the second number, if they are
-# cheap. It then costs less than the second check that it often saves.
+# With a final forest, the first check is at this many bags. At 32, a run takes 64% more
+# evaluations. The second number is for forests as learners, whose 512 bags cost less than the
+# second check that they often save.
 _FIRST_CHECK, _FIRST_CHECK_IF_CHEAP = 128, 512
 # A final forest's check stands for a run of up to this many times its bags. On NHEFS, a run of
-# CausalForestDML ends at about 4 times its first check, and a second check adds a tenth.
+# CausalForestDML ends at about 4 times its first check, and a second check adds a tenth. At 4,
+# Gaussian noise takes 36% more evaluations.
 _REACH_WITH_A_FOREST = 8
 
 
@@ -77,7 +96,7 @@ class Schedule:
         return max(goal, step * noise.n_bags)
 
     def _shortfall(self, df: float) -> float:
-        return min(max(0.0, math.sqrt(2 / df) - math.sqrt(2 / self.n_splits)), 0.5)
+        return max(0.0, math.sqrt(2 / df) - math.sqrt(2 / self.n_splits))
 
     def _with_more_df(self, verdict: Verdict) -> float:
         """The projection, with the smaller t quantile of a later check's degrees of freedom."""

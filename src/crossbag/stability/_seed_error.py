@@ -32,11 +32,14 @@ from crossbag.stability._rows import RowTargets, widened
 MAX_TARGETS = 50_000
 # A spread below this share of the value itself is rounding error.
 _ROUNDING = 1e-12
-# A stage that gives the same targets under this many seeds is taken to have no seed.
+# A stage that gives the same targets under this many seeds is taken to have no seed. Not tuned: a
+# fair choice between two outcomes passes for none 1 time in 32.
 _SEEDS_TO_RULE_OUT_NOISE = 6
-# Pools of one run give estimates within this many seed errors of each other.
+# Pools of one run give estimates within this many seed errors of each other. Not tuned: normal
+# noise exceeds it twice in a billion.
 _SEED_ERRORS_APART = 6
-# A statistic is a step function if this share of its values are ties.
+# A statistic is a step function if this share of its values are ties. Not tuned: a smooth one has
+# none.
 _SHARE_OF_TIES = 0.25
 
 

@@ -36,6 +36,7 @@ _BESIDE_MIDPOINT = (0.49, 0.51)
 # At this rate the loss on the made-up data falls by a quarter to a half at each stage. It stops
 # within about ten stages of the patience, and at another stage if tol is off by a factor of two.
 _STOPPING = {"learning_rate": 0.3, "tol": 0.05, "n_estimators": 40, "validation_fraction": 0.25}
+# A longer ``n_iter_no_change`` might never act within the stages that are compared.
 _MOST_PATIENCE = 5
 
 

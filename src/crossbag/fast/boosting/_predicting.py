@@ -4,7 +4,8 @@ from crossbag.fast.boosting._layout import Trees
 from crossbag.fast.kernel._layout import Buffer
 from crossbag.fast.kernel._machine import compiled, tail
 
-# Up to this depth every point takes as many steps as the deepest, which spares it a branch.
+# Up to this depth every point takes as many steps as the deepest, which spares it a branch. Not
+# tuned: the usual depths of boosted trees are 3 to 6.
 _SHALLOW = 6
 
 

@@ -17,6 +17,8 @@ _ROUNDING = 1e-6
 # in all but 1 of 15,000 runs. The first stage spares most runs the second.
 FIRST_TREES = 4
 _STAGES = ((FIRST_TREES, 3.0), (96, 16.0))
+# Not tuned: with 4 times as many trees the kernel adds a quarter to the variance of the gap, and
+# 500 points keep the comparison cheap on large data.
 _KERNEL_TREES_PER_TREE, _POINTS = 4, 500
 
 

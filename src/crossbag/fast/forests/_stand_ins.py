@@ -20,7 +20,8 @@ from crossbag.fast.forests._on_any_bag import ForestOnAnyBag
 from crossbag.fast.kernel import Ranks, beyond_kernel, grow_and_predict
 from crossbag.fast.kernel._sizes import features_per_split
 
-# What an empty tree costs, in values looked at.
+# What an empty tree costs, in values looked at. It is a rough figure, which matters only for trees
+# on a few dozen rows.
 _WORK_PER_EMPTY_TREE = 500
 # scikit-learn warns of rows without an out-of-bag score. With this many trees, 1 in 1e10 has none.
 _ENOUGH_FOR_OOB = 50

@@ -21,6 +21,7 @@ from crossbag.fast.kernel._lanes import (
 from crossbag.fast.kernel._layout import ENTROPY, NO_SPLIT, Buffer, Totals
 from crossbag.fast.kernel._machine import bits_of, compiled, from_bits, inlined, pick, shift_down
 
+# Of 52. Scores then tie if they agree to about 4e-12, the rounding error of a long sum.
 _NOISY_BITS = 14
 _HALF = 1 << (_NOISY_BITS - 1)
 _NOISE, _ALL_BUT_SIGN = (1 << _NOISY_BITS) - 1, 2**63 - 1

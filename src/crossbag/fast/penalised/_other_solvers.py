@@ -21,6 +21,8 @@ _MOST_IN_LOG_ODDS = 0.1
 _STABLE_STEP = 2.0
 #: With more coefficients, the eigenvalues below would cost more than scikit-learn's fit.
 _MOST_COEFFICIENTS = 500
+# The points of a geometric grid over the number of passes. Not tuned: at ``max_iter=100`` they lie
+# 20% apart.
 _PASSES_TRIED = 24
 
 
