@@ -4,6 +4,9 @@ r is the share of the other seeds that refute a converged run in any target, ove
 targets="effects" that is the average, and the root mean square difference over the rows. "ratio" is
 the reported seed error over the real one, for the last target. The data have 300 rows, and the
 learners are a ridge regression and a logit. The exit status is 1 if r is above 1 beyond chance.
+
+With --cost, a default CausalForestDML on NHEFS is timed instead: on folds, and with each of the two
+kinds of target. Times are processor time, as ratios within one run.
 """
 
 import sys
@@ -18,7 +21,7 @@ from awkward_data import Logit
 from joblib import Parallel, delayed
 from scipy.special import expit
 from sklearn.linear_model import Ridge
-from workloads import command_line, header, row
+from workloads import command_line, header, nhefs, row, timed
 
 from crossbag import CrossBag
 from crossbag.doubleml import DoubleMLIRM
@@ -103,9 +106,31 @@ def judged(runs):
     )
 
 
+def cost(n_seeds):
+    data = nhefs()
+
+    def fit(seed, resampling=None):
+        est = CausalForestDML(
+            discrete_treatment=True, n_jobs=1, random_state=seed, resampling=resampling
+        )
+        return timed(est.fit, data.y, data.d, X=data.x)
+
+    fit(0, CrossBag(max_seconds=1))  # loads the compiled code
+    header("seed", "targets", "bags", "trees", "seconds", "in ordinary fits", "over the default")
+    for seed in range(n_seeds):
+        runs = {name: fit(seed, CrossBag(targets=name)) for name in ("estimate", "effects")}
+        ordinary = np.mean([fit(seed + each)[1] for each in range(3)])
+        for name, (est, seconds) in runs.items():
+            ratios = seconds / ordinary, seconds / runs["estimate"][1]
+            counts = est.stability_.n_bags, est.stability_.final_stage_trees
+            row(seed, name, *counts, f"{seconds:.0f}", *(f"{ratio:.2f}" for ratio in ratios))
+
+
 def main():
     options = {"seeds": (int, 40), "eps_se": (float, 0.2), "delta": (float, 0.1)}
-    args = command_line(__doc__, **options, n_jobs=(int, None))
+    args = command_line(__doc__, **options, n_jobs=(int, None), cost=(bool, False))
+    if args.cost:
+        return cost(args.seeds)
     header("model and targets", "converged", "median bags", "median trees", "ratio", "r")
     fails = False
     for name in ["LinearDML, effects", "DoubleMLIRM, gate"] if args.quick else FITS:

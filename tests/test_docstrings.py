@@ -87,7 +87,7 @@ def test_a_public_name_has_an_example_and_describes_its_parameters(name):
     if item in RESULTS:
         fields = [field.name for field in dataclasses.fields(item)]
         assert sorted(described(item, "Attributes")) == sorted(fields)
-    elif item is not crossbag.StabilityWarning:
+    elif item not in (crossbag.StabilityWarning, crossbag.InferenceWarning):
         assert described(item, "Parameters") == list(inspect.signature(item).parameters)
 
 
