@@ -82,6 +82,7 @@ def anderson_rubin_accepts(model, effect):
     if hasattr(model, "psi_elements"):
         score = np.ravel(model.psi_elements["psi_a"] * effect + model.psi_elements["psi_b"])
     else:
-        y, d, z = map(np.ravel, model.residuals_[:3])
+        first = isinstance(model, econml.iv.dr.LinearDRIV)  # after its preliminary effect
+        y, d, z = map(np.ravel, model.residuals_[first : first + 3])
         score = (y - effect * d) * z
     return abs(score.mean()) <= 1.96 * score.std() / np.sqrt(len(score))
