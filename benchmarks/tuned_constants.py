@@ -15,7 +15,7 @@ from stopping_rule import MORE_DF, NEAR, SHORTFALL, change, switched_off
 from workloads import as_data, command_line, forests, header, irm, paper100, row
 
 from crossbag import CrossBag, Nuisance, cross_bag
-from crossbag.engine import _member_counts
+from crossbag.engine import _member_counts, _planner
 from crossbag.fast.forests._on_any_bag import ForestOnAnyBag
 from crossbag.stability import _schedule
 from crossbag.stability._seed_error import Probe
@@ -65,6 +65,8 @@ SWITCHES = {
         (_member_counts, "_BAG_NOISE", 0),
         (_member_counts, "_WORK_PER_FIT", 0),
         (_member_counts, "_SHARE_OF_THE_LIMIT", 1),
+        (_planner, "_CAUTION", 1),
+        (_planner, "_SPLITS_TO_REVISE", 31),
     ],
     inverse_weights: [
         NEAR,

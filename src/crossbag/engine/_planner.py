@@ -23,9 +23,13 @@ from crossbag.stability._rule import Rule
 from crossbag.stability._seed_error import Probe
 from crossbag.stability._stopping import MIN_TIMES_OUT
 
-# A plan needs each variance only to within a quarter, which is sqrt(2 / 31). Twice as many splits
-# for the revision changed neither the bags nor the trees in benchmarks/tuned_constants.py.
-_SPLITS = 31
+# A plan needs each variance only to within a quarter, which is sqrt(2 / 31), and its revision to
+# within a sixth.
+_SPLITS, _SPLITS_TO_REVISE = 31, 63
+# The rule's bags over those of someone who knows the variance (see benchmarks/stopping_rule.py).
+# Neither this nor the revision's splits matter on the paper's data. Without both, three runs on
+# NHEFS with 500-tree forests took a quarter longer.
+_CAUTION = 1.2
 # However small n_bags is, up to this many are drawn to give every row a prediction. It is the
 # default of ``max_bags``.
 _BAGS_TO_LOOK_THROUGH = 20_000
@@ -98,9 +102,10 @@ class Planner:
         """The bags that each ensemble's noise calls for, 2 z^2 tau_l^2 / eps^2, if measurable."""
         pool, eps = state.pool, self._rule.tolerance(probe.scale)
         spans = [pool.layout.blocks[fit.name][0] for fit in self._problem.fits]
-        variances = probe.variances(spans, min(_SPLITS, self._problem.n_splits))
+        n_splits = _SPLITS_TO_REVISE if state.members.pilot else _SPLITS
+        variances = probe.variances(spans, min(n_splits, self._problem.n_splits))
         quantile = ndtri(self._rule.settings.delta / (2 * len(eps)))
-        needs = 2 * quantile**2 * pool.n_bags * variances / eps**2
+        needs = _CAUTION * 2 * quantile**2 * pool.n_bags * variances / eps**2
         return needs if np.isfinite(needs).all() and needs.any() else None
 
 
