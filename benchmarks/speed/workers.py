@@ -91,7 +91,7 @@ def main():
         for name, learners in rows:
             if not args.match.search(name):
                 continue
-            n_bags, rounds = TRIAL_BAGS, 1
+            n_bags, rounds = TRIAL_BAGS // 4, 1
             if not args.quick:
                 trial = min(seconds(data, learners, TRIAL_BAGS, 1) for _ in range(2))
                 n_bags, rounds = round(TRIAL_BAGS * args.seconds / trial), args.rounds

@@ -202,8 +202,10 @@ def test_a_checkpoint_serves_with_the_option_on_or_off(tmp_path, bags):
 
 
 def test_the_seed_error_with_the_slopes_noise_is_the_spread_over_reruns():
+    nuisances = {"g": Nuisance(Line(60), X, Y)}
     runs = [
-        toys.aipw(Line(30), n_bags=16, recalibrate=True, random_state=seed) for seed in range(60)
+        cross_bag(nuisances, lambda p: np.mean(p["g"] * X[:, 0]), resampling=settings)
+        for settings in (replace(ON, n_bags=32, random_state=seed) for seed in range(60))
     ]
     reported = np.sqrt(np.mean([run.stability.seed_se**2 for run in runs]))
     # The standard deviation of 60 runs has a relative error of 1 / sqrt(2 * 59).
