@@ -57,7 +57,7 @@ _LINEAR_WITHOUT_SCALE, _LINEAR = 0.25, 3
 # second check that they often save.
 _FIRST_CHECK, _FIRST_CHECK_IF_CHEAP = 128, 512
 # A final forest's check stands for a run of up to this many times its bags. On NHEFS, a run of
-# CausalForestDML ends at about 4 times its first check, and a second check adds a tenth. At 4,
+# CausalForestDML takes as long at 4, since a second check costs what it saves in bags. At 4,
 # Gaussian noise takes 36% more evaluations.
 _REACH_WITH_A_FOREST = 8
 
