@@ -7,7 +7,6 @@ final stage fits the effect model to them. Bags replace the folds of the first s
 """
 
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -45,6 +44,7 @@ from crossbag.engine._finished import Run
 from crossbag.engine._loop import run
 from crossbag.engine._problem import Problem
 from crossbag.engine._start import Start, check_targets, start
+from crossbag.fast import listening
 from crossbag.learners._global_state import isolated, repeated_after_imports
 from crossbag.learners._learner import are_alike
 from crossbag.learners._seeds import reseeded
@@ -237,10 +237,9 @@ class _WholeFit:
 def _collected_warnings() -> Iterator[list[Notice]]:
     """Hold back the block's warnings. They are in the list once the block has ended."""
     notices: list[Notice] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with listening() as heard:
         yield notices
-    notices += [(str(each.message), each.category) for each in caught]
+    notices += [(each.message, each.category) for each in heard]
 
 
 def _without_repeats(from_bags: list[Notice], others: list[Notice]) -> list[Notice]:

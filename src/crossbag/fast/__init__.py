@@ -16,7 +16,7 @@ from crossbag.fast._paths import (
     stand_ins_in,
     work_per_member,
 )
-from crossbag.fast._permit import Permit, Record, Stage, describe, recording
+from crossbag.fast._permit import Permit, Record, Stage, describe, listening, recording
 from crossbag.fast._places import last_step
 from crossbag.fast._stand_in import DISAGREES, OnAnyBag, StandIn
 
@@ -36,6 +36,7 @@ __all__ = [
     "gap_in_outputs",
     "gap_in_scores",
     "last_step",
+    "listening",
     "n_members",
     "put_stand_ins",
     "recording",
