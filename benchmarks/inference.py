@@ -36,8 +36,9 @@ from workloads import command_line, header, quick, row
 
 from crossbag import CrossBag, InferenceWarning
 from crossbag.adjustments._adjustment import Adjustments
+from crossbag.adjustments._recalibration import recalibrations
 from crossbag.engine import _loop
-from crossbag.stability._final_stage import tabulate
+from crossbag.stability._statistic import tabulate
 
 METHODS = "folds", "plain loop", "default", "recalibrated", "as advised"
 _PLAIN_BAGS, _MOST_BAGS = 24, 512
@@ -52,7 +53,7 @@ def on_bags(design, sample, settings):
     The second is the run's own statistic on its own pool, which spares a second run.
     """
     with (
-        mock.patch.object(_loop, "_finish", wraps=_loop._finish) as finished,
+        mock.patch.object(_loop, "finish", wraps=_loop.finish) as finished,
         warnings.catch_warnings(record=True) as caught,
     ):
         warnings.simplefilter("always", InferenceWarning)
@@ -61,9 +62,13 @@ def on_bags(design, sample, settings):
     if design.model.endswith("slope"):  # which is not among the run's targets
         return default, host_fit(design, sample, replace(settings, recalibrate=True)), doubts
     run = finished.call_args.args[0]
-    pool, problem = run.state.pool, run.problem
-    adjustments = Adjustments(pool, problem.combinations, run.inference.recalibrations)
-    table = tabulate(problem.statistic(adjustments.nuisances(pool.mean()), 0), False)[0][:, 0]
+    pool, problem = run.record.pool, run.problem
+    adjustments = Adjustments(
+        pool, problem.combinations, recalibrations(problem.nuisances, problem.sampler)[0]
+    )
+    table = tabulate(problem.statistic.scores(adjustments.nuisances(pool.mean()), 0), False)[0][
+        :, 0
+    ]
     return default, Fitted(table[0], table[1], table[3] - table[0]), doubts
 
 

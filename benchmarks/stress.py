@@ -3,15 +3,18 @@
 Each problem has some flaws, one kind of learner and one host model. It is fitted under many seeds,
 each with the rows in another order. r is the share of the other seeds, converged or not, that lie
 eps or more from a converged run, over delta. Its lower limit allows for the number of problems.
+From problem 100 on, the model has a random final stage or a callable as its target.
 The exit status is 1 if the pooled r or any lower limit is above 1, or under 90% of runs converge.
 """
 
 import sys
 import warnings
+from dataclasses import replace
 
 import doubleml
 import numpy as np
 import pandas as pd
+from econml.sklearn_extensions.linear_model import DebiasedLasso
 from joblib import Parallel, delayed
 from lightgbm import LGBMClassifier, LGBMRegressor
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
@@ -39,6 +42,7 @@ FLAWS = (
     "sorted",
 )
 MODELS = ("PLR", "LinearDML", "IRM", "LinearDRLearner", "PLIV", "OrthoIV", "PLR IV-type")
+FURTHER = ("PLR gate", "LinearDML at a row", "NonParamDML debiased lasso", "DRLearner forest")
 COLUMNS = ["x0", "x1", "x2", "x3"]
 
 
@@ -66,6 +70,8 @@ def problem(index):
     """Models and learners cycle with periods 7 and 6, so every 42 problems cross them all."""
     rng = np.random.default_rng(index)
     model, learner = MODELS[index % len(MODELS)], list(learners())[index % 6]
+    if index >= 100:
+        model = FURTHER[index % len(FURTHER)]
     flaws = [str(flaw) for flaw in rng.choice(FLAWS, rng.integers(1, 4), replace=False)]
     if "IV" in model and "type" not in model and rng.random() < 0.5:
         flaws.append("weak instrument")
@@ -81,7 +87,7 @@ def problem(index):
     if "clusters" in flaws:
         e = e + rng.normal(size=n)[cluster]
     index_ = (2.0 if "poor overlap" in flaws else 0.5) * X[:, 0] + 0.2 * X[:, 1] + v
-    if model in ("IRM", "LinearDRLearner"):
+    if model in ("IRM", "LinearDRLearner", "DRLearner forest", "PLR gate"):
         d = 1.0 * (index_ + rng.logistic(size=n) > 0)
     else:
         d = index_ + ("IV" in model) * ((0.25 if "weak instrument" in flaws else 1) * z + 0.5 * u)
@@ -95,6 +101,33 @@ def problem(index):
     return frame, model, learner, flaws
 
 
+def further_fit(model, df, r, c, settings, grouped):
+    if model == "PLR gate":
+        data = doubleml.DoubleMLData(
+            df, "y", "d", COLUMNS, cluster_cols="cluster" if grouped else None
+        )
+        groups = pd.DataFrame({"high": df.x1 > 0.5, "low": df.x1 <= 0.5}).reset_index(drop=True)
+        settings = replace(settings, targets=lambda fitted: fitted.gate(groups))
+        return crossbag.doubleml.DoubleMLPLR(data, r, c, resampling=settings).fit().stability
+    if model == "LinearDML at a row":
+        settings = replace(settings, targets=lambda est: est.effect_inference(np.ones((1, 1))))
+    final = DebiasedLasso(n_alphas=10, n_alphas_cov=3)
+    forest = RandomForestRegressor(max_depth=3, min_samples_leaf=20)
+    given = {
+        "LinearDML": {"model_y": r, "model_t": r},
+        "NonParamDML": {"model_y": r, "model_t": r, "model_final": final},
+        "DRLearner": {
+            "model_regression": r,
+            "model_propensity": c,
+            "model_final": forest,
+            "min_propensity": 0.01,
+        },
+    }[name := model.split()[0]]
+    est = getattr(crossbag.econml, name)(**given, resampling=settings)
+    data = {"X": df[["x1"]].to_numpy(), "W": df[["x0", "x2", "x3"]].to_numpy()}
+    return est.fit(df.y, df.d, **data, groups=df.cluster if grouped else None).stability_
+
+
 def fit(index, seed, max_bags=MAX_BAGS):
     """The estimate, its tolerance, whether it converged, and its bags."""
     warnings.simplefilter("ignore")
@@ -106,7 +139,9 @@ def fit(index, seed, max_bags=MAX_BAGS):
     (r, c), grouped = learners()[learner], "clusters" in flaws
     settings = CrossBag(eps_se=EPS_SE, delta=DELTA, max_bags=max_bags, random_state=seed)
     with threadpool_limits(1):
-        if model in ("LinearDML", "LinearDRLearner", "OrthoIV"):
+        if model in FURTHER:
+            report = further_fit(model, df, r, c, settings, grouped)
+        elif model in ("LinearDML", "LinearDRLearner", "OrthoIV"):
             given = {
                 "LinearDML": {"model_y": r, "model_t": r},
                 "LinearDRLearner": {
@@ -136,7 +171,7 @@ def study(index, n_seeds):
 
 
 def main():
-    options = {"problems": (int, 100), "first": (int, 0), "seeds": (int, 20), "n_jobs": (int, None)}
+    options = {"problems": (int, 112), "first": (int, 0), "seeds": (int, 20), "n_jobs": (int, None)}
     args = command_line(__doc__, **options)
     count, n_seeds = (2, 2) if args.quick else (args.problems, args.seeds)
     indices = range(args.first, args.first + count)

@@ -50,7 +50,7 @@ def bags(monkeypatch):
 
     def recording(job, bag):
         result = fit(job, bag)
-        bag.predictions = job.layout.unpack(result.flat)
+        bag.predictions = {str(k): v for k, v in job.layout.unpack(result.flat).items()}
         seen.append(bag)
         return result
 

@@ -47,7 +47,7 @@ def pooled(fit):
         patch.setattr(Pool, "mean", stop)
         fit()
     values, rows, pool = stopped.value.args
-    return {name: (values[name], rows[name] / pool.layout.n_rows) for name in values}
+    return {str(name): (values[name], rows[name] / pool.layout.n_rows) for name in values}
 
 
 def moved(before, after, unit=0, n_units=1):

@@ -17,7 +17,7 @@ from benchmarks.speed.performance import workloads
 from benchmarks.workloads import command_line, header, row, timed
 from crossbag import CrossBag
 from crossbag.econml._policy import Policy
-from crossbag.engine import _loop, _probes
+from crossbag.engine import _finished, _run
 from crossbag.engine._planner import Planner
 from crossbag.stability._forest_rule import ForestRule
 from crossbag.stability._rule import Rule
@@ -25,7 +25,7 @@ from crossbag.stability._rule import Rule
 sys.path.append(str(Path(__file__).parents[1]))
 from calibration import models
 
-MEASURING = [(_loop, "diagnose"), (Planner, "plan"), (_probes, "Probe")]
+MEASURING = [(_finished, "diagnose"), (Planner, "plan"), (_run, "Probe")]
 MEASURING += [(Rule, "check"), (ForestRule, "check"), (Policy, "_change_share")]
 
 

@@ -2,6 +2,7 @@
 
 The learners are linear, since cheap learners make crossbag's own share the largest. Each fit has
 its own process. "Added memory" is the rise of its peak over the fit, the learners' included.
+The two-way clusters are 50 states by 5 years, and that row includes the sensitivity analysis.
 """
 
 import resource
@@ -36,28 +37,39 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
 
-def measure(n_rows, n_bags):
+def measure(n_rows, n_bags, two_way=False):
     warnings.simplefilter("ignore")
     rng = np.random.default_rng(0)
     X = rng.normal(size=(n_rows, 10))
     d = 1.0 * (0.5 * X[:, 0] + rng.normal(size=n_rows) > 0)
-    data = DoubleMLData.from_arrays(X, d + X[:, 0] + rng.normal(size=n_rows), d)
+    clusters = rng.integers(0, [50, 5], (n_rows, 2)) if two_way else None
+    y = d + X[:, 0] + rng.normal(size=n_rows)
+    data = DoubleMLData.from_arrays(X, y, d, cluster_vars=clusters)
     resampling = CrossBag(n_bags=n_bags, random_state=0)
     before = peak_megabytes()
     with threadpool_limits(1):
-        _, seconds = timed(DoubleMLIRM(data, Regressor(), Classifier(), resampling=resampling).fit)
+        model, seconds = timed(
+            DoubleMLIRM(data, Regressor(), Classifier(), resampling=resampling).fit
+        )
+        if two_way:
+            seconds += timed(model.sensitivity_analysis)[1]
     return seconds, Clocked.seconds, peak_megabytes() - before
 
 
 def main():
     runs = [(10**4, 128), (10**5, 128), (10**6, 128), (30_000, 200), (30_000, 2000)]
-    quick = command_line(__doc__).quick
+    runs = [(*run, False) for run in runs] + [(10**6, 32, True)]
+    args = command_line(__doc__)
+    quick = args.quick
     header("rows", "bags", "seconds", "of them in learners", "ratio", "added memory (MB)")
-    for n_rows, n_bags in [(500, 32), (1000, 32)] if quick else runs:
+    for n_rows, n_bags, two_way in [(500, 32, False), (1000, 32, True)] if quick else runs:
+        name = f"{n_rows:,}" + ", two-way clusters" * two_way
+        if not args.match.search(name):
+            continue
         with (ThreadPoolExecutor if quick else ProcessPoolExecutor)(1) as process:
-            seconds, learning, memory = process.submit(measure, n_rows, n_bags).result()
+            seconds, learning, memory = process.submit(measure, n_rows, n_bags, two_way).result()
         times = f"{seconds:.1f}", f"{learning:.1f}", f"{seconds / learning:.2f}"
-        row(f"{n_rows:,}", n_bags, *times, f"{memory:.0f}")
+        row(name, n_bags, *times, f"{memory:.0f}")
 
 
 if __name__ == "__main__":

@@ -57,7 +57,8 @@ class CrossBag:
         estimator's own K folds train on, (K - 1) / K. A larger share gives the learners more data,
         and needs more bags.
     min_bags : int, default 32
-        The smallest number of bags. Every row is also left out at least 5 times.
+        The smallest number of bags, unless ``max_bags`` is below this default. Every row is also
+        left out at least 5 times.
     max_bags : int, default 20,000
         The largest number of bags. A run that needs more ends with a ``StabilityWarning``.
     n_bags : int, optional
@@ -179,7 +180,7 @@ class CrossBag:
         }
         if self.max_seconds is not None:
             checked["max_seconds"] = check_positive("max_seconds", self.max_seconds)
-        if self.min_bags > self.max_bags:
+        if self.max_bags < self.min_bags != CrossBag.min_bags:  # the default gives way
             raise ValueError(f"min_bags={self.min_bags} exceeds max_bags={self.max_bags}.")
         if self.n_jobs is not None and check_count("n_jobs", self.n_jobs, -sys.maxsize) == 0:
             raise ValueError("n_jobs must not be 0. Use 1 for one worker or -1 for all cores.")

@@ -3,6 +3,7 @@
 import inspect
 import re
 import warnings
+from typing import NamedTuple
 
 _LIBRARIES = {"crossbag", "doubleml", "econml"}
 
@@ -74,8 +75,16 @@ class InferenceWarning(UserWarning):
     __module__ = "crossbag"
 
 
-#: A warning that is yet to be given.
-Notice = tuple[str, type[Warning]]
+class Notice(NamedTuple):
+    """A warning that is yet to be given."""
+
+    message: str
+    category: type[Warning] = UserWarning
+    #: The learners or the feature that it came from.
+    source: str = ""
+
+    def give(self) -> None:
+        warn(f"{self.message} [{self.source}]" if self.source else self.message, self.category)
 
 
 def cause_of(message: str) -> str:

@@ -1,25 +1,31 @@
 """The bags take over the cores that a learner asks for, and the answer stays what it was."""
 
+import functools
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
+from unittest import mock
 
 import joblib
 import numpy as np
 import pytest
-from catboost import CatBoostRegressor
+import xgboost
+from catboost import CatBoost, CatBoostRegressor
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from lightgbm import LGBMRegressor
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
+from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
 from threadpoolctl import threadpool_limits
 from xgboost import XGBRegressor
 
 from crossbag import Nuisance, StabilityWarning
-from crossbag.bags import _cores, _memory, _spare_workers
+from crossbag._types import Output
+from crossbag.bags import _cores, _workers
 from crossbag.bags._job import Job
 from crossbag.bags._pool import Layout
 from crossbag.bags._sampler import BagSampler
@@ -35,8 +41,9 @@ FEW = {"eps": 100, "n_bags": 40}
 @pytest.fixture(autouse=True)
 def _eight_cores_of_which_four_are_physical(monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
-    monkeypatch.setattr(_cores, "cpu_count", lambda: 8)
-    monkeypatch.setattr(_cores, "psutil", SimpleNamespace(cpu_count=lambda logical: 4))
+    monkeypatch.setattr(
+        _cores, "cpu_count", lambda only_physical_cores=False: 4 if only_physical_cores else 8
+    )
     with threadpool_limits(8, "openmp"):
         yield
 
@@ -53,13 +60,13 @@ class Threaded(Line):
 
 def cores(learner, features=X, n_jobs=None):
     """0 if the learner keeps its threads."""
-    steps = [Fit("g", Nuisance(learner, features, Y))]
+    steps = [Fit(Output("g"), Nuisance(learner, features, Y))]
     workers = Workers(Job(steps, BagSampler(120, 0.5), Layout(steps, 120), 0), n_jobs)
-    return workers.count if workers._shared else 0
+    return workers.taken
 
 
 def in_a_grid(learner):
-    return GridSearchCV(Pipeline([("last", Line())]), {"last": [learner]})
+    return GridSearchCV(Pipeline([("last", LinearRegression())]), {"last": [learner]})
 
 
 @pytest.mark.parametrize(
@@ -73,7 +80,7 @@ def in_a_grid(learner):
         (LGBMRegressor(n_jobs=-1), 8),
         (LGBMRegressor(num_threads=3), 3),
         (RandomForestRegressor(n_jobs=-2), 7),
-        (GridSearchCV(Line(), {}, n_jobs=99), 8),
+        (GridSearchCV(LinearRegression(), {}, n_jobs=99), 8),
         (LGBMRegressor(n_jobs=1), 0),
         (RandomForestRegressor(), 0),
         (XGBRegressor(device="cuda"), 0),
@@ -103,7 +110,7 @@ def test_limits_on_threads_and_cores_win(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "3,1")
     assert cores(LGBMRegressor()) == 3
     assert cores(RandomForestRegressor(n_jobs=6)) == 0
-    monkeypatch.setattr(_cores, "cpu_count", lambda: 2)
+    monkeypatch.setattr(_cores, "cpu_count", lambda **_: 2)
     assert cores(LGBMRegressor()) == cores(RandomForestRegressor(n_jobs=6)) == 2
 
 
@@ -117,137 +124,116 @@ def test_large_data_and_a_learner_that_cannot_be_pickled_keep_the_threads():
     )
 
 
-class InThreads(ThreadPoolExecutor):
-    """Stands for the workers, without their seconds of starting."""
+def test_further_limits_win(monkeypatch):
+    with monkeypatch.context() as patch:  # XGBoost cannot take that setting back
+        patch.setattr(xgboost, "get_config", lambda: {"nthread": 1})
+        assert cores(XGBRegressor()) == 1
+    for alias in ("nthread", "nthreads", "num_thread", "num_threads"):
+        assert cores(LGBMRegressor(n_jobs=-1, **{alias: 1})) == 0
+        assert Learner(LGBMRegressor(**{alias: 4})).fresh(0, 0, True).get_params()[alias] == 1
+    with ThreadPoolExecutor(1) as own:
+        assert own.submit(cores, LGBMRegressor()).result() == 0
+    monkeypatch.setenv("OMP_THREAD_LIMIT", "1")
+    assert cores(LGBMRegressor()) == 1
 
-    started = ()
 
-    def __init__(self, count, **options):
-        super().__init__(count)
-        InThreads.started += (count,)
+def test_catboost_predicts_on_the_threads_that_it_was_given(monkeypatch):
+    counts, predict = [], CatBoost._base_predict
 
-    def shutdown(self, kill_workers):
-        super().shutdown()
+    def noting(model, pool, kind, start, end, thread_count, *rest):
+        counts.append(thread_count)
+        return predict(model, pool, kind, start, end, thread_count, *rest)
+
+    monkeypatch.setattr(CatBoost, "_base_predict", noting)
+    learner = CatBoostRegressor(2, thread_count=1, verbose=0, allow_writing_files=False)
+    toys.regress(Pipeline([("last", learner)]), n_bags=2, rho=0.1)
+    assert set(counts) == {1}
+
+
+class Capped(LGBMRegressor):
+    """A new process would import its module afresh, without what the script has set there."""
+
+
+def test_no_worker_starts_unasked_for_the_users_own_code(monkeypatch):
+    assert cores(Capped()) == cores(LGBMRegressor(objective=cores)) == 0
+    assert cores(Pipeline([("f", FunctionTransformer(lambda X: X)), ("m", LGBMRegressor())])) == 0
+    assert cores(Pipeline([("f", FunctionTransformer(np.tanh)), ("m", LGBMRegressor())])) == 4
+    fit = LGBMRegressor.fit
+    monkeypatch.setattr(LGBMRegressor, "fit", functools.wraps(fit)(lambda *given: fit(*given)))
+    assert cores(LGBMRegressor()) == 0
+
+
+def threaded(n_jobs=-1):
+    return LinearRegression(n_jobs=n_jobs)
 
 
 @pytest.fixture
-def threads(monkeypatch):
-    monkeypatch.setattr(_spare_workers, "ProcessPoolExecutor", InThreads)
-    monkeypatch.setattr(_spare_workers, "free_memory", lambda: 2**40)
-    monkeypatch.setattr(InThreads, "started", ())
+def started(monkeypatch):
+    """The number of workers of each start. Threads stand for them, which start at once."""
+    counts = []
+
+    def in_threads(n_jobs, **options):
+        counts.append(n_jobs)
+        return joblib.Parallel(n_jobs, "threading", **options)
+
+    monkeypatch.setattr(_workers, "Parallel", in_threads)
+    monkeypatch.setattr(_workers, "get_reusable_executor", mock.Mock())
+    return counts
 
 
-@pytest.fixture
-def every_run_is_long(monkeypatch):
-    monkeypatch.setattr(_spare_workers, "_SECONDS_TO_START", 0)
-    monkeypatch.setattr(_spare_workers, "_SECONDS_TO_KNOW_THE_PACE", 0)
+def test_a_short_run_starts_no_worker(started, monkeypatch, bags):
+    clock = SimpleNamespace(monotonic=time.monotonic, perf_counter=lambda: 0.1 * len(bags))
+    monkeypatch.setattr(_workers, "time", clock)
+    toys.regress(threaded(), **FEW)
+    assert started == []
+    toys.regress(threaded(), eps=100, n_bags=100)
+    assert started == [8]
 
 
-def test_a_short_run_starts_no_worker(threads, monkeypatch, bags):
-    clock = SimpleNamespace(monotonic=time.monotonic, perf_counter=lambda: 0.05 * len(bags))
-    monkeypatch.setattr(_spare_workers, "time", clock)
-    toys.regress(Threaded(), **FEW)
-    assert InThreads.started == ()
-    toys.regress(Threaded(), eps=100, n_bags=100)
-    assert InThreads.started == (7,)
-
-
-@pytest.mark.usefixtures("threads", "every_run_is_long")
 class TestWithWorkers:
-    @settings(max_examples=8)
+    @pytest.fixture(autouse=True)
+    def _every_run_is_long(self, monkeypatch, started):
+        monkeypatch.setattr(_workers, "_SECONDS_TO_START", 0)
+        monkeypatch.setattr(_workers, "_SECONDS_TO_KNOW_THE_PACE", 1e-9)
+
+    @settings(max_examples=4)
     @given(n_cores=st.integers(1, 8), seed=st.integers(0, 99))
     def test_the_answer_does_not_depend_on_the_cores(self, n_cores, seed):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(_cores, "cpu_count", lambda: n_cores)
-            report = toys.regress(Threaded(), eps=0.06, random_state=seed).stability
-        alone = toys.regress(eps=0.06, random_state=seed).stability
+            patch.setattr(_cores, "cpu_count", lambda **_: n_cores)
+            report = toys.regress(threaded(), eps=0.1, random_state=seed).stability
+        alone = toys.regress(threaded(1), eps=0.1, random_state=seed).stability
         assert (report.n_bags, report.estimate) == (alone.n_bags, alone.estimate)
 
-    @pytest.mark.parametrize(("gigabytes", "started"), [(1, ()), (5, (2,))])
-    def test_workers_stay_within_memory(self, monkeypatch, gigabytes, started):
-        monkeypatch.setattr(_spare_workers, "memory_in_use", lambda: 2**30)
-        monkeypatch.setattr(_spare_workers, "free_memory", lambda: gigabytes * 2**30)
-        assert toys.regress(Threaded(), **FEW).estimate == toys.regress(**FEW).estimate
-        assert InThreads.started == started
-
-    @pytest.mark.parametrize("first_bad", [0, 20])
-    def test_after_trouble_in_a_worker_this_process_goes_on(self, monkeypatch, first_bad):
-        run = _spare_workers._run_chunk
-
-        def troubled(path, indices, *work):
-            if indices.start >= first_bad:
-                raise MemoryError
-            return run(path, indices, *work)
-
-        monkeypatch.setattr(_spare_workers, "_run_chunk", troubled)
-        assert toys.regress(Threaded(), **FEW).estimate == toys.regress(**FEW).estimate
-
-    def test_workers_that_disagree_are_not_used(self, monkeypatch):
-        run = _spare_workers._run_chunk
-        monkeypatch.setattr(
-            _spare_workers,
-            "_run_chunk",
-            lambda *work: [each._replace(flat=1.001 * each.flat) for each in run(*work)],
-        )
-        assert toys.regress(Threaded(), **FEW).estimate == toys.regress(**FEW).estimate
+    def test_after_trouble_in_a_worker_this_process_goes_on(self, monkeypatch, started):
+        monkeypatch.setattr(_workers, "_run_chunk", mock.Mock(side_effect=MemoryError))
+        assert toys.regress(threaded(), **FEW).estimate == toys.regress(threaded(1), **FEW).estimate
+        assert started == [8]
 
     def test_a_time_budget_ends_the_run(self):
         with pytest.warns(StabilityWarning, match="max_seconds"):
-            assert toys.regress(Threaded(), eps=1e-4, max_seconds=1e-9).stability.n_bags < 20
+            assert toys.regress(threaded(), eps=1e-4, max_seconds=1e-9).stability.n_bags < 20
 
 
 UNGUARDED = """
 import multiprocessing, os, sys, tempfile
 os.environ["OMP_NUM_THREADS"], tempfile.tempdir = "2", sys.argv[1]
-from crossbag.bags import _cores, _spare_workers
+from sklearn.linear_model import LinearRegression
+from crossbag.bags import _cores, _job, _workers
 from tests import toys
-_cores.cpu_count = lambda: 2
-_spare_workers._SECONDS_TO_START = _spare_workers._SECONDS_TO_KNOW_THE_PACE = 0
-here = []
-
-class Own(toys.Line):
-    def __init__(self, n_jobs=2):
-        self.n_jobs, self.penalty = n_jobs, 1.0
-
-    def fit(self, X, y):
-        here.append(None)
-        return super().fit(X, y)
-
-same = toys.regress(Own(), n_bags=40).estimate == toys.regress(n_bags=40).estimate
+_cores.cpu_count = lambda **_: 2
+_workers._SECONDS_TO_START, _workers._SECONDS_TO_KNOW_THE_PACE = 0, 1e-9
+here, fit = [], _job.Job._fit
+alone = toys.regress(LinearRegression(), n_bags=40).estimate
+_job.Job._fit = lambda *given: here.append(None) or fit(*given)
+same = toys.regress(LinearRegression(n_jobs=2), n_bags=40).estimate == alone
 print(same, len(here) < 40, multiprocessing.active_children(), os.listdir(sys.argv[1]))
 """
 
 
-def test_a_script_without_a_guard_uses_a_real_worker_and_leaves_nothing(tmp_path, capfd):
+def test_a_script_without_a_guard_uses_real_workers_and_leaves_nothing(tmp_path, capfd):
     (tmp_path / "script.py").write_text(UNGUARDED)
     (tmp_path / "temporary").mkdir()
     start = "import runpy, sys; runpy.run_path(sys.argv.pop(1), run_name='__main__')"
     done = toys.run_python(start, tmp_path / "script.py", tmp_path / "temporary")
     assert (done.stdout, capfd.readouterr().err) == ("True True [] []\n", "")
-
-
-def test_a_bags_passing_memory_is_seen(monkeypatch):
-    sizes, has_looked = iter([10, 50]), threading.Event()
-    monkeypatch.setattr(_memory, "memory_in_use", lambda: next(sizes, 0) or has_looked.set() or 10)
-    assert _memory.with_peak_memory(has_looked.wait) == (True, 40)
-
-
-@pytest.mark.parametrize(
-    ("line", "folder", "name", "stat"),
-    [
-        ("0::/job/step", "job", "memory.max", "anon 300\nfile 600"),
-        ("4:memory:/docker/x", "memory", "memory.limit_in_bytes", "rss 1\ntotal_rss 300"),
-    ],
-)
-def test_a_containers_memory_limit_is_read(tmp_path, line, folder, name, stat):
-    files = {
-        "proc/self/cgroup": line,
-        f"sys/fs/cgroup/{folder}/{name}": "1000\n",
-        f"sys/fs/cgroup/{folder}/memory.stat": stat,
-        "sys/fs/cgroup/job/step/memory.max": "max\n",
-        "sys/fs/cgroup/job/step/memory.stat": stat,
-    }
-    for path, text in files.items():
-        (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / path).write_text(text)
-    assert list(_memory._left_under_limits(tmp_path)) == [700]

@@ -5,11 +5,13 @@ import pytest
 from sklearn.dummy import DummyRegressor
 
 from crossbag import CrossBag, Nuisance, cross_bag
+from crossbag._results import Scores
+from crossbag._types import Output
 from crossbag.adjustments._adjustment import Adjustments
 from crossbag.bags._pool import Layout, Pool
 from crossbag.learners._steps import Fit
-from crossbag.stability._final_stage import FinalStage, Scores
 from crossbag.stability._seed_error import Probe
+from crossbag.stability._statistic import Statistic
 from tests import toys
 
 
@@ -38,7 +40,9 @@ def test_too_many_predictions_are_refused_before_fitting():
 
 def pool_of(bags):
     """One prediction per row in each bag, or NaN where the row is in it."""
-    steps = [Fit("g", Nuisance(toys.Line(), toys.X[: len(bags[0])], toys.Y[: len(bags[0])]))]
+    steps = [
+        Fit(Output("g"), Nuisance(toys.Line(), toys.X[: len(bags[0])], toys.Y[: len(bags[0])]))
+    ]
     pool = Pool(steps, Layout(steps, len(bags[0])))
     for values in np.array(bags, dtype=float):
         pool.add(~np.isnan(values), np.nan_to_num(values))
@@ -59,9 +63,8 @@ def test_all_splits_of_a_mean_give_the_textbook_standard_error():
 
 
 def noise_of(pool):
-    return Probe(
-        Adjustments(pool), lambda p, seed: Scores(p["g"].mean()), FinalStage(), 0, False
-    ).measure(127)
+    statistic = Statistic(lambda p, seed: Scores(p[Output("g")].mean()))
+    return Probe(Adjustments(pool), statistic, 0, False).measure(127)
 
 
 def test_unequal_halves_are_weighted_by_their_share_of_the_bags():

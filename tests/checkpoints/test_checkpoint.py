@@ -11,9 +11,9 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from crossbag import CrossBag
+from crossbag import CrossBag, StabilityWarning
 from crossbag.bags._job import Job
-from crossbag.checkpoints import _checkpoint
+from crossbag.checkpoints import _checkpoint, _file
 from tests import toys
 from tests.fixtures.version_1 import run
 
@@ -196,8 +196,10 @@ def test_a_failed_save_keeps_the_last_one(path, monkeypatch):
         raise OSError("No space left on device")
 
     monkeypatch.setattr(np, "savez", full_disk)
-    with pytest.raises(OSError, match="No space"):
-        toys.regress(eps=EPS, checkpoint=path)
+    with pytest.warns(UserWarning, match="could not be saved: No space") as caught:
+        result = toys.regress(eps=EPS, checkpoint=path)
+    assert (len(caught), result.stability.converged) == (1, True)
+    assert list(path.parent.iterdir()) == [path]
     assert path.read_bytes() == before
 
 
@@ -221,3 +223,63 @@ def test_other_targets_reuse_the_bags_and_drop_the_checks(path, bags, columns):
     assert len(bags) == second.n_bags
     assert second.history[0]["n_bags"] == first.n_bags
     assert second.estimate == pytest.approx(run(columns, None).estimate, abs=0.02)
+
+
+def test_a_refused_rename_is_tried_again(path, monkeypatch, bags):
+    refusals, replace = iter([PermissionError(13, "Access is denied")] * 2), Path.replace
+
+    def refusing(source, target):
+        if error := next(refusals, None):
+            raise error
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", refusing)
+    assert (
+        toys.regress(eps=1, checkpoint=path).estimate
+        == toys.regress(eps=1, checkpoint=path).estimate
+    )
+    assert len(bags) == 32
+
+
+def test_a_second_run_on_one_file_is_refused_and_the_first_ends_whole(path, monkeypatch):
+    fit, refusals = Job._fit, []
+
+    def meanwhile(job, bag):
+        if bag.index in (0, 40):  # before and after the first save
+            with pytest.raises(ValueError, match="Another run is using") as refusal:
+                toys.regress(toys.Untouchable(), eps=1, checkpoint=path)
+            refusals.append(refusal)
+        return fit(job, bag)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Job, "_fit", meanwhile)
+        first = toys.regress(eps=EPS, checkpoint=path)
+    assert len(refusals) == 2
+    assert toys.regress(eps=EPS, checkpoint=path).stability == first.stability
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_any_damaged_byte_is_named_or_harmless(path):
+    expected = toys.regress(n_bags=16, checkpoint=path).estimate
+    whole, refused = path.read_bytes(), 0
+    # The headers at the start and the directory at the end have the most ways to fail.
+    for position in [*range(4, 200, 3), *range(len(whole) - 300, len(whole), 3)]:
+        path.write_bytes(whole[:position] + bytes([whole[position] ^ 1]) + whole[position + 1 :])
+        try:
+            assert toys.regress(n_bags=16, checkpoint=path).estimate == expected
+        except ValueError as error:
+            assert f"Cannot resume from {path}" in str(error)
+            refused += 1
+    assert refused > 50
+
+
+@pytest.mark.parametrize("change", [-1, 1])
+def test_a_file_of_another_method_allows_no_claim(path, monkeypatch, change):
+    with monkeypatch.context() as patch:
+        patch.setattr(_file, "METHOD", _file.METHOD + change)
+        toys.regress(eps=1, checkpoint=path)
+    expected = (
+        pytest.raises(ValueError, match="newer") if change > 0 else pytest.warns(StabilityWarning)
+    )
+    with expected:
+        assert not toys.regress(eps=1, checkpoint=path).stability.converged

@@ -11,10 +11,15 @@ import pytest
 from sklearn.linear_model import Ridge
 
 from crossbag import CrossBag, StabilityWarning
-from tests.fixtures import release_0_1_0, release_0_2_0, release_0_3_0
+from tests.fixtures import release_0_1_0, release_0_2_0, release_0_3_0, release_0_4_0
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-RELEASES = {"0.1.0": release_0_1_0, "0.2.0": release_0_2_0, "0.3.0": release_0_3_0}
+RELEASES = {
+    "0.1.0": release_0_1_0,
+    "0.2.0": release_0_2_0,
+    "0.3.0": release_0_3_0,
+    "0.4.0": release_0_4_0,
+}
 FIGURES = {
     f"{version}/{name}": figures
     for version in RELEASES
@@ -35,7 +40,7 @@ def load(name):
 def test_a_pickle_gives_its_old_figures(name):
     item, saved = load(name), FIGURES[f"{name}.pickle"]
     for opened in (item, pickle.loads(pickle.dumps(item))):
-        found = release_0_3_0.figures(name[6:], opened)
+        found = release_0_4_0.figures(name[6:], opened)
         np.testing.assert_allclose(found["values"], saved["values"], rtol=1e-9)
         for field, value in saved.get("report", {}).items():
             assert found["report"][field] == value
@@ -47,6 +52,7 @@ def test_stored_settings_keep_their_meaning():
     assert load("0.2.0/settings") == expected
     plain = CrossBag(rho="folds", fast_paths=False, top_up=False)
     assert load("0.3.0/settings") == [*expected, plain]
+    assert load("0.4.0/settings")[-1] == CrossBag(targets="effects", recalibrate=True)
 
 
 @in_each_release("doubleml", "composite")
@@ -66,15 +72,25 @@ def test_a_stored_estimator_refits_its_final_stage_and_keeps_its_report(name):
 def copied(name, folder):
     """The run behind a stored checkpoint, and a copy of that file."""
     version, run = name.split("/")
-    return getattr(RELEASES[version], run), Path(shutil.copy(FIXTURES / f"{name}.npz", folder))
+    return getattr(RELEASES[version], run, None) or getattr(release_0_4_0, run), Path(
+        shutil.copy(FIXTURES / f"{name}.npz", folder)
+    )
 
 
+FAILING_CANDIDATE = pytest.mark.filterwarnings(
+    "ignore::sklearn.exceptions.FitFailedWarning", "ignore:One or more of the test scores"
+)
+
+
+@FAILING_CANDIDATE
 @pytest.mark.parametrize(
     "name",
     [
         *(f"0.1.0/{run}" for run in ("planned", "econml")),
         *(f"0.2.0/{run}" for run in ("planned", "thinned", "chain", "subclass", "blend")),
         *(f"0.3.0/{run}" for run in ("planned", "stack", "blend")),
+        *(f"0.4.0/{run}" for run in ("planned", "stack", "blend", "recalibrated", "effects")),
+        *(f"0.4.0/{run}" for run in ("called", "invalid_grid", "valid_grid")),
     ],
 )
 def test_a_finished_checkpoint_gives_its_old_answer(name, tmp_path, bags):
@@ -84,7 +100,7 @@ def test_a_finished_checkpoint_gives_its_old_answer(name, tmp_path, bags):
         assert report.converged
         assert report.estimate == pytest.approx(saved["estimate"], abs=1e-12)
         assert len(report.history) == len(saved["history"])
-    assert not bags
+    assert len(bags) == 8 * ("grid" in name)  # a search's last bags are compared, once
 
 
 def test_bags_in_which_a_learner_was_skipped_keep_their_limit(tmp_path):
@@ -97,7 +113,7 @@ def test_bags_in_which_a_learner_was_skipped_keep_their_limit(tmp_path):
 @in_each_release("planned")
 def test_a_checkpoint_with_a_plan_follows_it_to_a_tighter_tolerance(name, tmp_path, bags):
     saved, (run, path) = FIGURES[f"{name}.npz"], copied(name, tmp_path)
-    plans = {"0.1.0": [4, 4, 9], "0.2.0": [8, 6, 40], "0.3.0": [8, 6, 40]}
+    plans = {"0.1.0": [4, 4, 9], "0.2.0": [8, 6, 40], "0.3.0": [8, 6, 40], "0.4.0": [8, 6, 40]}
     report = run(path, eps=0.03)
     assert report.converged
     assert (bags[0].index, [*bags[0].members.plan.values()]) == (saved["n_bags"], plans[name[:5]])
@@ -110,7 +126,7 @@ def test_a_candidate_that_was_retired_stays_retired(tmp_path, bags):
     report = run(path, eps=0.018)
     assert report.converged
     assert bags[0].index == saved["n_bags"]
-    assert all("g, low" in bag.retired for bag in bags)
+    assert all("g, low" in map(str, bag.retired) for bag in bags)
     assert report.estimate == pytest.approx(saved["estimate"], abs=saved["eps"][0])
 
 
@@ -182,3 +198,30 @@ def test_an_old_doubly_robust_iv_run_goes_on_as_a_new_one_would(tmp_path, bags):
     run, path = copied("0.2.0/driv", tmp_path)
     assert run(path, 40).estimate == pytest.approx(run(None, 40).estimate, abs=1e-9)
     assert bags[0].index == 32
+
+
+@FAILING_CANDIDATE
+@pytest.mark.filterwarnings("ignore:The estimate is not seed-stable")
+@pytest.mark.parametrize("name", ["0.3.0/invalid_grid", "0.4.0/one_label"])
+def test_wrong_bags_in_the_current_format_allow_no_claim(name, tmp_path):
+    run, path = copied(name, tmp_path)
+    for n_bags in (32, 36):  # the second time from the file as this release saved it
+        with pytest.warns(StabilityWarning, match="32 bags from an earlier crossbag"):
+            report = run(path, n_bags)
+        assert not report.converged
+    assert abs(report.estimate - run(None, 36).estimate) > 0.3
+
+
+def test_a_sound_search_from_the_same_release_keeps_its_claim(tmp_path):
+    run, path = copied("0.3.0/valid_grid", tmp_path)
+    report = run(path, 36)
+    assert report.converged
+    assert report.estimate == pytest.approx(run(None, 36).estimate, abs=1e-12)
+
+
+@pytest.mark.parametrize("name", ["recalibrated", "effects", "called"])
+def test_a_checkpoint_goes_on_to_a_tighter_tolerance(name, tmp_path, bags):
+    saved, (run, path) = FIGURES[f"0.4.0/{name}.npz"], copied(f"0.4.0/{name}", tmp_path)
+    report = run(path, 0.17)
+    assert (report.converged, bags[0].index) == (True, saved["n_bags"])
+    assert (np.abs(report.estimate - saved["estimate"]) < saved["eps"]).all()

@@ -11,6 +11,7 @@ EVERY_SINGLE_MODEL = """
     _dml_data _is_cluster_data _learner _params _predict_method _check_fit _nuisance_est _est_coef
     _compute_score _compute_score_deriv _initialize_arrays _i_treat _i_rep _n_folds _smpls
     _smpls_cluster _n_obs_sample_splitting _format_resampling_info_str _framework _all_se
+    _se_causal_pars
 """
 COMPOSITE = "_dml_data _n_folds "
 QUANTILE = "_treatment _compute_ipw_score _coef_start_val _ps_processor "

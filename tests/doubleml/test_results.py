@@ -62,7 +62,7 @@ def test_contrasts_and_aggregations(name, result, frameworks):
 )
 def test_numbers_without_standard_errors_need_eps_before_any_fit(result, names):
     with pytest.raises(ValueError, match=r"no standard errors, so it needs eps"):
-        irm(result, Untouchable())
+        irm(result, Untouchable(), eps_se=0.1)
     model = irm(result, eps=9, eps_se=None, n_bags=None)
     assert (model.stability.names, model.stability.estimate[0]) == (names, model.coef[0])
 

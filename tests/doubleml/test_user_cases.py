@@ -1,5 +1,6 @@
 """Inputs of the kinds that users report."""
 
+import doubleml
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
 
+import crossbag.doubleml
 from crossbag import CrossBag, StabilityWarning
 from crossbag.doubleml import DoubleMLIRM, DoubleMLPLIV, DoubleMLPLR
 from crossbag.patching import _drop_in
@@ -223,3 +225,20 @@ def test_a_warning_about_a_learner_gives_its_own_name():
         caught.clear()
         model.fit()
     assert all("WithoutTags() is (probably) neither" in str(each.message) for each in caught)
+
+
+def test_an_erratic_learner_that_the_score_never_reads_costs_no_claim():
+    rng = np.random.default_rng(1)
+    X, d = rng.normal(size=(300, 10)), 1 * (np.arange(300) < 22)
+    data = doubleml.DoubleMLData.from_arrays(X, d + X[:, 0] + rng.normal(size=300), d)
+
+    def fit(score):
+        settings = CrossBag(eps_se=2, max_bags=64, random_state=0)
+        learners = toys.Line(1e-9), toys.LineClassifier()
+        return crossbag.doubleml.DoubleMLIRM(
+            data, *learners, score=score, resampling=settings
+        ).fit()
+
+    assert fit("ATTE").stability.converged
+    with pytest.warns(StabilityWarning, match="too small for learner 'ml_g1'"):
+        fit("ATE")

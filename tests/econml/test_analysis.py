@@ -16,7 +16,7 @@ from sklearn.preprocessing import scale
 
 import crossbag
 from crossbag import CrossBag, StabilityWarning
-from crossbag.econml import CausalAnalysis, CausalForestDML, _analysis, _grown
+from crossbag.econml import CausalAnalysis, CausalForestDML, _analysis, _final_forest
 from crossbag.econml._inputs import order_by_content
 from crossbag.patching import _fit_log
 
@@ -98,7 +98,7 @@ def test_a_forest_is_held_to_the_doubly_robust_effect_that_the_host_shows(monkey
 
     estimator, tune = _analysis._estimator, CausalForestDML.tune
     monkeypatch.setattr(_analysis, "_estimator", small)
-    monkeypatch.setattr(_grown, "PROBE_TREES", 8)
+    monkeypatch.setattr(_final_forest, "PROBE_TREES", 8)
     monkeypatch.setattr(
         CausalForestDML, "tune", lambda *a, **k: tune(*a, **k, params={"max_depth": [2]})
     )

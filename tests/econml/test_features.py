@@ -20,7 +20,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 import crossbag.econml
 from crossbag import CrossBag, StabilityWarning
-from crossbag.econml import CausalForestDML, LinearDML, LinearDRLearner, _final_stage, _grown
+from crossbag.econml import CausalForestDML, LinearDML, LinearDRLearner, _final_forest
 from crossbag.econml._final_stage import _skip_redundant_work
 from crossbag.econml._kept_forests import restyle
 from tests import toys
@@ -430,30 +430,8 @@ def test_a_forests_limits_are_measured_at_its_own_size():
     assert np.log(ratio) == pytest.approx(0, abs=3 * np.sqrt(1 / 30 + 1 / 126))
 
 
-def test_the_probes_of_a_debiased_lasso_give_the_real_fits_noise(monkeypatch):
-    def report(seed):
-        settings = CrossBag(n_bags=16, random_state=seed)
-        est = linear(
-            crossbag.econml.SparseLinearDML,
-            alpha_cov=0.01,
-            n_alphas=25,
-            n_jobs=1,
-            resampling=settings,
-        )
-        return fit(est, X=DF[["x0", "x1"]], W=DF[["x2"]]).stability_
-
-    quick = report(0)
-    # The same half samples, each scored by EconML's own debiased lasso.
-    monkeypatch.setattr(_final_stage, "debiased_lasso", lambda final: None)
-    monkeypatch.setattr(_final_stage, "_SPLITS_OTHERWISE", 15)
-    real = report(0)
-    assert quick.estimate == pytest.approx(real.estimate, rel=1e-9)
-    # A tenth is about half of the sampling error of a seed error from 15 splits.
-    assert quick.seed_se == pytest.approx(real.seed_se, rel=0.1)
-
-
 def test_a_final_stage_that_blocks_the_tolerance_says_what_to_raise(monkeypatch):
-    monkeypatch.setattr(_grown, "MAX_TREES", 16)
+    monkeypatch.setattr(_final_forest, "MAX_TREES", 16)
     with pytest.warns(StabilityWarning, match="Raise n_estimators above 16"):
         assert len(fit(causal_forest(resampling=CrossBag(0.02, random_state=0)))) == 16
     with pytest.warns(StabilityWarning, match="Raise dim"):

@@ -4,15 +4,21 @@ import econml.dml
 import numpy as np
 import pytest
 from doubleml_cases import frame
+from econml.sklearn_extensions.linear_model import DebiasedLasso
 from econml.sklearn_extensions.model_selection import ModelSelector
 from econml_cases import CASES
+from sklearn.base import BaseEstimator
+from sklearn.decomposition import PCA
+from sklearn.ensemble import RandomForestRegressor
 from sklearn.kernel_approximation import Nystroem, RBFSampler
-from sklearn.linear_model import LassoCV
+from sklearn.linear_model import LassoCV, LinearRegression
+from sklearn.pipeline import make_pipeline
 from sklearn.random_projection import GaussianRandomProjection
 from sklearn.tree import DecisionTreeRegressor
 
+import crossbag.econml
 from crossbag import CrossBag, StabilityWarning
-from crossbag.econml import DML, CausalForestDML, DynamicDML, LinearDML, LinearDRLearner
+from crossbag.econml import DML, CausalForestDML, DynamicDML, LinearDML, LinearDRLearner, _fit
 from tests import toys
 
 DF = frame(300)
@@ -129,3 +135,53 @@ def test_a_nuisance_model_that_learns_by_itself_is_refused():
 
     with pytest.raises(NotImplementedError, match="Centring learns from the data"):
         Mine(**LINES, resampling=CrossBag()).fit(DF.y, DF.dose, W=W)
+
+
+class GloballyRandom(BaseEstimator):
+    """Nothing in its arguments shows that it is random."""
+
+    def fit(self, X, y=None):
+        self.scales_ = np.random.uniform(-1, 1, (X.shape[1], 1))
+        return self
+
+    def transform(self, X):
+        return X @ self.scales_
+
+
+@pytest.mark.filterwarnings("ignore:The KFold algorithm failed")
+@pytest.mark.parametrize(
+    "final",
+    [
+        DebiasedLasso(n_alphas=20, n_alphas_cov=2),  # the host's weights make its folds random
+        LinearRegression(),
+    ],
+    ids=lambda final: type(final).__name__,
+)
+def test_a_final_stages_noise_is_observed(final):
+    X = toys.X[:, :1] + 0.5 * np.random.default_rng(0).normal(size=(120, 4))
+    settings = CrossBag(
+        9, n_bags=12, rho=0.3, random_state=0, targets=lambda est: est.effect(X[:1])
+    )
+    est = crossbag.econml.NonParamDML(
+        model_y=toys.Line(), model_t=toys.Line(), model_final=final, resampling=settings
+    )
+    with pytest.warns(StabilityWarning, match="too few"):
+        report = est.fit(toys.Y, toys.D, X=X).stability_
+    assert (report.final_stage_seed_se[0] > 1e-4) == isinstance(final, DebiasedLasso)
+
+
+@pytest.mark.parametrize(
+    "step", [GloballyRandom(), PCA(1, random_state=0)], ids=["random", "fixed"]
+)
+def test_noise_before_a_final_forest_is_observed(step, monkeypatch):
+    found = []
+    monkeypatch.setattr(_fit, "solve", lambda problem, *_: found.append(problem) or 1 / 0)
+    est = crossbag.econml.DRLearner(
+        model_regression=toys.Line(),
+        model_propensity=toys.LineClassifier(),
+        model_final=make_pipeline(step, RandomForestRegressor(8)),
+        resampling=CrossBag(),
+    )
+    with pytest.raises(ZeroDivisionError):
+        est.fit(toys.Y, toys.D, X=toys.X)
+    assert found[0].statistic.stage.is_reseeded == isinstance(step, GloballyRandom)

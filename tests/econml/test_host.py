@@ -3,7 +3,7 @@
 import econml.policy
 import pytest
 from econml.grf import CausalForest
-from econml.sklearn_extensions.linear_model import DebiasedLasso
+from econml.grf._base_grf import BaseGRF
 from econml.solutions.causal_analysis import CausalAnalysis
 from econml_cases import CASES
 
@@ -46,9 +46,8 @@ def owners():
         (panel._ortho_learner_model_final, "_model_final_trained"),
         (econml.policy.DRPolicyTree, "_gen_drpolicy_learner"),
         (econml.policy.DRPolicyForest, "_gen_drpolicy_learner"),
-        (forest, "_predict_point_and_var _make_estimator subsample_random_seed_ slices_"),
+        (forest, "_predict_point_and_var subsample_random_seed_ slices_"),
         (analysis, "_cache _results"),
-        (DebiasedLasso, "_get_theta_hat _get_optimal_alpha"),
     ]
 
 
@@ -61,8 +60,8 @@ def test_every_private_name_that_is_used_is_looked_up(owners):
 
 
 def test_a_renamed_name_is_noticed(owners, monkeypatch):
-    monkeypatch.delattr(DebiasedLasso, "_get_theta_hat")
-    assert missing(owners) == ["DebiasedLasso._get_theta_hat"]
+    monkeypatch.delattr(BaseGRF, "_predict_point_and_var")
+    assert missing(owners) == ["CausalForest._predict_point_and_var"]
 
 
 def test_they_have_one_home():

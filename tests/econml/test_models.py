@@ -14,7 +14,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 import crossbag.econml
 from crossbag import CrossBag
-from crossbag.econml import _grown
+from crossbag.econml import _final_forest
 from tests import toys
 
 GIVEN_LEARNERS = [name for name in CASES if "auto" not in name]
@@ -97,7 +97,7 @@ def test_without_resampling_it_is_the_host(name):
 
 @pytest.mark.parametrize("name", GIVEN_LEARNERS)
 def test_default_scale_replay_score_and_copies(name, monkeypatch):
-    monkeypatch.setattr(_grown, "MAX_TREES", 40)
+    monkeypatch.setattr(_final_forest, "MAX_TREES", 40)
     case, data = CASES[name], CASES[name].data()
     est = case.fit(resampling=CrossBag(n_bags=8), random_state=3)
     assert est.stability_.seed == 3

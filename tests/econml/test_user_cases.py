@@ -6,6 +6,7 @@ from itertools import combinations
 
 import econml.dr
 import numpy as np
+import pandas as pd
 import pytest
 from doubleml_cases import frame
 from econml.inference import BootstrapInference
@@ -232,3 +233,12 @@ def test_a_known_propensity_may_be_one_row():
     assert ours.fit(toys.Y, toys.D, W=toys.X).ate() == pytest.approx(
         stock.fit(toys.Y, toys.D, W=toys.X).ate()
     )
+
+
+@pytest.mark.parametrize(("discrete", "name"), [(False, "T0 on Y0"), (True, "T0_1 on Y0")])
+def test_unnamed_series_get_plain_names(discrete, name):
+    model_t = toys.LineClassifier() if discrete else toys.Line()
+    est = crossbag.econml.LinearDML(
+        model_y=toys.Line(), model_t=model_t, discrete_treatment=discrete, cv=CrossBag(n_bags=8)
+    )
+    assert est.fit(pd.Series(toys.Y), pd.Series(toys.D), W=toys.X).stability_.names == (name,)

@@ -5,9 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.metrics.pairwise import rbf_kernel
 
-from crossbag import CrossBag, Nuisance, StabilityWarning, cross_bag
+from crossbag import CrossBag, Nuisance, StabilityWarning, SuperLearnerRegressor, cross_bag
 from tests import toys
 from tests.toys import D, Line, X, Y
 
@@ -168,3 +170,44 @@ def test_bad_input_fails_before_any_fit(options, message):
 def test_too_many_targets_are_refused():
     with pytest.raises(ValueError, match="60,000 targets"):
         toys.regress(statistic=lambda p: np.zeros(60_000), eps=1)
+
+
+@pytest.mark.parametrize(("no", "yes"), [(0, 1), (1, 2), (2, 3), (-1, 0), ("no", "yes")])
+def test_an_arm_with_one_label_gives_the_same_number_under_any_coding(no, yes):
+    took = np.where((toys.D == 1) & (toys.Y > 0), yes, no)
+    arms = {k: Nuisance(toys.LineClassifier(), toys.X, took, train=k == toys.D) for k in (0, 1)}
+    settings = CrossBag(n_bags=8, random_state=0)
+    pooled = cross_bag(arms, lambda p: (p[1] - p[0]).mean(), resampling=settings).predictions
+    assert not pooled[0].any()
+    assert pooled[1].mean() > 0.5
+
+
+def test_any_key_names_a_nuisance_or_a_candidate():
+    candidates = [(str({"penalty": k, "of": "g"}), toys.Line(k)) for k in (1, 9)]
+    learners = {"E[Y|X, A=0]": toys.Line(), "E[Y|X, A=1]": toys.Line(), "a: b": toys.Line()}
+    learners |= {0: SuperLearnerRegressor(candidates), f"0, {candidates[0][0]}": toys.Line(99)}
+    nuisances = {name: Nuisance(each, toys.X, toys.Y) for name, each in learners.items()}
+    result = cross_bag(
+        nuisances, lambda p: np.mean([*p.values()] * toys.Y), resampling=CrossBag(9, random_state=0)
+    )
+    assert list(result.predictions) == list(learners)
+    assert set(result.stability.noise_shares) == set(map(str, learners))
+    assert list(result.stability.learner_weights["0"]) == [name for name, _ in candidates]
+
+
+def test_max_bags_may_be_below_the_default_of_min_bags():
+    assert toys.regress(eps=9, max_bags=30, rho=0.3).stability.n_bags == 30
+
+
+@pytest.mark.parametrize(("size", "rho", "seen"), [(3, 0.5, 0.333), (2, 0.8, 0.5), (40, 0.5, 0.5)])
+def test_the_report_gives_the_share_that_the_learners_saw(size, rho, seen, bags):
+    report = toys.regress(n_bags=16, rho=rho, strata=np.arange(120) // size).stability
+    assert report.rho == seen == round(bags[0].in_bag.mean(), 3)
+    assert any("Bags held" in note for note in report.notes) == (seen != rho)
+
+
+def test_a_precomputed_kernel_is_cut_on_both_axes():
+    kernel = KernelRidge(kernel="precomputed")
+    given = toys.regress(kernel, features=rbf_kernel(toys.X), n_bags=8)
+    expected = toys.regress(KernelRidge(kernel="rbf"), n_bags=8)
+    np.testing.assert_allclose(given.predictions["g"], expected.predictions["g"], atol=1e-10)

@@ -168,7 +168,7 @@ def with_a_loser(**settings):
 
 def test_a_candidate_out_of_the_running_stops_costing_fits_and_keeps_the_limit(bags, tmp_path):
     report = with_a_loser()
-    fitted = [bag.index for bag in bags if "g, loser" not in bag.retired]
+    fitted = [bag.index for bag in bags if "g, loser" not in map(str, bag.retired)]
     assert fitted == list(range(len(fitted)))
     assert len(fitted) + 20 < report.n_bags
     whole = with_a_loser(n_bags=report.n_bags, eps=1)

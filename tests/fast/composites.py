@@ -32,7 +32,7 @@ from crossbag import CrossBag, Nuisance, cross_bag
 from crossbag._warnings import cause_of
 from crossbag.doubleml import DoubleMLPLR
 from crossbag.econml import LinearDML
-from crossbag.fast import Stage, StandIn
+from crossbag.fast import StandIn, TrialPhase
 from crossbag.fast._agreement import TOLERANCE
 from tests.fast.penalised.cases import penalty_options, pick
 
@@ -231,7 +231,7 @@ def _with_scikit_learns_trees(stack):
 
     def answered(self, *args):
         reason = attempt(self, *args)
-        if not reason and self.grows_trees and self.permit.stage is Stage.IN_USE:
+        if not reason and self.grows_trees and self.permit.phase is TrialPhase.IN_USE:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 self._answering = self._fitted_original()

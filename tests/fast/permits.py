@@ -4,7 +4,7 @@ import copy
 import warnings
 from typing import NamedTuple
 
-from crossbag.fast import Permit, Record, Stage, put_stand_ins, recording
+from crossbag.fast import Permit, Record, TrialPhase, put_stand_ins, recording
 
 
 class _Everything(set):
@@ -15,7 +15,7 @@ class _Everything(set):
 def quick(model):
     """A copy whose stand-ins are used unchecked, for a test to judge what they predict."""
     model = copy.deepcopy(model)
-    permit = Permit(Stage.IN_USE)
+    permit = Permit(TrialPhase.IN_USE)
     permit.passed = _Everything()
     put_stand_ins(model, permit)
     return model

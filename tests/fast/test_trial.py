@@ -60,9 +60,10 @@ def econml(forest, fast_paths=True):
     return est.fit(Y, D, W=X)
 
 
-@pytest.mark.parametrize("seed", range(16))
-def test_a_random_composite_does_what_it_does_without_fast_paths(seed):
-    composites.check(seed, threads=seed % 4 == 3)
+@pytest.mark.parametrize("seeds", [range(8), range(8, 16)], ids=str)
+def test_random_composites_do_what_they_do_without_fast_paths(seeds):
+    outcomes = [composites.check(seed, threads=seed % 4 == 3) for seed in seeds]
+    assert outcomes.count("fast path") >= 2, outcomes
 
 
 # Places
@@ -162,7 +163,7 @@ def test_the_verdict_under_threads_is_that_without():
 def test_settings_of_a_kind_that_was_not_compared_are_left_to_scikit_learn():
     model = quick(Lasso(0.1))
     assert compared(model, X, Y).n_passed
-    model.permit.stage = fast.Stage.IN_USE
+    model.permit.phase = fast.TrialPhase.IN_USE
     assert model.set_params(alpha=0.2).fit(X, Y).is_quick_
     assert not model.set_params(positive=True).fit(X, Y).is_quick_
     assert not QuickLasso(0.1).fit(X, Y).is_quick_
@@ -222,7 +223,7 @@ def test_a_filter_for_scikit_learns_modules_hides_a_fast_paths_warning():
 def test_a_solver_that_stops_short_only_in_later_bags_warns_of_those():
     model = quick(Lasso(0.001, max_iter=20))
     assert not compared(model, np.c_[X, np.cos(np.arange(120))], Y).mismatch
-    model.permit.stage = fast.Stage.IN_USE
+    model.permit.phase = fast.TrialPhase.IN_USE
     for _ in range(2):  # the second time in the words that it has kept
         with pytest.warns(ConvergenceWarning, match="Objective did not converge"):
             assert model.fit(TWINS["features"], Y).is_quick_

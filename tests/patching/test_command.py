@@ -118,9 +118,9 @@ def test_a_script_that_fails_shows_its_own_traceback(tmp_path):
     [
         ([], "name the script"),
         (["missing.py"], "cannot read the script missing.py"),
-        (["--rho", "2", "job.py"], "--rho must lie strictly between 0 and 1"),
+        (["--rho", "2", "job.py"], "--rho: rho must lie strictly between 0 and 1"),
         (["--rho", "half", "job.py"], "--rho: give a number or 'folds'"),
-        (["--seed", "-1", "job.py"], "--seed must be at least 0"),
+        (["--seed", "-1", "job.py"], "--seed: random_state must be at least 0"),
         (["--eps", "1", "job.py"], "unrecognized arguments: --eps"),
         (["--report", "no/fits.json", "job.py"], "its folder does not exist"),
         (["--report", "job.py", "job.py"], "it is the script"),

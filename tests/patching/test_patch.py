@@ -1,4 +1,7 @@
 import pickle
+import sys
+import types
+from importlib.machinery import ModuleSpec
 
 import doubleml
 import doubleml.irm.irm
@@ -6,6 +9,7 @@ import doubleml_cases
 import econml.dml
 import econml.orf
 import econml_cases
+import joblib
 import numpy as np
 import pytest
 from doubleml import DoubleMLIRM as ImportedEarlier
@@ -161,3 +165,46 @@ def test_models_made_under_the_patch_open_in_a_new_process(tmp_path):
         (tmp_path / "saved").write_bytes(pickle.dumps((model, est)))
     expected = f"{model.summary} {model.stability} {est.ate([[0.5]])} {est.stability_}\n"
     assert toys.run_python(LOADER, tmp_path / "saved").stdout == expected
+
+
+def is_cross_bagged(seed):
+    data = doubleml.DoubleMLData.from_arrays(toys.X, toys.Y, toys.D)
+    return 1.0 * hasattr(doubleml.DoubleMLPLR(data, toys.Line(), toys.Line()), "stability")
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+def test_an_audits_workers_are_patched_for_as_long_as_this_process_is(backend):
+    def in_workers():
+        with joblib.parallel_config(backend):
+            return crossbag.seed_audit(is_cross_bagged, 4, n_jobs=2).estimates.tolist()
+
+    with crossbag.patch(CrossBag()):
+        assert in_workers() == [1] * 4
+        assert is_cross_bagged(0)
+    assert in_workers() == [0] * 4
+
+
+@pytest.mark.filterwarnings("ignore:DRtester has been renamed")
+def test_an_old_name_that_stays_on_folds_warns():
+    from econml.validate.drtester import DRtester
+
+    with crossbag.patch(CrossBag()), pytest.warns(UserWarning, match="present name, DRTester"):
+        DRtester(model_regression=toys.Line(), model_propensity=toys.LineClassifier(), cate=None)
+
+
+def test_a_model_on_a_later_base_class_of_doubleml_warns(monkeypatch):
+    module = types.ModuleType("doubleml.double_ml_base")
+    module.__spec__ = ModuleSpec(module.__name__, None)
+    code = """
+class DoubleMLBase:
+    def __init__(self): pass
+class PLR(DoubleMLBase):
+    def __init__(self): super().__init__()
+def for_its_own_ends(): return PLR()
+"""
+    exec(code, vars(module))
+    monkeypatch.setitem(sys.modules, module.__name__, module)
+    with crossbag.patch(CrossBag()):
+        module.for_its_own_ends()
+        with pytest.warns(UserWarning, match="PLR is not cross-bagged"):
+            module.PLR()

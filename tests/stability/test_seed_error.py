@@ -51,20 +51,22 @@ def test_a_step_at_the_limit_is_never_called_stable():
 
 
 @pytest.mark.filterwarnings("ignore::crossbag.StabilityWarning")
-@pytest.mark.parametrize("eps", [0.001, 0.02])
-def test_claims_about_a_weighted_median_survive_reruns(eps):
+def test_claims_about_a_weighted_median_survive_reruns():
     order = np.argsort(Y)
 
     def median(p):
         weights = np.exp(p["g"] / 4)[order]
         return Y[order][np.searchsorted(np.cumsum(weights), weights.sum() / 2)]
 
-    settings = {"eps": eps, "delta": 0.05, "max_bags": 128}
+    settings = {"delta": 0.05, "n_bags": 64, "eps": 1}
     runs = [toys.regress(toys.Noisy(), median, random_state=s, **settings) for s in range(40)]
     estimates = np.array([run.estimate for run in runs])
-    refuted = [run.stability.converged * (np.abs(estimates - run.estimate) >= eps) for run in runs]
-    assert np.ptp(estimates) > eps
-    assert np.mean(refuted) <= 0.05
+    # Each run claims every tolerance from the one that it reached, so test it at that one.
+    reached = np.array([run.stability.achieved_eps[0] for run in runs])
+    gaps = np.abs(estimates - estimates[:, None])
+    assert sum(run.stability.converged for run in runs) >= 30
+    assert np.median(reached) < 2 * np.ptp(estimates)
+    assert np.mean(gaps > reached[:, None]) <= 0.05
 
 
 def test_only_a_true_step_is_blamed():

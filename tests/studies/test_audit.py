@@ -96,8 +96,8 @@ def test_progress(capsys):
     [
         (lambda seed: 1 / (seed - 2), r"fit\(2\) failed: ZeroDivisionError"),
         (lambda seed: np.nan, "finite"),
-        (lambda seed: None, "finite"),
-        (lambda seed: Line(), "got Line"),
+        (lambda seed: None, "returned a NoneType"),
+        (lambda seed: Line(), "returned a Line"),
         (lambda seed: (1, -1), "as a list"),
         (lambda seed: [0] * (seed + 1), "1 estimates for seed 0, but 2"),
     ],

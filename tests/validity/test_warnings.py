@@ -20,7 +20,7 @@ import crossbag
 from crossbag import CrossBag, InferenceWarning, StabilityWarning, SuperLearnerRegressor
 from crossbag.doubleml import DoubleMLIIVM, DoubleMLIRM, DoubleMLPLIV, DoubleMLPLR
 from crossbag.econml import DMLIV, CausalForestDML, LinearDML, OrthoIV
-from crossbag.validity._instruments import FirstStage
+from crossbag.validity._instruments import InstrumentResiduals
 from crossbag.validity._overlap import _PENALTIES, _ridge
 from tests.toys import D, Line, X, Y
 
@@ -98,7 +98,7 @@ def test_the_ridge_leaves_each_row_out_as_scikit_learns_does():
 def test_the_first_stage_f_against_statsmodels(groups):
     robust = {"cov_type": "cluster", "cov_kwds": {"groups": groups, "use_correction": False}}
     fit = sm.OLS(Y, sm.add_constant(X)).fit(**({"cov_type": "HC0"} if groups is None else robust))
-    assert FirstStage(Y, X, groups=groups).f_statistic() == pytest.approx(fit.fvalue)
+    assert InstrumentResiduals(Y, X, groups=groups).f_statistic() == pytest.approx(fit.fvalue)
 
 
 def instrumented(name, x, y, d, z):

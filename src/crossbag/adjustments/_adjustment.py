@@ -5,13 +5,14 @@ function of the pool: the data decides their limit, and their noise is part of t
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from crossbag._types import Floats, Predictions
+from crossbag._types import Floats, Indices, Output, Predictions
 from crossbag.bags._pool import Pool
+from crossbag.learners._stacking import observed_values
 from crossbag.learners._steps import Fit
 
 #: Gives flat vectors, whose squares add up to the squared noise of some pooled predictions. It is a
@@ -25,7 +26,7 @@ class Adjustment(ABC):
 
     @abstractmethod
     def fitted(
-        self, pooled: Predictions, squares: Any = 0, retired: Collection[str] = ()
+        self, pooled: Predictions, squares: Any = 0, retired: Collection[Output] = ()
     ) -> Floats:
         """The numbers, as they would be without noise that has these ``squares``.
 
@@ -44,13 +45,52 @@ class Adjustment(ABC):
 class Combination(Adjustment):
     """A weighted mean of several learners' predictions, whose numbers are the weights."""
 
-    candidates: dict[str, Fit]
+    def __init__(
+        self, nuisance: Fit, candidates: Mapping[str, Fit], as_observed: Indices | None = None
+    ) -> None:
+        """Where the candidates predict at several tables, ``as_observed`` has each row's own."""
+        self.nuisance, self.candidates = nuisance, dict(candidates)
+        self._rows = rows = nuisance.training_rows
+        self._as_observed = None if as_observed is None else as_observed[rows]
+        self._observed = observed_values(nuisance.y[rows], nuisance.classes)
+        given = nuisance.weights
+        self._row_weights = None if given is None else np.ravel(given)[rows].astype(np.float64)
+
+    def _on_training_rows(self, pooled: Predictions) -> Floats:
+        at = (self._rows,) if self._as_observed is None else (self._rows, ..., self._as_observed)
+        values = [pooled[fit.name][at] for fit in self.candidates.values()]
+        return np.reshape(values, (len(values), *self._observed.shape))
+
+    def _errors(self, pooled: Predictions) -> Floats:
+        return self._squares(self._on_training_rows(pooled) - self._observed)
+
+    def squares(self, pooled: Predictions, noise: Predictions) -> Floats:
+        return self._squares(self._on_training_rows(noise))
+
+    @abstractmethod
+    def _squares(self, errors: Floats) -> Floats:
+        """What the weights are a function of, from errors by candidate, row and column."""
+
+    def applied(self, pooled: Predictions, numbers: Floats) -> Floats:
+        """The nuisance's predictions, without any table that was added for the weights' sake."""
+        pairs = zip(numbers, self.candidates.values(), strict=True)
+        values = np.asarray(sum(weight * pooled[fit.name] for weight, fit in pairs if weight))
+        shape = (len(values), *self.nuisance.shapes[self.nuisance.name])
+        if self._as_observed is not None:
+            n_tables = max(1, len(self.nuisance.features) - 1)
+            values = values[..., :n_tables]
+        # Rounding must not carry a probability past 1.
+        return (
+            values.reshape(shape)
+            if self.nuisance.classes is None
+            else np.minimum(values, 1).reshape(shape)
+        )
 
     @abstractmethod
     def losses(self, pooled: Predictions) -> Floats:
         """Each candidate's mean squared error, or Brier score."""
 
-    def out_of_the_running(self, mean: Predictions, halves: Sequence[Any]) -> Iterator[str]:
+    def out_of_the_running(self, mean: Predictions, halves: Sequence[Any]) -> Iterator[Output]:
         """The candidates that need no more fits, given ``gaps`` in pairs of halves of the pool."""
         return iter(())
 
@@ -58,7 +98,7 @@ class Combination(Adjustment):
         """How far each candidate is from getting any weight, if candidates can be retired."""
         return None
 
-    def too_noisy(self, pooled: Predictions, squares: Floats) -> Iterator[str]:
+    def too_noisy(self, pooled: Predictions, squares: Floats) -> Iterator[Output]:
         """The candidates to drop, because noise with these ``squares`` swamps their predictions."""
         return iter(())
 
@@ -114,7 +154,7 @@ class Adjustments:
         """The weights of each combination's candidates."""
         return self._fitted(self.combinations, self.pool.layout.unpack(flat), tuple)
 
-    def shares(self, flat: Floats) -> dict[str, float]:
+    def shares(self, flat: Floats) -> dict[Output, float]:
         """The weight of each learner that is a candidate, by the name of its predictions."""
         return {
             fit.name: float(weight)
@@ -132,7 +172,7 @@ class Adjustments:
 
         return noise
 
-    def too_noisy(self) -> list[str]:
+    def too_noisy(self) -> list[Output]:
         """The candidates that are still fitted, and whose pooled predictions do not settle."""
         if not self.combinations or self.pool.n_bags < _BAGS_TO_SETTLE:
             return []
@@ -143,7 +183,7 @@ class Adjustments:
         names = (name for each, total in pairs for name in each.too_noisy(pooled, total))
         return [name for name in names if name not in self.pool.retired]
 
-    def out_of_the_running(self) -> list[str]:
+    def out_of_the_running(self) -> list[Output]:
         """The candidates whose weight will be 0 in the limit too, and which need no more fits."""
         pool, unpack = self.pool, self.pool.layout.unpack
         if not self.combinations or pool.n_splits < _SPLITS_TO_RETIRE:

@@ -13,10 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from crossbag._types import Floats, Indices, Predictions
+from crossbag._types import Floats, Indices, Output, Predictions
 from crossbag.adjustments._adjustment import Adjustment
 from crossbag.adjustments._logistic import logistic_slope, softmax, with_mean
 from crossbag.adjustments._observed import table_as_observed
+from crossbag.bags._sampler import BagSampler
 from crossbag.learners._stacking import observed_values
 from crossbag.learners._steps import Fit
 
@@ -86,7 +87,7 @@ class LinearRecalibration(Recalibration):
         return self._variance(self.on_training_rows(noise))
 
     def fitted(
-        self, pooled: Predictions, squares: Any = 0, retired: Collection[str] = ()
+        self, pooled: Predictions, squares: Any = 0, retired: Collection[Output] = ()
     ) -> Floats:
         p = self.on_training_rows(pooled)
         variance, rounding = self._variance(p), (_ROUNDING * np.abs(p).max(axis=0)) ** 2
@@ -132,7 +133,7 @@ class LogisticRecalibration(Recalibration):
         )
 
     def fitted(
-        self, pooled: Predictions, squares: Any = 0, retired: Collection[str] = ()
+        self, pooled: Predictions, squares: Any = 0, retired: Collection[Output] = ()
     ) -> Floats:
         p, observed = self._probabilities(pooled), self._every_class(self._observed)
         occurs = observed.any(axis=0)
@@ -152,8 +153,8 @@ class LogisticRecalibration(Recalibration):
 
 
 def recalibrations(
-    nuisances: Iterable[Fit], unit_of_row: Indices
-) -> tuple[list[Recalibration], dict[str, str]]:
+    nuisances: Iterable[Fit], sampler: BagSampler
+) -> tuple[list[Recalibration], dict[Output, str]]:
     """One for each nuisance whose slope can be measured; and for each of the others, why not."""
     found: list[Recalibration] = []
     reasons = {}
@@ -167,5 +168,5 @@ def recalibrations(
             )
             continue
         kind = LinearRecalibration if fit.classes is None else LogisticRecalibration
-        found.append(kind(fit, seen, tables[seen], unit_of_row))
+        found.append(kind(fit, seen, tables[seen], sampler.unit_of_row))
     return found, reasons

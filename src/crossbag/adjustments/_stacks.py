@@ -1,15 +1,14 @@
 """Candidates for one nuisance, each pooled by itself and then combined."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from crossbag._types import Floats, Indices, Predictions
+from crossbag._types import Floats, Output, Predictions
 from crossbag.adjustments._adjustment import Combination
-from crossbag.learners._stacking import convex_weights, error_products, observed_values
-from crossbag.learners._steps import Fit
+from crossbag.learners._stacking import convex_weights, error_products
 
 # A candidate is retired if it trails by this many seed errors. On 15 splits, the chance that it has
 # weight in the limit is then 1 in 80,000, by Student's t.
@@ -23,50 +22,7 @@ _SWAMPED = 4
 _DECISIVE = 2.0
 
 
-class _Candidates(Combination):
-    def __init__(
-        self, nuisance: Fit, candidates: Mapping[str, Fit], as_observed: Indices | None = None
-    ) -> None:
-        """Where the candidates predict at several tables, ``as_observed`` has each row's own."""
-        self.nuisance, self.candidates = nuisance, dict(candidates)
-        self._rows = rows = nuisance.training_rows
-        self._as_observed = None if as_observed is None else as_observed[rows]
-        self._observed = observed_values(nuisance.y[rows], nuisance.classes)
-        given = nuisance.weights
-        self._row_weights = None if given is None else np.ravel(given)[rows].astype(np.float64)
-
-    def _on_training_rows(self, pooled: Predictions) -> Floats:
-        at = (self._rows,) if self._as_observed is None else (self._rows, ..., self._as_observed)
-        values = [pooled[fit.name][at] for fit in self.candidates.values()]
-        return np.reshape(values, (len(values), *self._observed.shape))
-
-    def _errors(self, pooled: Predictions) -> Floats:
-        return self._squares(self._on_training_rows(pooled) - self._observed)
-
-    def squares(self, pooled: Predictions, noise: Predictions) -> Floats:
-        return self._squares(self._on_training_rows(noise))
-
-    def _squares(self, errors: Floats) -> Floats:
-        """What the weights are a function of, from errors by candidate, row and column."""
-        raise NotImplementedError
-
-    def applied(self, pooled: Predictions, numbers: Floats) -> Floats:
-        """The nuisance's predictions, without any table that was added for the weights' sake."""
-        pairs = zip(numbers, self.candidates.values(), strict=True)
-        values = np.asarray(sum(weight * pooled[fit.name] for weight, fit in pairs if weight))
-        shape = (len(values), *self.nuisance.shapes[self.nuisance.name])
-        if self._as_observed is not None:
-            n_tables = max(1, len(self.nuisance.features) - 1)
-            values = values[..., :n_tables]
-        # Rounding must not carry a probability past 1.
-        return (
-            values.reshape(shape)
-            if self.nuisance.classes is None
-            else np.minimum(values, 1).reshape(shape)
-        )
-
-
-class Stack(_Candidates):
+class Stack(Combination):
     """Combines by the convex weights with the least squared error on the training rows."""
 
     def _squares(self, errors: Floats) -> Floats:
@@ -77,7 +33,7 @@ class Stack(_Candidates):
         return np.diag(self._errors(pooled))
 
     def fitted(
-        self, pooled: Predictions, squares: Any = 0, retired: Collection[str] = ()
+        self, pooled: Predictions, squares: Any = 0, retired: Collection[Output] = ()
     ) -> Floats:
         kept = np.array([fit.name not in retired for fit in self.candidates.values()])
         weights = np.zeros(len(kept))
@@ -93,7 +49,7 @@ class Stack(_Candidates):
         slopes = products @ (weights := convex_weights(products))
         return np.asarray((slopes - weights @ slopes) / np.diag(products).min() - _ROUNDING)
 
-    def out_of_the_running(self, mean: Predictions, halves: Sequence[Any]) -> Iterator[str]:
+    def out_of_the_running(self, mean: Predictions, halves: Sequence[Any]) -> Iterator[Output]:
         """The gap must be many times its own seed error, and hold in each half of the pool."""
         first, second = np.moveaxis(np.array(halves), 1, 0)
         seed_se = np.sqrt(np.mean((first - second) ** 2, axis=0)) / 2
@@ -101,7 +57,7 @@ class Stack(_Candidates):
         is_out &= (np.minimum(first, second) > 0).all(axis=0)
         return (fit.name for fit, out in zip(self.candidates.values(), is_out, strict=True) if out)
 
-    def too_noisy(self, pooled: Predictions, squares: Floats) -> Iterator[str]:
+    def too_noisy(self, pooled: Predictions, squares: Floats) -> Iterator[Output]:
         """Least squares on as many features as rows has no mean, so no number of bags settles it.
 
         Its weight would stay tiny and random, and cost the whole stack its claim.
@@ -111,7 +67,7 @@ class Stack(_Candidates):
         return (fit.name for fit, out in zip(self.candidates.values(), is_out, strict=True) if out)
 
 
-class Blend(_Candidates):
+class Blend(Combination):
     """For a choice of one learner that is too close to call, which would flip with the seed.
 
     Candidate k has the weight prod_l clip(1 - z_kl / 2, 0, 2), normalised, where z_kl is the
@@ -125,7 +81,7 @@ class Blend(_Candidates):
         return np.asarray(np.average(self._errors(pooled), axis=1, weights=self._row_weights))
 
     def fitted(
-        self, pooled: Predictions, squares: Any = 0, retired: Collection[str] = ()
+        self, pooled: Predictions, squares: Any = 0, retired: Collection[Output] = ()
     ) -> Floats:
         errors = self._errors(pooled) - squares
         gaps = (errors[:, None] - errors) * (1 if self._row_weights is None else self._row_weights)

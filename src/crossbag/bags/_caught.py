@@ -72,7 +72,7 @@ def collect(bag: Bag) -> dict[str, Caught]:
         if str(message) == _INTERRUPTED:
             raise KeyboardInterrupt from None
         nearest = next(filter(_can_be_raised_again, category.__mro__))
-        item = Caught(bag.working, _name_of(nearest), str(message))
+        item = Caught(str(bag.working), _name_of(nearest), str(message))
         caught.setdefault(item.kind, item)
 
     warnings.showwarning = record

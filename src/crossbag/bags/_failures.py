@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import bdtrc
 
+from crossbag._types import Output
 from crossbag.bags._rare_sets import in_covariates
-from crossbag.learners._bag import Bag, Failure, LearnerError, Tally
+from crossbag.learners._bag import FAILED, RANDOM_ROWS, ROWS_ADDED, Bag, LearnerError
 from crossbag.learners._steps import Fit
 
 # A message names this many, to stay readable.
@@ -18,15 +19,15 @@ _MOST_FAILING = 1 / 4
 _LEVEL = 0.001
 
 
-def count_random_rows(bag: Bag, failure: Failure) -> None:
-    bag.failure = failure
-    bag.tally[Tally.FAILED + failure.learner] = 1
-    bag.tally[Tally.RANDOM_ROWS] = bag.tally.pop(Tally.ROWS_ADDED, 0)
+def count_random_rows(bag: Bag, learner: Output, error: str) -> None:
+    bag.failure = learner, error
+    bag.tally[f"{FAILED}{learner}"] = 1
+    bag.tally[RANDOM_ROWS] = bag.tally.pop(ROWS_ADDED, 0)
 
 
 def _failed_bags(tally: Counter[str]) -> Counter[str]:
-    found = (key for key in tally if key.startswith(Tally.FAILED))
-    return Counter({key.removeprefix(Tally.FAILED): tally[key] for key in found})
+    found = (key for key in tally if key.startswith(FAILED))
+    return Counter({key.removeprefix(FAILED): tally[key] for key in found})
 
 
 def too_many_failures(tally: Counter[str], n_before: int, rho: float) -> str:
@@ -48,7 +49,7 @@ def notes_on_random_rows(tally: Counter[str], n_bags: int) -> Iterator[str]:
         yield (
             f"Learner {names}{more} failed on {failed.total():,} of {n_bags:,} bags. Each of those "
             "was topped up with random rows until it ran, "
-            f"{tally[Tally.RANDOM_ROWS] / failed.total():.0f} on average."
+            f"{tally[RANDOM_ROWS] / failed.total():.0f} on average."
         )
 
 

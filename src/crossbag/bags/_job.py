@@ -8,21 +8,20 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from sklearn import config_context, get_config, set_config
+from sklearn import config_context, get_config
 
-from crossbag._types import Floats, Mask
+from crossbag._types import Floats, Mask, Output
 from crossbag.bags._caught import Caught, Filter, collect, follow, users_filters
 from crossbag.bags._failures import count_random_rows, explain_failure, too_many_failures
 from crossbag.bags._pool import Layout
 from crossbag.bags._sampler import BagSampler
 from crossbag.bags._top_up import remedies
-from crossbag.learners._bag import Bag, Failure, LearnerError, Tally
+from crossbag.learners._bag import Bag, LearnerError
 from crossbag.learners._global_state import isolated, repeated_after_imports, seed_global_state
 from crossbag.learners._logs import asks_for_logs, without_logs
 from crossbag.learners._members import MemberCounts
-from crossbag.learners._seeds import parts_of
 from crossbag.learners._steps import Fit, Step, fits_in
-from crossbag.learners._threads import thread_pools
+from crossbag.learners._threads import catboost_within_its_threads, thread_pools
 
 Result = TypeVar("Result")
 
@@ -32,8 +31,8 @@ class BagResult(NamedTuple):
     flat: Floats
     tally: Counter[str]
     warnings: list[Caught]
-    routes: dict[str, set[str]]
-    failure: Failure | None = None
+    routes: dict[Output, set[str]]
+    failure: tuple[Output, str] | None = None
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ class Job:
         self,
         indices: range,
         members: MemberCounts,
-        retired: Collection[str],
+        retired: Collection[Output],
         one_thread: bool = False,
     ) -> list[BagResult]:
         work: dict[str, Any] = {"members": members, "retired": retired, "one_thread": one_thread}
@@ -58,17 +57,12 @@ class Job:
             isolated(),
             config_context(**self.config),
             thread_pools().limit(limits=1) if one_thread else nullcontext(),
+            catboost_within_its_threads(),
         ):
             follow(self.filters)
-            results: list[BagResult] = []
-            for index in indices:
-                results.append(self.topped_up(index, self._fit, quick=True, **work)[1])
-                if self._has_fixed_parameters and Tally.ONE_CLASS not in results[-1].tally:
-                    # Every learner has now been validated, which is 6% of a linear model's time.
-                    set_config(skip_parameter_validation=True)
-            return results
+            return [self.topped_up(i, self._fit, quick=True, **work)[1] for i in indices]
 
-    def fitted_models(self, n_bags: int) -> list[dict[str, Any]]:
+    def fitted_models(self, n_bags: int) -> list[dict[Output, Any]]:
         with isolated():
             bags = [self.topped_up(i, self._fit, keeps_models=True)[0] for i in range(n_bags)]
         return [bag.models for bag in bags]
@@ -78,17 +72,7 @@ class Job:
         return fits_in(self.steps)
 
     @cached_property
-    def _has_fixed_parameters(self) -> bool:
-        """Whether all learners are scikit-learn's and none is a search, which hides errors."""
-        learners = [each.template for step in self.steps for each in step.learners.values()]
-        return all(
-            type(part).__module__.startswith("sklearn.")
-            and not type(part).__module__.startswith("sklearn.model_selection._search")
-            for part, _ in parts_of(learners)
-        )
-
-    @cached_property
-    def _verbose(self) -> set[str]:
+    def _verbose(self) -> set[Output]:
         learners = (pair for step in self.steps for pair in step.learners.items())
         return {name for name, learner in learners if asks_for_logs(learner.template)}
 
@@ -107,7 +91,7 @@ class Job:
                 return bag, fit(bag)
 
         trials: Iterator[list[int]] = iter([[]])
-        failures: dict[str, tuple[Bag, LearnerError]] = {}
+        failures: dict[Output, tuple[Bag, LearnerError]] = {}
         tried: set[int] = set()
         while (rows := next(trials, None)) is not None:
             bag = self.sampler.draw(self.seed, index, rows)
@@ -122,7 +106,7 @@ class Job:
         # A row that was tried stays in, since its outcome may be why that trial failed.
         for rows in self.sampler.random_rows(self.seed, index):
             bag = self.sampler.draw(self.seed, index, [*tried, *rows])
-            count_random_rows(bag, Failure(failed.working, str(failure)))
+            count_random_rows(bag, failed.working, str(failure))
             with suppress(LearnerError):
                 return attempt(bag)
         advice = self._advice(failed.working, failed) if explains else []
@@ -132,10 +116,10 @@ class Job:
         """Raise if bag ``index`` is one too many with random rows. ``tally`` is of those before."""
         if result.failure and (finding := too_many_failures(tally, index, self.sampler.rho)):
             with isolated(), without_logs():
-                advice = self._advice(result.failure.learner, self.sampler.draw(self.seed, index))
-            raise LearnerError("\n".join([result.failure.message, finding, *advice]))
+                advice = self._advice(result.failure[0], self.sampler.draw(self.seed, index))
+            raise LearnerError("\n".join([result.failure[1], finding, *advice]))
 
-    def _advice(self, name: str, bag: Bag) -> list[str]:
+    def _advice(self, name: Output, bag: Bag) -> list[str]:
         return [explain_failure(fit, bag) for fit in self.fits if fit.name == name]
 
     def _remedies(self, bag: Bag, rows: list[int]) -> Iterator[list[int]]:

@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 from scipy.linalg import hadamard
 
-from crossbag._types import Floats, Indices, Mask, Predictions
+from crossbag._types import Floats, Indices, Mask, Output, Predictions
 from crossbag.learners._steps import Step
 
 #: Rows times predicted columns. At this size the fewest groups take about 4 GB.
@@ -36,7 +36,7 @@ class Layout:
 
     def __init__(self, steps: Sequence[Step], n_rows: int) -> None:
         self.n_rows = n_rows
-        self.blocks: dict[str, tuple[slice, tuple[int, ...]]] = {}
+        self.blocks: dict[Output, tuple[slice, tuple[int, ...]]] = {}
         self.n_predictions = 0
         for step in steps:
             for name, shape in step.shapes.items():
@@ -81,7 +81,7 @@ class Pool:
         self.counts = np.zeros((n_groups, layout.n_rows), dtype=np.float32)
         self.n_bags = 0
         #: The candidates that are no longer fitted. Their predictions stay as they were.
-        self.retired: tuple[str, ...] = ()
+        self.retired: tuple[Output, ...] = ()
         self._frozen: Floats | None = None
         self._last_bounds: tuple[int, tuple[Floats, Floats]] | None = None
 
@@ -116,7 +116,7 @@ class Pool:
         used = len(self.group_sizes)
         return self.sums[:used].sum(axis=0) / self.counts[:used].sum(axis=0)[self.row_of]
 
-    def retire(self, names: Iterable[str]) -> None:
+    def retire(self, names: Iterable[Output]) -> None:
         self.retired, self._frozen = tuple(dict.fromkeys([*self.retired, *names])), None
 
     def group_mean(self, group: int) -> Floats:
@@ -175,7 +175,7 @@ class Pool:
         return np.bincount(self.row_of, squares, self.layout.n_rows).astype(np.float64)
 
     def erratic_rows(
-        self, mean: Floats, weights: Mapping[str, float], only: str = ""
+        self, mean: Floats, weights: Mapping[Output, float], only: Output | None = None
     ) -> tuple[Indices, float]:
         """The rows that some bag has missed by more than the target's range, worst first.
 
@@ -187,7 +187,7 @@ class Pool:
         """
         worst, squares = np.zeros(self.layout.n_rows), np.zeros(len(self.group_sizes))
         for name, width in self.layout.ranges.items():
-            if width and only in ("", name) and weights.get(name, 1) > 0:
+            if width and only in (None, name) and weights.get(name, 1) > 0:
                 span, width = self.layout.blocks[name][0], width / weights.get(name, 1)
                 largest = reduce(np.maximum, self._misses(span, mean)) / width
                 if len(positions := np.flatnonzero(largest > 1)):

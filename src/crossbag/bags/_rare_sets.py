@@ -52,7 +52,7 @@ def rare_sets(fit: Fit, largest: int, known: dict[Any, Any]) -> list[RareSet]:
     found = [RareSet(rows, f"training data for {fit.name!r}", "training rows", enough)]
     for held, label in _outcome_levels(fit, rows) if fit.has_own_target else ():
         found.append(RareSet(held, f"{label} for {fit.name!r}", "outcome", _ENOUGH_ROWS))
-    if not is_bounded(learner):
+    if not is_bounded(learner) and not fit.is_pairwise:
         key = id(fit.X), rows.tobytes(), reads_levels(learner)
         if key not in known:
             known[key] = list(in_covariates(fit.X, rows, fit.feature_names, key[2], largest))

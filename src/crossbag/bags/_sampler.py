@@ -11,7 +11,7 @@ import pandas as pd
 from crossbag._settings import CrossBag
 from crossbag._types import Array, Indices, Mask
 from crossbag.bags._top_up import TopUp, largest_at_risk, with_random_units
-from crossbag.learners._bag import Bag, RareSet, Tally
+from crossbag.learners._bag import ROWS_ADDED, Bag, RareSet
 
 # A level that is spread over clusters cannot be a stratum, so a bag that misses it is drawn again.
 # Not tuned: if half of all draws serve, this many fail once in 1e15.
@@ -100,6 +100,8 @@ class BagSampler:
         order = np.argsort(self.stratum, kind="stable")
         self.members = np.split(order, np.flatnonzero(np.diff(self.stratum[order])) + 1)
         self.sizes = [min(max(self._size(rho, len(m)), 1), len(m) - 1) for m in self.members]
+        #: The share of the units that a bag really gets, which small strata take away from rho.
+        self.share_drawn = sum(self.sizes) / self.n_units
         # A level that holds a whole stratum is in and out of every bag by construction.
         held = (pd.unique(unit[rows]) for rows in self.levels)
         whole = np.bincount(self.stratum)
@@ -164,7 +166,7 @@ class BagSampler:
         if rows := [*self.top_up.rows_for(bag.in_bag, rng), *further_rows]:
             size = bag.in_bag.sum()
             self._add(bag, rows)
-            bag.tally[Tally.ROWS_ADDED] = int(bag.in_bag.sum() - size)
+            bag.tally[ROWS_ADDED] = int(bag.in_bag.sum() - size)
         return bag
 
     def random_rows(self, seed: int, index: int) -> Iterator[list[int]]:
@@ -223,6 +225,7 @@ class TwoWaySampler(BagSampler):
         cells = np.unique(self.cell, return_counts=True)
         self._common_cells = cells[0][cells[1] > 1]
         self.crossed = self._second.unit
+        self.share_drawn = math.sqrt(self.share_drawn * self._second.share_drawn)
 
     @property
     def largest_rare_set(self) -> int:

@@ -4,19 +4,22 @@ The clock decides how large a round and its chunks are, and nothing else.
 """
 
 import math
+import multiprocessing
 import time
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from typing import Any
 
 from joblib import Parallel, delayed, effective_n_jobs
+from joblib.externals.loky import get_reusable_executor
 from joblib.parallel import get_active_backend
 
-from crossbag.bags._cores import cores_for_bags
+from crossbag._types import Output
+from crossbag.bags._cores import cores_for_bags, has_own_code
 from crossbag.bags._job import BagResult, Job
-from crossbag.bags._spare_workers import SharedCores
 from crossbag.learners._global_state import is_isolated
 from crossbag.learners._members import MemberCounts
+from crossbag.patching._patch import carried
 
 # The length of a round of bags. Not tuned: short enough for the progress bar, and in parallel long
 # beside the wait for the last worker.
@@ -25,20 +28,24 @@ _SECONDS_ALONE, _SECONDS_IN_PARALLEL = 0.25, 4.0
 _BYTES_PER_WORKER = 2**25
 # A worker's share of a round is cut no finer than this, since each chunk has to be sent.
 _MOST_PIECES = 16
+# A worker takes 2 to 3 seconds to import its libraries, so a shorter run has no use for one. Before
+# the second number, the pace is mostly that of the first bag, which has to warm up.
+_SECONDS_TO_START, _SECONDS_TO_KNOW_THE_PACE = 6.0, 0.5
 
 
-def _run_chunk(job: Any, indices: range, *work: Any) -> list[BagResult]:
+def _run_chunk(job: Any, patched: Any, indices: range, *work: Any) -> list[BagResult]:
     if not isinstance(job, Job):
         import ray
 
         job = ray.get(job[0])
-    return job.run(indices, *work, one_thread=True)
+    with patched():
+        return job.run(indices, *work, one_thread=True)
 
 
-def _run_in_thread(job: Job, indices: range, *work: Any) -> list[BagResult] | Exception:
+def _run_in_thread(*arguments: Any) -> list[BagResult] | Exception:
     """An error waits for the other threads, which hold this process's generators and filters."""
     try:
-        return _run_chunk(job, indices, *work)
+        return _run_chunk(*arguments)
     except Exception as error:
         return error
 
@@ -73,43 +80,62 @@ class Workers(ExitStack):
         self._job, self._n_jobs = job, n_jobs
         # Threads started from inside a bag would wait for ever for that bag to finish.
         self.count = 1 if is_isolated() else effective_n_jobs(n_jobs)
-        self._shared: SharedCores | None = None
-        if n_jobs is None and not is_isolated() and (cores := cores_for_bags(job)):
-            self.count, self._shared = cores, self.enter_context(SharedCores(job, cores))
+        #: The cores that the bags take from the learners, unasked.
+        self.taken = 0 if n_jobs is not None or is_isolated() else cores_for_bags(job)
+        self.count = self.taken or self.count
         self._parallel: Any = None
-        #: The bags for each worker in a round.
-        self._share = 1
+        #: The bags for each worker in a round, and the seconds spent on bags so far.
+        self._share, self._seconds = 1, 0.0
 
     def fit(
-        self, bags: range, members: MemberCounts, retired: Collection[str], deadline: float
+        self, bags: range, members: MemberCounts, retired: Collection[Output], deadline: float
     ) -> Iterator[BagResult]:
         """Stops after the round in which the monotonic clock passes ``deadline``."""
-        if self._shared:
-            yield from self._shared.fit(bags, deadline, members, retired)
-            return
-        start, stop = bags.start, bags.stop
-        usual = _SECONDS_ALONE if self.count == 1 else _SECONDS_IN_PARALLEL
         largest = max(1, _BYTES_PER_WORKER // (8 * max(1, self._job.layout.n_predictions)))
-        while start < stop and (left := deadline - time.monotonic()) > 0:
-            share = math.ceil(self._share * min(1, left / usual))
-            size = min(share * self.count, stop - start)
+        while bags and (left := deadline - time.monotonic()) > 0:
+            count = self._count_for(len(bags), left)
+            usual = _SECONDS_ALONE if count == 1 else _SECONDS_IN_PARALLEL
+            size = min(math.ceil(self._share * min(1, left / usual)) * count, len(bags))
             began = time.perf_counter()
-            results = self._round(start, size, members, retired)
-            pace = size / self.count / max(time.perf_counter() - began, 1e-6)
-            self._share = max(1, min(int(pace * usual), 16 * self._share, largest))
-            start += size
+            results = self._round(bags[:size], count, members, retired)
+            seconds = max(time.perf_counter() - began, 1e-6)
+            self._seconds, self._pace = self._seconds + seconds, size / count / seconds
+            self._share = max(1, min(int(self._pace * usual), 16 * self._share, largest))
+            bags = bags[size:]
             while results:
                 yield results.pop(0)
 
-    def _round(self, start: int, size: int, *work: Any) -> list[BagResult]:
-        if self.count == 1:
-            return self._job.run(range(start, start + size), *work)
+    def _count_for(self, n_bags: int, seconds_left: float) -> int:
+        """Workers that nobody asked for start only once the run has proved long."""
+        if not self.taken or self._parallel is not None:
+            return self.count
+        if self._seconds < _SECONDS_TO_KNOW_THE_PACE or seconds_left < _SECONDS_TO_START:
+            return 1
+        return self.count if self._seconds + n_bags / self._pace > _SECONDS_TO_START else 1
+
+    def _round(self, bags: range, count: int, *work: Any) -> list[BagResult]:
+        if count > 1:
+            try:
+                return self._in_parallel(bags, *work)
+            except Exception:
+                if not self.taken:
+                    raise
+                self.count = 1  # this process fits the rest, and so raises any error itself
+        return self._job.run(bags, *work, one_thread=bool(self.taken))  # type: ignore[misc]
+
+    def _in_parallel(self, bags: range, *work: Any) -> list[BagResult]:
         if self._parallel is None:
-            self._parallel = self.enter_context(Parallel(self._n_jobs, batch_size=1))
+            if self.taken and not multiprocessing.active_children():
+                self.callback(lambda: get_reusable_executor(reuse=True).shutdown(kill_workers=True))
+            self._parallel = self.enter_context(Parallel(self.taken or self._n_jobs, batch_size=1))
             self._sent = _send_once(self._job)
-        chunks = _chunks(start, start + size, self.count, math.ceil(self._share / _MOST_PIECES))
+            # Only the user's own code would build estimators in a bag, and a patch is slow to make.
+            self._patch = carried()
+            if self._patch is not nullcontext and not has_own_code(self._job):
+                self._patch = nullcontext
+        chunks = _chunks(bags.start, bags.stop, self.count, math.ceil(self._share / _MOST_PIECES))
         run = _run_in_thread if getattr(get_active_backend()[0], "uses_threads", 0) else _run_chunk
-        done = self._parallel(delayed(run)(self._sent, chunk, *work) for chunk in chunks)
+        done = self._parallel(delayed(run)(self._sent, self._patch, each, *work) for each in chunks)
         for chunk in done:
             if isinstance(chunk, Exception):
                 raise chunk

@@ -2,57 +2,47 @@
 
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import fields
 from functools import partial
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from crossbag._settings import CrossBag
 from crossbag._types import Floats
 from crossbag.bags._job import Job
 from crossbag.bags._pool import Pool
-from crossbag.checkpoints._file import Content, check_path, read, refusal, write
+from crossbag.checkpoints._file import Content, locked, read, refusal, write
 from crossbag.checkpoints._first_bag import agrees, first_bag, with_other_routes
 from crossbag.checkpoints._identity import identity, rule_digest
-from crossbag.checkpoints._state import State
-from crossbag.checkpoints._upgrades import upgraded, with_current_fields
+from crossbag.checkpoints._record import RunRecord
+from crossbag.checkpoints._upgrades import corrections_since, upgraded, with_current_fields
 from crossbag.learners._members import MemberCounts
-from crossbag.stability._final_stage import FinalStage
 from crossbag.stability._seed_error import Noise
+from crossbag.stability._statistic import FinalStage
 
 #: Short enough that a crash loses little work, and long beside the time that a save takes.
 SECONDS_BETWEEN_SAVES = 20.0
 
 
-class Seeding(NamedTuple):
-    """What a resumed run must know before it states its problem."""
-
-    seed: int
-    #: Whether that seed also replaces the user's in a featurizer of the treatment.
-    seeds_featurizer: bool = True
-
-
-def saved_seeding(settings: CrossBag) -> Seeding | None:
-    """Check the checkpoint's path, and read the seed from its file if there is one."""
-    path = check_path(settings.checkpoint)
-    if path is None or not path.exists():
+def saved_seeding(settings: CrossBag) -> tuple[int, bool] | None:
+    """Check the checkpoint's path. Its file gives the seed, and whether that seeds a featurizer."""
+    if settings.checkpoint is None:
         return None
-    saved = with_current_fields(read(path, with_arrays=False))
-    return Seeding(saved["seed"], saved["seeds_featurizer"])
+    with locked(settings.checkpoint) as path:
+        saved = path.exists() and with_current_fields(read(path, with_arrays=False))
+    return (saved["seed"], saved["seeds_featurizer"]) if saved else None
 
 
-class Checkpoint:
-    """The file of one run.
+class Checkpoint(ExitStack):
+    """The file of one run, which no other run can use until this one exits.
 
     A file is resumed only if it has the same bag settings, the same digests of the data and the
     learners (``_identity``), and the same predictions from the first bag (``_first_bag``).
     """
 
-    def __init__(
-        self, path: Path, job: Job, settings: CrossBag, stage: FinalStage, chooses_learners: bool
-    ) -> None:
-        self.path, self._job, self._settings, self._stage = path, job, settings, stage
-        self._chooses_learners = chooses_learners
+    def __init__(self, job: Job, settings: CrossBag, stage: FinalStage) -> None:
+        super().__init__()
+        self._job, self._settings, self._stage = job, settings, stage
         self._refit: Callable[[], list[Floats]] = partial(first_bag, job)
         names = ("forest_path", "top_up", "fast_paths")
         self._fields: Content = {
@@ -63,8 +53,11 @@ class Checkpoint:
         }
         self._first_bag: list[Floats] = []
         self._saved_at, self._saved = time.monotonic(), (0, 0)
+        #: What the user is to hear if the last save failed.
+        self.trouble = ""
+        self.path = self.enter_context(locked(settings.checkpoint or ""))
 
-    def load(self, most_bags: int) -> State | None:
+    def load(self, most_bags: int, chooses_learners: bool) -> RunRecord | None:
         """The saved run, or None if there is no file yet.
 
         If the tolerance or the limits have changed, it keeps its bags but not its measurements.
@@ -74,39 +67,43 @@ class Checkpoint:
             return None
         saved = with_current_fields(read(self.path))
         self._check_settings(saved, most_bags)
-        saved = upgraded(saved, self._job, self._chooses_learners, self._refit)
+        saved = upgraded(saved, self._job, chooses_learners, self._refit)
         for name, value in self._fields["identity"].items():
             if saved["identity"][name] != value:
                 raise refusal(self.path, f"it was made with other {name}")
-        state = self._state(saved)
+        record = self._record(saved)
         self._fields["seeds_featurizer"] = saved["seeds_featurizer"]
         self._first_bag = [values for name, values in saved.items() if name[:9] == "first_bag"]
         if "agrees" not in saved:  # an upgrade may have settled that in its own way
             refits = [self._refit, *with_other_routes(self._job)]
-            saved["agrees"] = any(agrees(self._first_bag, each, state.notices) for each in refits)
+            saved["agrees"] = any(agrees(self._first_bag, each, record.notices) for each in refits)
         if not saved["agrees"]:
             cause = "it was made with other learners: the same rows now give other predictions"
             raise refusal(self.path, cause)
+        record.corrections += corrections_since(saved, self._job, record)
         # A callable's code may be the same while its meaning has changed. With a final forest that
         # cannot be detected by evaluating it again, so its saved measurements are dropped.
         is_stale = callable(self._settings.targets) and self._stage.is_chaotic
         if saved["rule"] == self._fields["rule"] and not is_stale:
-            state.goal, state.last_checked = saved["goal"], saved.get("last_checked")
-            state.checks = [_noise(saved, f"check{i}_") for i in range(saved["n_checks"])]
-        return state
+            record.goal, record.last_checked = saved["goal"], saved.get("last_checked")
+            record.checks = [_noise(saved, f"check{i}_") for i in range(saved["n_checks"])]
+        return record
 
-    def _state(self, saved: Content) -> State:
+    def _record(self, saved: Content) -> RunRecord:
         pool = Pool(self._job.steps, self._job.layout, saved["n_groups"])
         used = len(saved["sums"])
         pool.sums[:used], pool.counts[:used] = saved.pop("sums"), saved.pop("counts")
         pool.n_bags = saved["n_bags"]
-        pool.retire(saved["retired"])
+        candidates = (name for name in pool.layout.blocks if name.candidate is not None)
+        pool.retire(name for name in candidates if str(name) in saved["retired"])
         members = MemberCounts.from_fields(saved)
-        state = State(pool, saved["seed"], members, goal=pool.n_bags, warnings=saved["warnings"])
-        state.tally.update(saved["tally"])
-        state.note_routes(saved["routes"])
-        state.corrections, state.notices = saved["corrections"], saved.get("notices", [])
-        return state
+        record = RunRecord(
+            pool, saved["seed"], members, goal=pool.n_bags, warnings=saved["warnings"]
+        )
+        record.tally.update(saved["tally"])
+        record.note_routes(saved["routes"])
+        record.corrections, record.notices = saved["corrections"], saved.get("notices", [])
+        return record
 
     def _check_settings(self, saved: Content, most_bags: int) -> None:
         settings = self._settings
@@ -123,34 +120,41 @@ class Checkpoint:
             cause = f"it pools {saved['n_bags']} bags, more than {name}={getattr(settings, name)}"
             raise refusal(self.path, cause)
 
-    def save_if_due(self, state: State) -> None:
-        if time.monotonic() - self._saved_at >= SECONDS_BETWEEN_SAVES:
-            self.save(state)
+    def is_due(self) -> bool:
+        return time.monotonic() - self._saved_at >= SECONDS_BETWEEN_SAVES
 
-    def save(self, state: State) -> None:
-        pool = state.pool
-        if (progress := (pool.n_bags, state.goal)) == self._saved:
+    def save(self, record: RunRecord) -> None:
+        """A failure leaves the last file as it was, and the run goes on."""
+        pool = record.pool
+        if (progress := (pool.n_bags, record.goal)) == self._saved:
             return
         found = {
-            "seed": state.seed,
-            **state.members.to_fields(),
-            "goal": state.goal,
+            "seed": record.seed,
+            **record.members.to_fields(),
+            "goal": record.goal,
             "n_bags": pool.n_bags,
             "n_groups": len(pool.sums),
-            "n_checks": len(state.checks),
-            "tally": state.tally,
-            "routes": {name: sorted(taken) for name, taken in state.routes.items()},
-            "retired": pool.retired,
-            "corrections": state.corrections,
-            "warnings": state.warnings,
+            "n_checks": len(record.checks),
+            "tally": record.tally,
+            "routes": {name: sorted(taken) for name, taken in record.routes.items()},
+            "retired": [*map(str, pool.retired)],
+            "corrections": record.corrections,
+            "warnings": record.warnings,
         }
         arrays: Content = {"sums": pool.sums[: pool.n_bags], "counts": pool.counts[: pool.n_bags]}
-        arrays |= {} if state.last_checked is None else {"last_checked": state.last_checked}
+        arrays |= {} if record.last_checked is None else {"last_checked": record.last_checked}
         arrays |= {f"first_bag{index}": values for index, values in enumerate(self._first_bag)}
-        for index, check in enumerate(state.checks):
+        for index, check in enumerate(record.checks):
             arrays |= {f"check{index}_{name}": value for name, value in vars(check).items()}
-        write(self.path, self._fields | found, arrays)
-        self._saved_at, self._saved = time.monotonic(), progress
+        try:
+            write(self.path, self._fields | found, arrays)
+            self._saved, self.trouble = progress, ""
+        except OSError as error:
+            self.trouble = (
+                f"The checkpoint {self.path} could not be saved: {error.strerror or error}. The "
+                "fit is whole, but the file lacks its last bags."
+            )
+        self._saved_at = time.monotonic()
 
 
 def _noise(saved: Content, prefix: str) -> Noise:

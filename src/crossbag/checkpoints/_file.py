@@ -2,13 +2,23 @@
 
 import json
 import os
+import time
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Any
 
 import numpy as np
+from filelock import FileLock, Timeout
 
 FORMAT, VERSION = "crossbag-checkpoint", 3
+#: Raise this with each correction that changes what some problem's bags average to. A file with a
+#: lower number then allows no claim, unless ``_upgrades`` shows that it is sound.
+METHOD = 1
+# In seconds, between the attempts to put a new file in the old one's place.
+_PAUSES = 0.01, 0.1, 0.5
 
 #: A file's JSON fields and its arrays, by name.
 Content = dict[str, Any]
@@ -25,20 +35,30 @@ def _scratch(path: Path) -> Path:
     return path.with_name(path.name + ".partial")
 
 
-def check_path(checkpoint: str | os.PathLike[str] | None) -> Path | None:
-    """Fail now if the path cannot be written, or holds something else."""
-    if checkpoint is None:
-        return None
+@contextmanager
+def locked(checkpoint: str | os.PathLike[str]) -> Iterator[Path]:
+    """The path, for this run alone. The system frees the lock if the process is killed."""
     path = Path(checkpoint).expanduser().resolve()
+    lock = FileLock(path.with_name(path.name + ".lock"), timeout=0)
     try:
+        TemporaryFile(dir=path.parent).close()
         if path.exists():
             path.open("r+b").close()
-            read(path, with_arrays=False)
-        _scratch(path).open("wb").close()
-        _scratch(path).unlink()
+        with suppress(NotImplementedError):  # a file system without locks
+            lock.acquire()
+    except Timeout:
+        raise ValueError(
+            f"Another run is using the checkpoint {path}. Give each run a file of its own, or wait "
+            "for that run to end."
+        ) from None
     except OSError as error:
         raise type(error)(f"The checkpoint {path} cannot be written: {error.strerror}.") from error
-    return path
+    try:
+        yield path
+    finally:
+        with suppress(OSError):
+            os.unlink(lock.lock_file)
+        lock.release()
 
 
 def read(path: Path, with_arrays: bool = True) -> Content:
@@ -48,27 +68,36 @@ def read(path: Path, with_arrays: bool = True) -> Content:
         file.seek(0)
         try:
             with np.load(file, allow_pickle=False) as archive:
+                if with_arrays and archive.zip.testzip():  # NumPy may stop short of a checksum
+                    raise zipfile.BadZipFile
                 wanted = archive.files if FORMAT in archive.files else []
                 content = {name: archive[name] for name in wanted if with_arrays or name == FORMAT}
             fields = json.loads(content[FORMAT].tobytes()) if content else None
-        except (zipfile.BadZipFile, EOFError, OSError, ValueError, NotImplementedError) as error:
+        except Exception as error:  # which one depends on the byte that was hit
             raise refusal(path, "it is truncated or damaged") from error
     if not isinstance(fields, dict):
         raise refusal(path, "it is not a crossbag checkpoint")
     if fields.get("version") not in range(1, VERSION + 1):
         raise refusal(path, f"its format version, {fields.get('version')}, needs a newer crossbag")
+    if fields.get("method", METHOD) > METHOD:
+        raise refusal(path, "its bags were fitted by a newer crossbag")
     return content | fields
 
 
 def write(path: Path, fields: Content, arrays: Content) -> None:
     """Either the whole new file is there afterwards, or the old one."""
-    text = json.dumps({"version": VERSION} | fields)
+    text = json.dumps({"version": VERSION, "method": METHOD} | fields)
     entries: Content = arrays | {FORMAT: np.frombuffer(text.encode(), dtype=np.uint8)}
     try:
         with _scratch(path).open("wb") as file:
             np.savez(file, **entries)
             file.flush()
             os.fsync(file.fileno())
+        for pause in _PAUSES:  # Windows refuses while a virus scanner has the old file open
+            with suppress(PermissionError):
+                _scratch(path).replace(path)
+                return
+            time.sleep(pause)
         _scratch(path).replace(path)
     finally:
         _scratch(path).unlink(missing_ok=True)

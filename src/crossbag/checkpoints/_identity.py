@@ -21,7 +21,7 @@ from crossbag._settings import CrossBag
 from crossbag.bags._sampler import BagSampler
 from crossbag.learners._seeds import is_named_seed
 from crossbag.learners._steps import Step
-from crossbag.stability._final_stage import FinalStage
+from crossbag.stability._statistic import FinalStage
 
 #: The parameters that change no prediction.
 NO_EFFECT = frozenset(
@@ -143,5 +143,4 @@ def rule_digest(settings: CrossBag, stage: FinalStage) -> str:
     tolerance = [settings.eps, settings.eps_se, settings.delta, named]
     tolerance += ["recalibrate"] * settings.recalibrate
     limits = [settings.min_bags, settings.max_bags, settings.n_bags]
-    has_own_noise = stage.is_chaotic or stage.is_random
-    return digest([*tolerance, *limits, *([stage.settings] if has_own_noise else [])])
+    return digest([*tolerance, *limits, *([stage.settings] if stage.is_chaotic else [])])

@@ -1,10 +1,14 @@
 """Bring a file of an earlier release to the current format. No other module knows those formats.
 
-Release 0.1.0 wrote version 1, and 0.2.0 version 2. Where the method has been corrected since, the
-old bags have another limit than new ones: infinitely many would average to other predictions. They
-are kept, and the run is not reported as converged.
+A file's bags are suspect if its number for the method is below ``METHOD``: infinitely many might
+average to other predictions than new ones. They are kept, and the run makes no claim. The rules
+here let the sound files of each release make theirs.
+
+Release 0.1.0 wrote version 1, and 0.2.0 version 2. Releases 0.3.0 and 0.4.0 wrote version 3 with no
+number for the method, and their files cannot be told apart.
 """
 
+import copy
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations_with_replacement, islice, takewhile
@@ -12,23 +16,28 @@ from typing import Any
 
 import numpy as np
 
-from crossbag._types import Floats
+from crossbag._types import Floats, Output
+from crossbag.bags._cores import has_own_code
 from crossbag.bags._job import Job
 from crossbag.bags._pool import Layout
 from crossbag.bags._rare_sets import is_bounded
-from crossbag.checkpoints._file import VERSION, Content
+from crossbag.checkpoints._file import METHOD, VERSION, Content
 from crossbag.checkpoints._first_bag import agrees
 from crossbag.checkpoints._identity import NO_EFFECT, identity
-from crossbag.learners._bag import Tally
+from crossbag.checkpoints._record import RunRecord
+from crossbag.learners._bag import ONE_CLASS
 from crossbag.learners._global_state import isolated, seed_global_state
 from crossbag.learners._seeds import parts_of
 from crossbag.learners._steps import Fit, Step
+from crossbag.learners._threads import threads_asked
 
 _RELEASES = {1: "0.1", 2: "0.2"}
 _SELECTION = "model selection has other folds"
 _COVARIANCE = "the learned covariance now matches the pooled residuals"
-# How the EconML adapter names a further candidate for a nuisance, and an output that 0.1 lacked.
-_CANDIDATE, _COVARIANCE_TARGET = ", candidate ", "target of model_tz_xw"
+# An output of the EconML adapter that 0.1 lacked.
+_COVARIANCE_TARGET = Output("target of model_tz_xw")
+# A file that may be wrong has this share of its groups of bags fitted again, and at least so many.
+_SHARE_REFITTED, _FEWEST_REFITTED = 1 / 16, 8
 # An old file does not say which nuisances had further candidates. This bounds the search for them.
 _MOST_GUESSES = 2000
 # If a smaller share of the bags than this is topped up, the change in their limit is negligible.
@@ -42,7 +51,7 @@ def with_current_fields(saved: Content) -> Content:
     if saved["version"] == VERSION:
         return saved
     if saved["version"] == 1:
-        tally = {Tally.ONE_CLASS: saved["one_class_bags"]}
+        tally = {ONE_CLASS: saved["one_class_bags"]}
         saved = {"plan": None, "pilot": 0, "tally": tally, "lacking": []} | saved
         saved["old_bags"] = saved["n_bags"]
     settings = saved["bag_settings"] | {"fast_paths": True}
@@ -54,23 +63,19 @@ def upgraded(
 ) -> Content:
     """``saved`` as this release would have written it for ``job``, if it is that problem's."""
     if saved["version"] == VERSION:
-        return saved
+        return saved if "method" in saved else _with_labels_corrected(saved, job, refit)
     causes = [*saved["lacking"], *_causes(saved, job, chooses_learners)]
     if not _adopt_identity(saved, job, chooses_learners, causes):
         return saved
     release = _RELEASES[1 if saved["lacking"] else saved["version"]]
     count = saved["old_bags"] if saved["lacking"] else saved["n_bags"]
-    correction = (
-        f"the checkpoint holds {count:,} bags from crossbag {release}, and a correction since then "
-        f"changes their limit on this data ({'; '.join(dict.fromkeys(causes))})"
-    )
     saved |= {
-        "corrections": [correction] * bool(causes),
+        "corrections": [_correction(count, f"crossbag {release}", causes)] * bool(causes),
         "notices": [],
         "routes": {},
         "retired": [],
     }
-    saved["tally"] = {Tally.ONE_CLASS: saved["tally"].get(Tally.ONE_CLASS, 0)}
+    saved["tally"] = {ONE_CLASS: saved["tally"].get(ONE_CLASS, 0)}
     # A first bag that cannot be drawn again leaves it to the digests to tell whose file this is.
     can_be_redrawn = not causes and not any(_has_other_digits(step) for step in job.steps)
     if saved["version"] == 2 and can_be_redrawn:
@@ -78,6 +83,62 @@ def upgraded(
     if can_be_redrawn and not _last_group_agrees(saved, job):
         return saved | {"agrees": False}
     return saved | {f"first_bag{i}": v for i, v in enumerate(refit())} | {"agrees": True}
+
+
+def corrections_since(saved: Content, job: Job, record: RunRecord) -> list[str]:
+    """Why the bags of this problem's file, of the current version, allow no claim."""
+    if saved["version"] < VERSION or record.corrections or saved.get("method") == METHOD:
+        return []
+    # Before the first number, only a search or a worker with the user's own code could go wrong.
+    learners = [each.template for step in job.steps for each in step.learners.values()]
+    has_search = any(hasattr(part, "error_score") for part, _ in parts_of(learners))
+    is_suspect = has_search or (threads_asked(learners) and has_own_code(job))
+    if "method" not in saved and (not is_suspect or _last_groups_agree(job, record)):
+        return []
+    return [_correction(saved["n_bags"], "an earlier crossbag", ["they are not fitted alike now"])]
+
+
+def _correction(n_bags: int, release: str, causes: Sequence[str]) -> str:
+    return (
+        f"the checkpoint holds {n_bags:,} bags from {release}, and a correction since then "
+        f"changes their limit on this data ({'; '.join(dict.fromkeys(causes))})"
+    )
+
+
+def _last_groups_agree(job: Job, record: RunRecord) -> bool:
+    """Whether the bags of some groups give their saved sums again.
+
+    Forests and candidates are not compared, since what a bag fits of them changes during a run.
+    """
+    pool, used = record.pool, len(record.pool.group_sizes)
+    groups = range(used)[-max(_FEWEST_REFITTED, int(_SHARE_REFITTED * used)) :]
+    varying = {*pool.retired, *(fit.name for fit in job.fits if fit.learner.n_members)}
+
+    def outputs(sums: Floats) -> list[Floats]:
+        return [
+            sums[:, span] for name, (span, _) in job.layout.blocks.items() if name not in varying
+        ]
+
+    def refit() -> list[Floats]:
+        bags = (range(group, pool.n_bags, len(pool.sums)) for group in groups)
+        results = (job.run(each, record.members, ()) for each in bags)
+        return outputs(np.array([sum(bag.flat for bag in each) for each in results]))
+
+    return agrees(outputs(pool.sums[groups]), refit, record.notices)
+
+
+def _with_labels_corrected(saved: Content, job: Job, refit: Callable[[], list[Floats]]) -> Content:
+    """Training rows that all had the label 0 or 1 were read as such, whatever the other label."""
+    steps = [copy.copy(step) for step in job.steps]
+    for fit in (step for step in steps if isinstance(step, Fit) and step.classes is not None):
+        if not fit.width and set(fit.y[fit.training_rows].tolist()) <= {0, 1}:
+            fit.y, fit.classes = 1 * (fit.y == 1), np.array([0, 1])
+    current = identity(job.steps, job.sampler)
+    if saved["identity"] == current or saved["identity"] != identity(steps, job.sampler):
+        return saved
+    correction = _correction(saved["n_bags"], "an earlier crossbag", ["a label was misread"])
+    first = {f"first_bag{i}": values for i, values in enumerate(refit())}
+    return saved | first | {"identity": current, "corrections": [correction]}
 
 
 def _causes(saved: Content, job: Job, chooses_learners: bool) -> Iterator[str]:
@@ -175,16 +236,16 @@ def _adopt_identity(saved: Content, job: Job, chooses_learners: bool, causes: li
     return False
 
 
-def _shared_outputs(job: Job, saved: Content) -> dict[str, int]:
+def _shared_outputs(job: Job, saved: Content) -> dict[Output, int]:
     """The size of each output that the file begins with, whichever candidates followed."""
     lacked = _COVARIANCE_TARGET if saved["old_bags"] else None
-    spans = {k: span for k, (span, _) in job.layout.blocks.items() if _CANDIDATE not in k}
+    spans = {k: span for k, (span, _) in job.layout.blocks.items() if not k.candidate}
     return {name: span.stop - span.start for name, span in spans.items() if name != lacked}
 
 
 def _earlier_steps(job: Job, saved: Content) -> Iterator[Sequence[Step]]:
     """The steps that the file may have had. A further candidate has the data of the first."""
-    shared = [step for step in job.steps if not any(_CANDIDATE in name for name in step.shapes)]
+    shared = [step for step in job.steps if not any(name.candidate for name in step.shapes)]
     fits = [step for step in shared if isinstance(step, Fit)]
     further = saved["sums"].shape[1] - sum(_shared_outputs(job, saved).values())
     choices = (
@@ -201,8 +262,8 @@ def _in_current_layout(job: Job, saved: Content) -> Floats:
     """The file's sums. An output that it lacks starts from the one that it accompanies."""
     sizes = _shared_outputs(job, saved)
     found = dict(zip(sizes, np.split(saved["sums"], np.cumsum([*sizes.values()]), 1), strict=False))
-    found.setdefault(_COVARIANCE_TARGET, found.get("model_tz_xw", np.empty(0)))
-    return np.hstack([found[name.partition(_CANDIDATE)[0]] for name in job.layout.blocks])
+    found.setdefault(_COVARIANCE_TARGET, found.get(Output("model_tz_xw"), np.empty(0)))
+    return np.hstack([found[name._replace(candidate=None)] for name in job.layout.blocks])
 
 
 def _last_group_agrees(saved: Content, job: Job) -> bool:

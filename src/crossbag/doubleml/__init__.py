@@ -21,7 +21,7 @@ from crossbag.doubleml._models import (
     DoubleMLQTE,
     DoubleMLSSM,
     RDFlex,
-    _base_class,  # noqa: F401
+    _base_classes,  # noqa: F401
 )
 
 __all__ = [

@@ -18,7 +18,6 @@ from crossbag.doubleml._fit import FitPlan, fit_on_bags
 from crossbag.doubleml._help import HELP
 from crossbag.doubleml._host import Inside
 from crossbag.doubleml._repetitions import one_repetition
-from crossbag.doubleml._results import check_targets
 from crossbag.learners._global_state import isolated
 from crossbag.patching._drop_in import DropIn, NoFolds, Refusal, warn_left_on_folds, warn_unused
 from crossbag.reporting._report import StabilityReport
@@ -55,7 +54,12 @@ class WithReport(DropIn):
         return (self._given or self._unpatched or {}).get(name, self._default(name))
 
     def _note_folds(self, resampling: CrossBag, arguments: dict[str, Any]) -> None:
-        check_targets(resampling)
+        if resampling.targets == "effects":
+            raise ValueError(
+                "targets='effects' is for EconML's CATEs. In DoubleML, give a callable that "
+                "returns what you will report, such as targets=lambda model: model.gate(groups), "
+                "or model.cate(basis)."
+            )
         self._given = {name: arguments[name] for name in ("n_folds", "n_rep") if name in arguments}
         n_folds = self._as_given("n_folds")
         if resampling.rho == "folds" and not (isinstance(n_folds, Integral) and int(n_folds) > 1):
@@ -167,13 +171,14 @@ class CrossBagged(WithReport):
             self._resampling = settings
 
     def sensitivity_benchmark(self, benchmarking_set: Any, fit_args: Any = None) -> Any:
-        """As in DoubleML. The short model is cross-bagged from the same seed."""
-        model = self
-        if self._resampling is not None and self._stability is not None:
+        """As in DoubleML. The short model's coefficient is cross-bagged from the same seed."""
+        model, settings = self, self._resampling
+        if settings is not None and self._stability is not None:
             model = copy.copy(self)
-            # The checkpoint belongs to the long model.
+            # The checkpoint belongs to the long model, and so do a callable and its units.
+            own: Any = {"targets": "estimate", "eps": None} if callable(settings.targets) else {}
             model._resampling = replace(
-                self._resampling, checkpoint=None, random_state=self._stability.seed
+                settings, checkpoint=None, random_state=self._stability.seed, **own
             )
         return self._host.sensitivity_benchmark(model, benchmarking_set, fit_args)
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.model_selection import train_test_split
 
-from crossbag._types import Array, Floats, Indices, Predictions
+from crossbag._types import Array, Floats, Indices, Output, Predictions
 from crossbag.learners._bag import Bag
 from crossbag.learners._inner_folds import cross_fit, deal
 from crossbag.learners._steps import Fit, Step, finite
@@ -67,12 +67,12 @@ class ResidualChain(Step):
         regressions: dict[str, Regression],
         roles: tuple[str, str, str],
         units: Array | None,
-        prefix: str,
+        part: str,
     ) -> None:
         self.final, self.regressions, self.roles, self.units = final, regressions, roles, units
         self.learned = {name: r.fit for name, r in regressions.items() if r.given is None}
         self.parts, self.pooled = [final, *self.learned.values()], [final]
-        self.preliminary = prefix + PRELIMINARY
+        self.preliminary = Output(PRELIMINARY, part)
         self.shapes = final.shapes | {self.preliminary: ()}
         self.settings = [(r.given, r.level) for r in regressions.values()]
 

@@ -20,8 +20,8 @@ class Composite(CrossBagged):
         raise NotImplementedError
 
     def _parts(self) -> list[tuple[Any, str]]:
-        """For each child: its target's key, and a prefix for the names of its nuisances."""
-        return [(label, f"{label}: ") for label in self._labels()]
+        """For each child: its target's key, and its label."""
+        return [(label, str(label)) for label in self._labels()]
 
     def _combine(self, solved: Solved) -> Solved:
         """Turn the children's estimates and influences into those of the targets."""
@@ -44,11 +44,9 @@ class Composite(CrossBagged):
         inside, external = Inside(self), arguments.get("external_predictions")
         inside.check_fit(arguments)
         recipes = []
-        for child, (key, prefix) in zip(inside.children(), self._parts(), strict=True):
+        for child, (key, part) in zip(inside.children(), self._parts(), strict=True):
             given = {inside.data.d_cols[0]: external.get(key, {})} if external else None
-            recipes.append(
-                child.model._recipes(arguments | {"external_predictions": given}, prefix)
-            )
+            recipes.append(child.model._recipes(arguments | {"external_predictions": given}, part))
         return FitPlan(recipes, [str(label) for label in self._labels()], self._combine)
 
     def __str__(self) -> str:
@@ -98,7 +96,7 @@ class QTE(SharedFolds):
 
     def _parts(self) -> list[tuple[Any, str]]:
         labels = list(enumerate(self._labels()))
-        return [(q, f"quantile {i} ({q}), treatment {d}: ") for d in (0, 1) for i, q in labels]
+        return [(q, f"quantile {i} ({q}), treatment {d}") for d in (0, 1) for i, q in labels]
 
     def _combine(self, solved: Solved) -> Solved:
         """Each effect is the treated quantile minus the untreated one, and so is its influence."""

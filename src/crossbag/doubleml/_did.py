@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crossbag._types import Floats, Predictions
+from crossbag._types import Floats, Named
 from crossbag.doubleml._host import Elements
 from crossbag.doubleml._recipe import Recipe, features, linear, vector
 
@@ -26,7 +26,7 @@ class DID(Recipe):
     def indicators(self) -> list[Floats]:
         return [self.d]
 
-    def elements(self, p: Predictions) -> Elements:
+    def elements(self, p: Named) -> Elements:
         m = self.propensity(p["ml_m"], self.d) if "ml_m" in p else None
         indicators = self.indicators()
         shares = (np.full_like(values, values.mean()) for values in indicators)

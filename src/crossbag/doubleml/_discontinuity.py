@@ -4,23 +4,28 @@ from typing import Any
 
 import numpy as np
 
+from crossbag._results import Scores
 from crossbag._settings import CrossBag, share_in_bag
-from crossbag._types import Array, Floats, Indices, Predictions
+from crossbag._types import Array, Floats, Indices, Output, Predictions
 from crossbag.bags._sampler import BagSampler, labelled_strata
 from crossbag.doubleml._base import WithReport
 from crossbag.doubleml._host import InsideRDFlex
-from crossbag.doubleml._results import targets_of
-from crossbag.engine._loop import run
-from crossbag.engine._problem import Problem
+from crossbag.engine._callables import call_target
+from crossbag.engine._loop import solve
+from crossbag.engine._problem import Host, Problem
 from crossbag.learners._bag import Bag
 from crossbag.learners._inner_folds import cross_fit, deal
 from crossbag.learners._nuisance import Nuisance
 from crossbag.learners._steps import Fit, Step
-from crossbag.stability._final_stage import Scores
+from crossbag.stability._statistic import Statistic
 
 _NAMES = ["Conventional", "Bias-Corrected", "Robust"]
 # Each split of the bags into halves, for the seed error, costs several calls of rdrobust.
 _SPLITS = 15
+
+
+def _of_iteration(nuisance: Any, iteration: int) -> Output:
+    return Output(nuisance, case=f"iteration {iteration}")
 
 
 class BandwidthChain(Step):
@@ -40,12 +45,14 @@ class BandwidthChain(Step):
             nuisance = Nuisance(
                 learner, seen, y, predict_on=sides, method=method, sample_weight=weights
             )
-            self.parts.append(fit := Fit(name, nuisance))
+            self.parts.append(fit := Fit(Output(name), nuisance))
             fit.weight_name = "sample_weight"
         self.pooled = self.parts
         # The host's final bandwidth comes from the last iteration but one.
         self.kept = range(n_iterations)[-2:]
-        self.shapes = {f"{fit.name} {i}": () for i in self.kept for fit in self.parts}
+        self.shapes = {
+            _of_iteration(fit.name.nuisance, i): () for i in self.kept for fit in self.parts
+        }
         self.settings = (self.score, self.kernel, self.options, n_iterations)
 
     def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
@@ -55,7 +62,7 @@ class BandwidthChain(Step):
                 weights = self.kernel(self.score, self._bandwidth(bag, weights))
             for fit in self.parts if iteration in self.kept else ():
                 sides = fit.predict(bag, fit.train(bag, train, weights=weights), test)
-                results[f"{fit.name} {iteration}"] = sides.mean(axis=-1)
+                results[_of_iteration(fit.name.nuisance, iteration)] = sides.mean(axis=-1)
         return results
 
     def _bandwidth(self, bag: Bag, weights: Floats) -> float:
@@ -65,9 +72,9 @@ class BandwidthChain(Step):
         folds, residuals = deal(bag.rng, rows, None, self.d, 2), {}
         for fit in self.parts:
             sides = cross_fit(bag, fit, rows, folds, weights=weights)[0]
-            residuals[fit.name] = np.empty(len(rows))
-            residuals[fit.name][rows] = fit.y[rows] - sides.mean(axis=-1)
-        with bag.blaming("bandwidth", rdrobust):
+            residuals[fit.name.nuisance] = np.empty(len(rows))
+            residuals[fit.name.nuisance][rows] = fit.y[rows] - sides.mean(axis=-1)
+        with bag.blaming(Output("bandwidth"), rdrobust):
             result = rdrobust.rdrobust(
                 residuals["ml_g"], self.score, c=0, fuzzy=residuals.get("ml_m"), **self.options
             )
@@ -117,19 +124,24 @@ class Discontinuity(WithReport):
 
         def fitted(pooled: Predictions) -> Any:
             return inside.fitted_on(
-                [{name: pooled[f"{name} {i}"] for name in inside.learners} for i in chain.kept]
+                [
+                    {name: pooled[_of_iteration(name, i)] for name in inside.learners}
+                    for i in chain.kept
+                ]
             )
 
         def statistic(pooled: Predictions, seed: int) -> Scores:
             model = fitted(pooled)
-            return targets_of(targets(model)) if callable(targets) else Scores(model.coef, model.se)
+            return (
+                call_target(targets, model) if callable(targets) else Scores(model.coef, model.se)
+            )
 
         n_rows = len(inside.score)
         strata = {"Treatment": inside.data.d} | labelled_strata(settings, n_rows, inside.data.data)
         sampler = BagSampler(n_rows, share_in_bag(settings), strata)
         names = None if callable(targets) else _NAMES
-        problem = Problem([chain], sampler, statistic, names, _SPLITS, host="doubleml")
-        finished = run(problem, settings)
+        problem = Problem([chain], sampler, Statistic(statistic, names, _SPLITS), Host("doubleml"))
+        finished = solve(problem, settings)
         vars(self).update(vars(fitted(finished.predictions)), _stability=finished.report)
         finished.warn()
         return self

@@ -1,6 +1,5 @@
 """The cross-bagged fit of a DoubleML model, whether single or composite."""
 
-import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -9,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from crossbag._results import Scores
 from crossbag._settings import CrossBag, share_in_bag
 from crossbag._types import Floats, Predictions
 from crossbag.bags._sampler import BagSampler, TwoWaySampler, labelled_strata
@@ -16,15 +16,14 @@ from crossbag.doubleml._few_clusters import degrees_of_freedom
 from crossbag.doubleml._host import Inside
 from crossbag.doubleml._quantiles import share_weightings
 from crossbag.doubleml._recipe import Recipe
-from crossbag.doubleml._results import targets_of
-from crossbag.engine._finished import Run
-from crossbag.engine._loop import run
-from crossbag.engine._problem import Problem
+from crossbag.engine._callables import call_target
+from crossbag.engine._finished import Finished
+from crossbag.engine._loop import solve
+from crossbag.engine._problem import Host, Problem
 from crossbag.learners._learner import are_alike
 from crossbag.learners._steps import Fit, Step
 from crossbag.reporting._report import StabilityReport
-from crossbag.stability._final_stage import Scores
-from crossbag.validity._shift import Estimator
+from crossbag.stability._statistic import FinalStage, Statistic
 
 #: With ``store_models=True``, the learners of this many bags are kept, as for DoubleML's 5 folds.
 KEPT_BAGS = 5
@@ -57,11 +56,11 @@ class FitPlan:
 
 def fit_on_bags(
     model: Any, plan: FitPlan, settings: CrossBag, arguments: dict[str, Any]
-) -> tuple[Inside, Run]:
+) -> tuple[Inside, Finished]:
     """A fitted working copy of ``model``, which itself is not changed."""
     n_jobs = settings.n_jobs or arguments.get("n_jobs_cv") or arguments.get("n_jobs_models")
     # 1. Pool the recipes' predictions until the estimate from their scores is stable.
-    finished = run(_problem(model, plan, settings), replace(settings, n_jobs=n_jobs))
+    finished = solve(_problem(model, plan, settings), replace(settings, n_jobs=n_jobs))
     # 2. Let DoubleML fit a working copy on those predictions, so that all its inference is its own.
     keep = min(KEPT_BAGS, finished.report.n_bags) if arguments.get("store_models") else 0
     stores = {name: value for name, value in arguments.items() if name.startswith("store_")}
@@ -86,7 +85,7 @@ def _problem(model: Any, plan: FitPlan, settings: CrossBag) -> Problem:
 
     df = degrees_of_freedom(first.clusters)
 
-    def coefficients(pooled: Predictions) -> Scores:
+    def coefficients(pooled: Predictions, seed: int = 0) -> Scores:
         estimates, rows = zip(*plan.combine([r.solve(pooled) for r in recipes]), strict=True)
         totals = rows
         if ways:
@@ -95,7 +94,7 @@ def _problem(model: Any, plan: FitPlan, settings: CrossBag) -> Problem:
 
     def statistic(pooled: Predictions, seed: int) -> Scores:
         if callable(targets):
-            return targets_of(targets(_fitted_copy(model, plan, pooled, None, {}).model))
+            return call_target(targets, _fitted_copy(model, plan, pooled, None, {}).model)
         return coefficients(pooled)
 
     def doubts(pooled: Predictions) -> Iterable[str]:
@@ -110,19 +109,20 @@ def _problem(model: Any, plan: FitPlan, settings: CrossBag) -> Problem:
         sampler = BagSampler(first.n_rows, share_in_bag(settings), strata, first.groups())
     is_tuned = any(any(recipe.inside.set_parameters()) for recipe in recipes)
     n_splits = min(recipe.n_splits for recipe in recipes)
-    return Problem(
-        steps=_distinct_steps(recipes),
-        sampler=sampler,
-        statistic=statistic,
-        names=None if callable(targets) else plan.names,
-        n_splits=min(n_splits, _SPLITS_FOR_A_CALLABLE) if callable(targets) else n_splits,
-        jump_cause=first.jump_cause,
-        has_fixed_steps=first.has_fixed_steps,
-        host="doubleml",
+    if callable(targets):
+        n_splits = min(n_splits, _SPLITS_FOR_A_CALLABLE)
+    names, jumps = (
+        None if callable(targets) else plan.names,
+        (first.jump_cause, first.has_fixed_steps),
+    )
+    host = Host(
+        "doubleml",
         notes=[_TUNED] * is_tuned + [_TWO_WAY.format(df=df)] * (len(ways) > 1),
-        averages=Estimator(coefficients, plan.names) if callable(targets) else None,
+        averages=Statistic(coefficients, plan.names) if callable(targets) else None,
         doubts=doubts,
     )
+    psi = Statistic(statistic, names, n_splits, FinalStage(), *jumps)
+    return Problem(_distinct_steps(recipes), sampler, psi, host)
 
 
 def _further_strata(recipe: Recipe, settings: CrossBag) -> dict[str, Any]:
@@ -153,19 +153,19 @@ def _fitted_copy(
         model._host.fit(
             working.model, **stores, **({"n_jobs_models": 1} if working.is_composite else {})
         )
-    if (df := degrees_of_freedom(plan.flat[0].clusters)) < math.inf:
-        working.correct_for_few_clusters(df)
+    if (clusters := plan.flat[0].clusters).size:
+        working.correct_for_few_clusters(degrees_of_freedom(clusters))
     return working
 
 
 def _distinct_steps(recipes: Sequence[Recipe]) -> list[Step]:
     """Every recipe's steps. A fit that several of them share, such as a propensity, runs once."""
     steps: list[Step] = []
-    seen: dict[str, list[Fit]] = {}
+    seen: dict[Any, list[Fit]] = {}
     for recipe in recipes:
         for step in recipe.steps:
             if isinstance(step, Fit):
-                name = step.name.removeprefix(recipe.prefix)
+                name = step.name.nuisance
                 alike = [fit for fit in seen.get(name, ()) if are_alike(fit.inputs, step.inputs)]
                 if alike:
                     recipe.columns[name] = alike[0].name

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
+from doubleml.double_ml import DoubleML
 from doubleml.utils._estimation import (
     _default_kde,
     _get_bracket_guess,
@@ -21,10 +22,10 @@ from doubleml.utils.resampling import DoubleMLDoubleResampling
 from sklearn.base import clone
 from sklearn.model_selection import KFold
 
-from crossbag._types import Array, Floats, Indices, Predictions
+from crossbag._types import Array, Floats, Indices, Named
 from crossbag.doubleml._density import density_at_zero
-from crossbag.doubleml._few_clusters import with_students_t
-from crossbag.patching._drop_in import Refusal
+from crossbag.doubleml._few_clusters import cluster_variance, with_students_t
+from crossbag.patching._drop_in import Refusal, with_globals
 
 Elements = dict[str, Any]
 Folds = list[tuple[Indices, Indices]]
@@ -227,7 +228,7 @@ class Inside:
                 raise NotImplementedError("DoubleML takes no external predictions for this model.")
             self.model._check_external_predictions(external)
 
-    def external(self, given: Any, treatment: str) -> Predictions:
+    def external(self, given: Any, treatment: str) -> Named:
         given = {treatment: (given or {}).get(treatment, {})}
         found = _set_external_predictions(given, self.model.params_names, treatment, 0)
         return {name: values for name, values in found.items() if values is not None}
@@ -281,16 +282,20 @@ class Inside:
         learners = model._learner
         model._learner = {name: _Untrainable(name, each) for name, each in learners.items()}
         setattr(model, TRAINING_METHOD, lambda *args, **kwargs: training_result(model._i_treat))
+        if model._is_cluster_data:
+            lean = with_globals(DoubleML._se_causal_pars, _var_est=cluster_variance)
+            model._se_causal_pars = partial(lean, model)
         try:
             yield
         finally:
             model._learner = learners
             delattr(model, TRAINING_METHOD)
+            vars(model).pop("_se_causal_pars", None)
 
     @property
-    def degrees_of_freedom(self) -> float:
-        """Those of the fitted model's t statistics."""
-        return float(getattr(self.model._framework, "df", math.inf))
+    def degrees_of_freedom(self) -> float | None:
+        """Those of the t statistics of a model that was fitted on bags of clusters."""
+        return getattr(self.model._framework, "df", None)
 
     def correct_for_few_clusters(self, df: float) -> None:
         """Multiply the variance of a model that was just fitted by (df + 1) / df."""
@@ -366,7 +371,7 @@ class InsideRDFlex:
     def check_iterations(self, n_iterations: Any) -> None:
         self.model._check_iterations(n_iterations)
 
-    def fitted_on(self, adjustments: list[Predictions]) -> Any:
+    def fitted_on(self, adjustments: list[Named]) -> Any:
         """A copy, fitted by the host with these adjustments in its iterations."""
         working = copy.copy(self.model)
         arrays = working._initialize_arrays()

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crossbag._types import Predictions
+from crossbag._types import Named
 from crossbag.doubleml._chains import SelectionChain
 from crossbag.doubleml._host import Elements
 from crossbag.doubleml._recipe import Recipe, encouragement, features, linear, vector
-from crossbag.validity._instruments import FirstStage
+from crossbag.validity._instruments import InstrumentResiduals
 
 # The coverage study finds intervals too narrow on 500 rows, and right on this many.
 _ROWS_FOR_NONIGNORABLE = 4000
@@ -22,7 +22,7 @@ class IRM(Recipe):
         self.learn("ml_g1", "ml_g", self.y, self.d == 1)
         self.learn("ml_m", "ml_m", self.d)
 
-    def elements(self, p: Predictions) -> Elements:
+    def elements(self, p: Named) -> Elements:
         m = self.propensity(p["ml_m"], self.d)
         return linear(
             *self.inside.score_elements(self.y, self.d, p["ml_g0"], p["ml_g1"], m, self.smpls)
@@ -57,7 +57,7 @@ class APO(Recipe):
         # other levels. Keep the levels then, so that the sampler refuses and names that one.
         return {"Treatment": merged if np.ptp(merged) else levels}
 
-    def elements(self, p: Predictions) -> Elements:
+    def elements(self, p: Named) -> Elements:
         outcomes = p["ml_g_d_lvl0"], p["ml_g_d_lvl1"]
         m = self.propensity(p["ml_m"], self.treated)
         return linear(*self.inside.score_elements(self.y, self.treated, *outcomes, m, self.smpls))
@@ -79,11 +79,11 @@ class IIVM(Recipe):
     def strata(self) -> dict[str, Any]:
         return super().strata() | {"Instrument": self.data.z}
 
-    def first_stage(self, p: Predictions) -> FirstStage:
+    def first_stage(self, p: Named) -> InstrumentResiduals:
         p = p | self.known
         return encouragement(self.d, self.z, p["ml_m"], p["ml_r0"], p["ml_r1"])
 
-    def elements(self, p: Predictions) -> Elements:
+    def elements(self, p: Named) -> Elements:
         p = p | self.known | {"ml_m": self.propensity(p["ml_m"], self.z)}
         nuisances = (p[name] for name in ("ml_g0", "ml_g1", "ml_m", "ml_r0", "ml_r1"))
         return linear(*self.inside.score_elements(self.y, self.z, self.d, *nuisances, self.smpls))
@@ -115,7 +115,7 @@ class SSM(Recipe):
     def strata(self) -> dict[str, Any]:
         return super().strata() | {"Selection": self.data.s}
 
-    def doubts(self, p: Predictions) -> Iterator[str]:
+    def doubts(self, p: Named) -> Iterator[str]:
         if self.model.score == "nonignorable" and self.n_rows < _ROWS_FOR_NONIGNORABLE:
             yield (
                 f"The interval may miss the truth: under nonignorable selection on {self.n_rows:,} "
@@ -124,10 +124,10 @@ class SSM(Recipe):
                 "interval of folds, pass resampling=None."
             )
 
-    def stored(self, p: Predictions) -> Predictions:
+    def stored(self, p: Named) -> Named:
         return p | {"ml_m": self.propensity(p["ml_m"], self.d)}
 
-    def elements(self, p: Predictions) -> Elements:
+    def elements(self, p: Named) -> Elements:
         p = self.stored(p)
         nuisances = (p[name] for name in ("ml_g_d1", "ml_g_d0", "ml_pi", "ml_m"))
         arms = self.d == 1, self.d == 0

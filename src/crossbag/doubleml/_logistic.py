@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
-from crossbag._types import Array, Floats, Indices, Predictions
+from crossbag._types import Array, Floats, Indices, Named, Output, Predictions
 from crossbag.doubleml._chains import PRELIMINARY
 from crossbag.doubleml._host import Elements, Inside
 from crossbag.doubleml._recipe import Recipe
@@ -26,12 +26,12 @@ class LogOddsChain(Step):
     """
 
     def __init__(
-        self, fits: dict[str, Fit], d: Floats, units: Array | None, n_folds: int, prefix: str
+        self, fits: dict[str, Fit], d: Floats, units: Array | None, n_folds: int, part: str
     ) -> None:
         self.fits, self.d, self.units, self.n_folds = fits, d, units, n_folds
         self.parts = list(fits.values())
         self.pooled = [fit for name, fit in fits.items() if name in ("ml_t", "ml_m")]
-        self.preliminary = prefix + PRELIMINARY
+        self.preliminary = Output(PRELIMINARY, part)
         self.shapes = {fit.name: () for fit in self.parts} | {self.preliminary: ()}
         self.settings = n_folds
 
@@ -79,14 +79,14 @@ class LPLR(Recipe):
             self.targets["ml_m"] = d  # the host measures its loss on all rows
         elif "ml_m" not in self.external:
             fits["ml_m"] = self.fit("ml_m", "ml_m", d)
-        self.steps.append(LogOddsChain(fits, d, self.units, self.model.n_folds_inner, self.prefix))
+        self.steps.append(LogOddsChain(fits, d, self.units, self.model.n_folds_inner, self.part))
 
     def strata(self) -> dict[str, Any]:
         return {}
 
-    def prepare(self, inside: Inside, p: Predictions) -> None:
+    def prepare(self, inside: Inside, p: Named) -> None:
         inside.start_search_at(float(p[PRELIMINARY].mean()))
 
-    def elements(self, p: Predictions) -> Elements:
+    def elements(self, p: Named) -> Elements:
         rest = p["ml_t"] - p[PRELIMINARY] * p["ml_a"]
         return dict(self.inside.score_elements(self.y, self.d, rest, p["ml_m"]))

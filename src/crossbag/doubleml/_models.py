@@ -3,6 +3,8 @@
 A class's docstring here is one paragraph of its ``help()``. The other paragraphs are in ``_help``.
 """
 
+import importlib.util
+
 import doubleml
 import doubleml.did
 import doubleml.double_ml
@@ -174,6 +176,9 @@ class RDFlex(Discontinuity, doubleml.rdd.RDFlex):
     """
 
 
-def _base_class() -> type:
-    """What a user's own cross-fitted models derive from, for ``patch`` to warn of."""
-    return doubleml.double_ml.DoubleML  # type: ignore[no-any-return]
+def _base_classes() -> list[type]:
+    """What cross-fitted models derive from, for ``patch`` to warn of those without a drop-in."""
+    bases = [doubleml.double_ml.DoubleML]
+    if importlib.util.find_spec("doubleml.double_ml_base"):  # after 0.11.4
+        bases.append(importlib.import_module("doubleml.double_ml_base").DoubleMLBase)
+    return bases

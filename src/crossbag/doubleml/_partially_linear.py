@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from crossbag._types import Floats, Predictions
+from crossbag._types import Floats, Named, Predictions
 from crossbag.doubleml._chains import PRELIMINARY, Regression, ResidualChain, SmoothingChain
 from crossbag.doubleml._host import Elements
 from crossbag.doubleml._recipe import Recipe, features, linear
 from crossbag.patching._drop_in import Refusal
-from crossbag.validity._instruments import FirstStage
+from crossbag.validity._instruments import InstrumentResiduals
 
 
 class PLR(Recipe):
@@ -30,7 +30,7 @@ class PLR(Recipe):
         """Add ``ml_g``, which learns ``y - theta * d`` for a preliminary ``theta``."""
         if not self.inside.has_learner("ml_g") or "ml_g" in self.external:
             return
-        fits = {name.removeprefix(self.prefix): s for s in self.steps for name in s.shapes}
+        fits = {name.nuisance: s for s in self.steps for name in s.shapes}
         observed = {"ml_l": self.y, instrument: z, treatment: self.d}
         regressions = {
             name: Regression(values, fits.get(name), self.external.get(name), self.within(name))
@@ -38,15 +38,15 @@ class PLR(Recipe):
         }
         roles = ("ml_l", treatment, instrument)
         final = self.fit("ml_g", "ml_g", self.y)
-        self.steps.append(ResidualChain(final, regressions, roles, self.units, self.prefix))
+        self.steps.append(ResidualChain(final, regressions, roles, self.units, self.part))
 
     def strata(self) -> dict[str, Any]:
         return {}
 
-    def chained_targets(self, p: Predictions) -> dict[str, Any]:
+    def chained_targets(self, p: Named) -> dict[str, Any]:
         return {"ml_g": self.y - p[PRELIMINARY] * self.d} if PRELIMINARY in p else {}
 
-    def elements(self, p: Predictions) -> Elements:
+    def elements(self, p: Named) -> Elements:
         nuisances = p.get("ml_l"), p["ml_m"], p.get("ml_g")
         return linear(*self.inside.score_elements(self.y, self.d, *nuisances, self.smpls))
 
@@ -68,7 +68,7 @@ class PLPR(PLR):
         adjusted = self.model.approach == "cre_general" and name not in self.external
         return self.d_mean if adjusted and name == "ml_m" else None
 
-    def select(self, pooled: Predictions) -> Predictions:
+    def select(self, pooled: Predictions) -> Named:
         p = super().select(pooled)
         # The host makes this adjustment only to predictions of its own.
         if (level := self.within("ml_m")) is not None:
@@ -106,15 +106,17 @@ class PLIV(PLR):
         self.steps.append(SmoothingChain(first, self.fit("ml_r", "ml_r", self.d)))
         del self.targets["ml_r"]  # it changes from bag to bag
 
-    def first_stage(self, p: Predictions) -> FirstStage:
+    def first_stage(self, p: Named) -> InstrumentResiduals:
         d, r = self.d, p["ml_r"]
         if self.model.partialZ and self.model.partialX:
-            return FirstStage(d - r, p["ml_m"] - r, is_prediction=True)
+            return InstrumentResiduals(d - r, p["ml_m"] - r, is_prediction=True)
         if self.model.partialZ:
-            return FirstStage(d, r, is_prediction=True)
-        return FirstStage(d - r, self.z - np.column_stack([p[n] for n in self.names or ["ml_m"]]))
+            return InstrumentResiduals(d, r, is_prediction=True)
+        return InstrumentResiduals(
+            d - r, self.z - np.column_stack([p[n] for n in self.names or ["ml_m"]])
+        )
 
-    def elements(self, p: Predictions) -> Elements:
+    def elements(self, p: Named) -> Elements:
         y, d, r = self.y, self.d, p["ml_r"]
         if self.model.partialZ and self.model.partialX:
             return linear(-(d - r) * (p["ml_m"] - r), (p["ml_m"] - r) * (y - p["ml_l"]))

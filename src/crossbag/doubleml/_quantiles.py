@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import StratifiedKFold
 
-from crossbag._types import Array, Floats, Indices, Predictions
+from crossbag._types import Array, Floats, Indices, Named, Output, Predictions
 from crossbag.doubleml._chains import PRELIMINARY, halve, merge_lone
 from crossbag.doubleml._host import Elements, QuantileSearch, normalized
 from crossbag.doubleml._recipe import Recipe, encouragement, linear, vector
@@ -14,7 +14,7 @@ from crossbag.learners._bag import Bag
 from crossbag.learners._learner import are_alike
 from crossbag.learners._steps import Fit, Step
 from crossbag.patching._drop_in import Refusal
-from crossbag.validity._instruments import FirstStage
+from crossbag.validity._instruments import InstrumentResiduals
 
 
 class QuantileChain(Step):
@@ -28,7 +28,7 @@ class QuantileChain(Step):
         self.processor, self.normalize = recipe.inside.processor, model.normalize_ipw
         self.n_folds = model._inner_folds
         self.inputs, self.pooled, self.parts = inputs, outcomes, [*outcomes, *inputs]
-        self.preliminary = recipe.prefix + PRELIMINARY
+        self.preliminary = Output(PRELIMINARY, recipe.part)
         self.shapes = {fit.name: () for fit in outcomes} | {self.preliminary: ()}
         weighting = (vars(self.processor), self.normalize, self.n_folds, self.given)
         self.settings = (self.search.settings, self.y, weighting)
@@ -134,7 +134,7 @@ class PQ(Recipe):
     def target_at(self, quantile: Any) -> Array:
         return self.target(self.model.quantile, self.d == self.model.treatment, self.y, quantile)
 
-    def chained_targets(self, p: Predictions) -> dict[str, Any]:
+    def chained_targets(self, p: Named) -> dict[str, Any]:
         if PRELIMINARY not in p:
             return {}
         target = self.target_at(p[PRELIMINARY])
@@ -147,7 +147,7 @@ class PQ(Recipe):
             values = normalized(values, assigned)
         return 1 - values if self.z is None and self.model.treatment == 0 else values
 
-    def elements(self, p: Predictions) -> Elements:
+    def elements(self, p: Named) -> Elements:
         m = self.weights(p["ml_m"], self.d)
         return {"ind_d": self.d == self.model.treatment, "g": p["ml_g"], "m": m, "y": self.y}
 
@@ -178,10 +178,10 @@ class CVAR(PQ):
         shares = (np.cumsum(weights) - weights / 2) / weights.sum()
         return float(np.interp(self.model.quantile, shares, self.y[self.ascending]))
 
-    def stored(self, p: Predictions) -> Predictions:
+    def stored(self, p: Named) -> Named:
         return p | {"ml_m": self.propensity(p["ml_m"], self.d)}
 
-    def elements(self, p: Predictions) -> Elements:
+    def elements(self, p: Named) -> Elements:
         m = self.weights(p["ml_m"], self.d)
         return linear(*self.inside.score_elements(self.y, self.d, p["ml_g"], m, self.quantile(m)))
 
@@ -211,10 +211,10 @@ class LPQ(PQ):
     def strata(self) -> dict[str, Any]:
         return super().strata() | {"Instrument": self.data.z}
 
-    def first_stage(self, p: Predictions) -> FirstStage:
+    def first_stage(self, p: Named) -> InstrumentResiduals:
         return encouragement(self.d, self.z, p["ml_m_z"], p["ml_m_d_z0"], p["ml_m_d_z1"])
 
-    def elements(self, p: Predictions) -> Elements:
+    def elements(self, p: Named) -> Elements:
         m = self.weights(p["ml_m_z"], self.z)
         return {
             "ind_d": self.d == self.model.treatment,

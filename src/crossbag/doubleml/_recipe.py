@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_array
 
-from crossbag._types import Array, Floats, Indices, Predictions
+from crossbag._types import Array, Floats, Indices, Named, Output, Predictions
 from crossbag.doubleml._host import Elements, Inside
 from crossbag.learners._nuisance import Nuisance
 from crossbag.learners._steps import Fit, Step
-from crossbag.validity._instruments import FirstStage, weak_instruments
+from crossbag.validity._instruments import InstrumentResiduals, weak_instruments
 
 
 def features(values: Any) -> Array:
@@ -31,9 +31,9 @@ def linear(psi_a: Any, psi_b: Any) -> Elements:
     return {"psi_a": psi_a, "psi_b": psi_b}
 
 
-def encouragement(d: Floats, z: Floats, m: Floats, *uptake: Floats) -> FirstStage:
+def encouragement(d: Floats, z: Floats, m: Floats, *uptake: Floats) -> InstrumentResiduals:
     """For a binary instrument with P(z = 1) = m, and the chances of treatment at z = 0 and 1."""
-    return FirstStage(d - (1 - m) * uptake[0] - m * uptake[1], z - m)
+    return InstrumentResiduals(d - (1 - m) * uptake[0] - m * uptake[1], z - m)
 
 
 class Recipe(ABC):
@@ -55,10 +55,10 @@ class Recipe(ABC):
     #: their size however many bags there are.
     jump_cause, has_fixed_steps = "", False
 
-    def __init__(self, inside: Inside, treatment: str, external: Any, prefix: str = "") -> None:
+    def __init__(self, inside: Inside, treatment: str, external: Any, part: str = "") -> None:
         self.inside = inside.for_treatment(treatment)
         self.model, self.data = self.inside.model, self.inside.data
-        self.treatment, self.prefix = treatment, prefix
+        self.treatment, self.part = treatment, part
         self.n_rows, self.clusters = self.model.n_obs, self.inside.clusters
         self.units = self.clusters[:, 0] if self.clusters.shape[1] else None
         self.load()
@@ -71,20 +71,20 @@ class Recipe(ABC):
         self.steps: list[Step] = []
         self.declare()
         #: The name in the pool of each output.
-        self.columns = {name.removeprefix(prefix): name for s in self.steps for name in s.shapes}
+        self.columns = {name.nuisance: name for step in self.steps for name in step.shapes}
         processor = self.inside.processor
         self.calibrates = processor is not None and processor.calibration_method is not None
         if self.calibrates:
             self.jump_cause = self.jump_cause or "Isotonic calibration is a step function"
             self.n_splits = min(self.n_splits, 63)
 
-    def doubts(self, p: Predictions) -> Iterator[str]:
+    def doubts(self, p: Named) -> Iterator[str]:
         """Reasons of this model's own to doubt its interval."""
         if stage := self.first_stage(p):
             strength = stage._replace(groups=self.units).f_statistic()
             yield from weak_instruments(strength, f"the treatment {self.treatment!r}")
 
-    def first_stage(self, p: Predictions) -> FirstStage | None:
+    def first_stage(self, p: Named) -> InstrumentResiduals | None:
         """The residuals of the treatment and the instruments, if there are instruments."""
         return None
 
@@ -96,7 +96,7 @@ class Recipe(ABC):
         """State each nuisance, with ``learn`` or by adding a step."""
 
     @abstractmethod
-    def elements(self, p: Predictions) -> Elements:
+    def elements(self, p: Named) -> Elements:
         """The host's score elements for raw predictions, without the host's costly checks."""
 
     def strata(self) -> dict[str, Any]:
@@ -113,7 +113,7 @@ class Recipe(ABC):
         X = self.x if x is None else x
         self.targets[name] = y if train is None else np.where(train, y, np.nan)
         nuisance = Nuisance(estimator, X, y, train=train, method=method(learner))
-        fit = Fit(self.prefix + name, nuisance, self.rows)
+        fit = Fit(Output(name, self.part), nuisance, self.rows)
         fit.weight_name = "sample_weight"
         if x is None and len(names := self.inside.feature_names) == X.shape[1]:
             fit.feature_names = names
@@ -124,7 +124,7 @@ class Recipe(ABC):
         if name not in self.external:
             self.steps.append(self.fit(name, learner, y, train, x))
 
-    def select(self, pooled: Predictions) -> Predictions:
+    def select(self, pooled: Predictions) -> Named:
         """This recipe's predictions, under the host's names."""
         return {name: pooled[column] for name, column in self.columns.items()} | self.external
 
@@ -134,11 +134,11 @@ class Recipe(ABC):
             return np.asarray(self.inside.processor.adjust_ps(values, treated, cv=self.smpls))
         return np.clip(values, self.inside.clipping_threshold, 1 - self.inside.clipping_threshold)
 
-    def chained_targets(self, p: Predictions) -> dict[str, Any]:
+    def chained_targets(self, p: Named) -> dict[str, Any]:
         """Targets that depend on a pooled preliminary estimate."""
         return {}
 
-    def stored(self, p: Predictions) -> Predictions:
+    def stored(self, p: Named) -> Named:
         """The predictions as the host would store them, for a model that it cannot score."""
         return p
 
@@ -150,7 +150,7 @@ class Recipe(ABC):
         full[self.rows] = values
         return full
 
-    def prepare(self, inside: Inside, p: Predictions) -> None:  # noqa: B027
+    def prepare(self, inside: Inside, p: Named) -> None:  # noqa: B027
         """Set whatever the host's own training would have left on the model for its score."""
 
     def solve(self, pooled: Predictions) -> tuple[float, Floats]:

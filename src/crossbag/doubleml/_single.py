@@ -17,7 +17,7 @@ class Single(WithFolds, FoldsPerCluster):
     def _fit_plan(self, arguments: dict[str, Any]) -> FitPlan:
         return FitPlan([self._recipes(arguments)], list(Inside(self).data.d_cols))
 
-    def _recipes(self, arguments: dict[str, Any], prefix: str = "") -> list[Recipe]:
+    def _recipes(self, arguments: dict[str, Any], part: str = "") -> list[Recipe]:
         inside, external = Inside(self), arguments.get("external_predictions")
         if getattr(type(self), TRAINING_METHOD) is not getattr(Single, TRAINING_METHOD):
             raise Refusal(
@@ -26,8 +26,9 @@ class Single(WithFolds, FoldsPerCluster):
             )
         inside.check_fit(arguments)
         treatments = inside.data.d_cols
+        several = len(treatments) > 1
         return [
-            self._recipe(inside, name, external, f"{prefix}{name}: " if treatments[1:] else prefix)
+            self._recipe(inside, name, external, ": ".join(filter(None, [part, name * several])))
             for name in treatments
         ]
 
@@ -51,12 +52,13 @@ class Single(WithFolds, FoldsPerCluster):
         """As in DoubleML."""
         with self._as_host():
             framework = self._host.construct_framework(self)
-        return with_students_t(framework, Inside(self).degrees_of_freedom)
+        df = Inside(self).degrees_of_freedom
+        return framework if df is None else with_students_t(framework, df)
 
     @property
     def pval(self) -> Any:
         """As in DoubleML; from Student's t in a cross-bagged model with two-way clusters."""
-        is_normal = Inside(self).degrees_of_freedom == math.inf
+        is_normal = Inside(self).degrees_of_freedom in (None, math.inf)
         return self._host.pval.fget(self) if is_normal else self.framework.pvals  # type: ignore[attr-defined]
 
     def set_ml_nuisance_params(self, learner: str, treat_var: str, params: Any) -> Any:

@@ -38,7 +38,7 @@ from crossbag.econml._models import (
     SparseLinearDML,
     SparseLinearDRIV,
     SparseLinearDRLearner,
-    _base_class,  # noqa: F401
+    _base_classes,  # noqa: F401
     _left_on_folds,  # noqa: F401
 )
 from crossbag.econml._stand_ins import SelectorAsLearner as _SelectorAsLearner  # noqa: F401

@@ -16,10 +16,10 @@ import pandas as pd
 from joblib import effective_n_jobs
 
 from crossbag._checks import draw_seed
+from crossbag._results import Scores
 from crossbag._settings import CrossBag
 from crossbag._warnings import Notice, cause_of, warn
 from crossbag.checkpoints._checkpoint import saved_seeding
-from crossbag.checkpoints._file import check_path
 from crossbag.econml._base import WithReport
 from crossbag.econml._effects import Effects
 from crossbag.econml._fit import fit_on_bags
@@ -30,7 +30,6 @@ from crossbag.econml._models import CausalForestDML, LinearDML
 from crossbag.econml._targets import CallableTargets, Targets
 from crossbag.learners._global_state import isolated, seeding_lock
 from crossbag.patching._drop_in import drop_in
-from crossbag.stability._final_stage import Scores
 
 
 class _DoublyRobustAverage(CallableTargets):
@@ -89,7 +88,7 @@ def _settings_of_feature(settings: CrossBag, seed: int, column: int) -> CrossBag
         path = Path(settings.checkpoint)
         settings = replace(settings, checkpoint=path.with_stem(f"{path.stem}-{column}"))
     saved = None if isinstance(settings.random_state, int) else saved_seeding(settings)
-    return replace(settings, random_state=saved.seed if saved else seed)
+    return replace(settings, random_state=saved[0] if saved else seed)
 
 
 def _fit_feature(
@@ -106,7 +105,9 @@ def _fit_feature(
         warnings.simplefilter("always")
         result = process(name, column, *others)
     distinct = {cause_of(str(each.message)): each for each in caught}.values()
-    return result, [(f"{each.message} [feature {name!r}]", each.category) for each in distinct]
+    return result, [
+        Notice(str(each.message), each.category, f"feature {name!r}") for each in distinct
+    ]
 
 
 class Analysis(WithReport):
@@ -135,7 +136,7 @@ class Analysis(WithReport):
 
     def _fit_on_bags(self, settings: CrossBag, arguments: dict[str, Any]) -> None:
         arguments = self._without_stale_start(arguments)
-        check_path(settings.checkpoint)
+        saved_seeding(settings)  # fails now if the folder cannot be written
         if settings.progress == "auto" and effective_n_jobs(self.n_jobs) > 1:
             settings = replace(settings, progress=False)  # the workers' bars would collide
         working = InsideAnalysis(Inside(self).working_copy().est)
@@ -151,7 +152,7 @@ class Analysis(WithReport):
         self.stability_ = {name: est.stability_ for name, est in working.estimators.items()}
         self._fitted_with = self._settings()
         for notice in notices:
-            warn(*notice)
+            notice.give()
 
     def __str__(self) -> str:
         reports = (f"\nFeature {k!r}: {v}" for k, v in (self.stability_ or {}).items())

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from crossbag._types import Floats, Indices, Predictions
+from crossbag._types import Floats, Indices, Output, Predictions
 from crossbag.econml._host import CovarianceStage, Inside
 from crossbag.econml._inputs import Inputs
 from crossbag.econml._selection import preliminary_treatment_and_instrument
@@ -14,8 +14,8 @@ from crossbag.learners._inner_folds import cross_fit, deal
 from crossbag.learners._learner import Learner
 from crossbag.learners._steps import Fit, Step, finite
 
-PRELIMINARY = "prel_model_effect"
-_INNER_TARGET = "target of model_tz_xw"
+PRELIMINARY, COVARIANCE = Output("prel_model_effect"), Output("model_tz_xw")
+_INNER_TARGET = Output("target of model_tz_xw")
 
 
 class PreliminaryEffect(Step):
@@ -35,7 +35,7 @@ class PreliminaryEffect(Step):
         self.learner = Learner(plain, first_stage)
 
     @property
-    def learners(self) -> dict[str, Learner]:
+    def learners(self) -> dict[Output, Learner]:
         return {PRELIMINARY: self.learner}
 
     def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
@@ -55,13 +55,13 @@ class Covariance(Step):
         """False if the target is just treatment times instrument, for which a plain fit will do."""
         return stage.projects or stage.is_direct
 
-    def __init__(self, stage: CovarianceStage, fits: dict[str, Fit], inputs: Inputs) -> None:
-        self.stage, final = stage, fits["model_tz_xw"]
+    def __init__(self, stage: CovarianceStage, fits: dict[Output, Fit], inputs: Inputs) -> None:
+        self.stage, final = stage, fits[COVARIANCE]
         # Each bag makes its own target. The one that the placeholder saw came from the folds of
         # model selection, and must not enter a checkpoint's digest of the data.
         final.y, final.has_own_target = np.zeros_like(final.y), False
-        instrument = fits["model_t_xwz" if stage.projects else "model_z_xw"]
-        self.parts, self.pooled = [final, fits["model_t_xw"], instrument], [final]
+        instrument = fits[Output("model_t_xwz" if stage.projects else "model_z_xw")]
+        self.parts, self.pooled = [final, fits[Output("model_t_xw")], instrument], [final]
         self.shapes, self.settings = dict(final.shapes), (stage.projects, stage.is_direct)
         self.shapes[_INNER_TARGET] = ()
         self.T, self.Z, self.groups = inputs.T, inputs.Z, inputs.groups

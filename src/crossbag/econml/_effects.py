@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from crossbag._results import Scores
 from crossbag._types import Floats, Indices
-from crossbag.econml._grown import fitted_forests
 from crossbag.econml._host import Inside, Nuisances
 from crossbag.econml._inputs import order_by_content
+from crossbag.econml._kept_forests import fitted_forests
 from crossbag.econml._targets import Targets, final_regression
-from crossbag.stability._final_stage import Scores
 
 #: A check keeps a few hundred copies of the effects. Of more, it takes a fixed random sample.
 MOST_EFFECTS = 20_000

@@ -1,25 +1,29 @@
 """A forest as the final stage: its noise is read from its own trees, and falls as it is grown."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from econml.dml import DML, CausalForestDML, NonParamDML
 from econml.iv.dml import DMLIV
 
+from crossbag._results import Scores
 from crossbag._types import Floats, Indices, Predictions
 from crossbag.econml._effects import Effects, FixedSplits
 from crossbag.econml._final_stage import Draw, FinalFitter, FixedFinalStage
-from crossbag.econml._grown import fitted_forests, only_these_trees, probe_size_and_cap
-from crossbag.econml._host import Inside, Nuisances, innermost
+from crossbag.econml._first_stage import FirstStage
+from crossbag.econml._host import Inside, Nuisances
+from crossbag.econml._kept_forests import fitted_forests, only_these_trees
+from crossbag.econml._selection import learners_of
 from crossbag.econml._targets import CallableTargets, Targets
-from crossbag.learners._seeds import Seeds
-from crossbag.stability._final_stage import Scores
 from crossbag.stability._growth import Growable
 
-#: Takes pooled predictions, a seed and a size, and gives the whole fit with its nuisances.
-Grow = Callable[[Predictions, int, int], tuple[Inside, Nuisances]]
-
+#: A final forest is grown to at most this many trees, since each later prediction visits them all.
+MAX_TREES = 50_000
+#: The forests that are refitted to measure the bags' noise are this small, since there are dozens.
+PROBE_TREES = 32
+#: A tree's memory grows with the rows, so on large data the cap is this number over the rows.
+MAX_TREES_TIMES_ROWS = 200_000_000
 # To show through the forest's own noise, two halves of the bags are moved as far apart as halves of
 # this many bags would lie. Fewer bags mean a longer step. An effect is nearly linear in residuals
 # and allows that, but it divides by propensities, and those need a shorter one.
@@ -29,9 +33,9 @@ _STEP_FOR_RESIDUALS, _STEP_FOR_PROPENSITIES = 8, 16
 class FinalForest(FixedFinalStage, Growable):
     """Describes a final forest to the stopping rule, which decides how far to grow it."""
 
-    def __init__(self, final: FinalFitter, other_draws: Any, grow: Grow) -> None:
+    def __init__(self, final: FinalFitter, other_draws: Any, first: FirstStage) -> None:
         super().__init__(final, other_draws)
-        self._grow = grow
+        self._first = first
         forest = final.forest
         assert forest is not None
         self.size = int(forest.n_estimators)
@@ -41,13 +45,18 @@ class FinalForest(FixedFinalStage, Growable):
         self.block = self.subforest * (2 if final.style == "Balanced" else 1)
         uses_residuals = isinstance(final.staged.est, CausalForestDML | NonParamDML)
         self.bags_of_a_step = _STEP_FOR_RESIDUALS if uses_residuals else _STEP_FOR_PROPENSITIES
-        self.probe_size, self.cap = probe_size_and_cap(self.size, self.block, len(final.inputs.Y))
-        self.least_probe_size = self.probe_size
+        cap = min(MAX_TREES, MAX_TREES_TIMES_ROWS // len(final.inputs.Y))
+        self.cap = max(self.size, cap - cap % self.block)
+        self.probe_size = self.least_probe_size = self.block * max(1, PROBE_TREES // self.block)
         # DML and DMLIV subtract the whole forest's prediction at zero, so that their effect is not
         # the average of the effects of its blocks.
         self.is_average = final.targets.is_average and not isinstance(final.staged.est, DML | DMLIV)
         # Growth averages away the forest's own seed, but no other seed in the final stage.
-        self.is_random = final.has_random_features or len(Seeds(innermost(final.example)).slots) > 1
+        self.is_reseeded = final.has_noise_beside_its_forest(4 * self.subforest)
+        est = final.staged.est
+        first_stage = {*learners_of(est), "resampling", "stability_"}
+        public = {k: v for k, v in vars(est).items() if k[0] != "_" and k[-1] != "_"}
+        self.settings = {k: v for k, v in public.items() if k not in first_stage}, final.inputs.X
         if other_draws is None:
             self.advice = (
                 "More trees do not reduce a random featurizer's noise: use a less random one"
@@ -55,7 +64,7 @@ class FinalForest(FixedFinalStage, Growable):
         self.has_own_errors = isinstance(final.targets, CallableTargets | Effects)
         #: Fixed splits show neither the noise of random features nor an effect that is no average.
         self._fixes_splits = (
-            isinstance(final.targets, Effects) and self.is_average and not self.is_random
+            isinstance(final.targets, Effects) and self.is_average and not self.is_reseeded
         )
         self._splits: FixedSplits | None = None
         self._errors: Floats | None = None
@@ -66,7 +75,7 @@ class FinalForest(FixedFinalStage, Growable):
         if not (self._fixes_splits and isinstance(targets, Effects)):
             return super().scores(nuisances, seed)
         if self._splits is None:
-            fitted = final.fitted(nuisances, Draw(seed, self.least_probe_size))
+            fitted = final.alone(nuisances, Draw(seed, self.least_probe_size))
             # These errors only show that there are some. The rule takes them from larger forests.
             scale = targets.scores(fitted, final.data, nuisances).scale
             self._errors = None if scale is None else scale[len(scale) // 2 :]
@@ -78,7 +87,6 @@ class FinalForest(FixedFinalStage, Growable):
         )
 
     def forget_predictions(self) -> None:
-        super().forget_predictions()
         self._splits = None
 
     def describe(self, size: int) -> str:
@@ -99,6 +107,10 @@ class FinalForest(FixedFinalStage, Growable):
             return next(self._of_subsets(pooled, seed, size, [blocks], with_scale=True))
         fitted, nuisances = self._grow(pooled, seed, size)
         return self._final.targets.scores(fitted, self._final.data, nuisances)
+
+    def _grow(self, pooled: Predictions, seed: int, size: int) -> tuple[Inside, Nuisances]:
+        nuisances = self._first.nuisances(pooled)
+        return self._final.kept(nuisances, seed, size), nuisances
 
     def _of_subsets(
         self,

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from crossbag._types import Array, Indices, Predictions
+from crossbag._types import Array, Indices, Output, Predictions
 from crossbag.adjustments._observed import table_as_observed
 from crossbag.adjustments._stacks import Blend
-from crossbag.econml._driv import PRELIMINARY, Covariance, PreliminaryEffect
+from crossbag.econml._driv import COVARIANCE, PRELIMINARY, Covariance, PreliminaryEffect
 from crossbag.econml._host import (
     CovarianceStage,
     NoEffect,
@@ -32,8 +32,6 @@ from crossbag.learners._learner import weight_argument
 from crossbag.learners._nuisance import Nuisance
 from crossbag.learners._steps import Fit, Step
 from crossbag.patching._drop_in import Refusal
-
-_COVARIANCE = "model_tz_xw"
 
 
 class GroupedFit(Fit):
@@ -72,10 +70,10 @@ class FirstStage:
         # A panel's learners have one row for each unit, which its first period stands for.
         rows = np.sort(np.unique(inputs.groups, return_index=True)[1]) if inputs.is_panel else None
         fits = {name: self._fit(name, name, leaf.best_model, rows) for name, leaf in chosen.items()}
-        steps: dict[str, Step] = dict(fits)
+        steps: dict[Output, Step] = dict(fits)
         self.covariance: Covariance | None = None
         if len(self.stages) > 1 and Covariance.is_needed(stage := CovarianceStage(self.stages[1])):
-            steps[_COVARIANCE] = self.covariance = Covariance(stage, fits, inputs)
+            steps[COVARIANCE] = self.covariance = Covariance(stage, fits, inputs)
         if preliminary is not None:
             steps[PRELIMINARY] = PreliminaryEffect(preliminary, inputs)
         self.steps = list(steps.values())
@@ -106,7 +104,7 @@ class FirstStage:
                     "learners, or state the nuisances with crossbag.cross_bag."
                 )
 
-    def _fit(self, name: str, role: str, learner: Any, rows: Indices | None) -> Fit:
+    def _fit(self, name: Output, role: Output, learner: Any, rows: Indices | None) -> Fit:
         """A step called ``name``, which fits ``learner`` to what the placeholder ``role`` saw."""
         seen = self.placeholders[role]
         X, predicted_at = seen.X, seen.predicted_at
@@ -139,7 +137,9 @@ class FirstStage:
         """
         if ((as_observed := table_as_observed(best)) >= 0).all():
             others = [
-                self._fit(f"{best.name}, candidate {i}", best.name, learner, best.rows)
+                self._fit(
+                    best.name._replace(candidate=f"candidate {i}"), best.name, learner, best.rows
+                )
                 for i, learner in enumerate(runners_up, 2)
             ]
             self.steps += others
@@ -156,7 +156,7 @@ class FirstStage:
         for stage in self.stages:
             if result and self.covariance:
                 matched = self.covariance.matched(pooled, *result[2:4])
-                self.placeholders[_COVARIANCE].predictions = iter(np.moveaxis(matched, -1, 0))
+                self.placeholders[COVARIANCE].predictions = iter(np.moveaxis(matched, -1, 0))
             result += stage.predict(*result, self.inputs.Y, self.inputs.T, **self.keywords)
         if PRELIMINARY in pooled:
             result = (pooled[PRELIMINARY], *result[1:])

@@ -7,8 +7,9 @@ final stage fits the effect model to them. Bags replace the folds of the first s
 """
 
 import math
+import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -18,37 +19,34 @@ from econml.dr import DRLearner
 from econml.sklearn_extensions.model_selection import ModelSelector, SingleModelSelector
 
 from crossbag._settings import CrossBag, share_in_bag, thins_forests
-from crossbag._types import Predictions
 from crossbag._warnings import Notice, cause_of
 from crossbag.bags._sampler import labelled_strata
 from crossbag.econml._doubts import average_effects, weak_instruments
 from crossbag.econml._effects import Effects
 from crossbag.econml._final_forest import FinalForest
 from crossbag.econml._final_stage import (
-    Draw,
     FinalFitter,
     FixedFinalStage,
+    collected_warnings,
     is_random,
     under_other_featurizers,
     uses_bootstrap,
 )
 from crossbag.econml._first_stage import FirstStage
-from crossbag.econml._host import FitCall, Inside, Nuisances
+from crossbag.econml._host import Inside, Nuisances
 from crossbag.econml._inputs import Inputs
 from crossbag.econml._selection import REPEATS, Selection, has_a_choice, learners_of, select
 from crossbag.econml._stand_ins import SelectorAsLearner
 from crossbag.econml._targets import CallableTargets, Targets
-from crossbag.engine._deadline import Deadline
-from crossbag.engine._finished import Run
-from crossbag.engine._loop import run
-from crossbag.engine._problem import Problem
-from crossbag.engine._start import Start, check_targets, start
-from crossbag.fast import listening
+from crossbag.engine._finished import Finished
+from crossbag.engine._launch import Launch, launch
+from crossbag.engine._loop import solve
+from crossbag.engine._problem import Host, Problem
 from crossbag.learners._global_state import isolated, repeated_after_imports
-from crossbag.learners._learner import are_alike
 from crossbag.learners._seeds import reseeded
 from crossbag.reporting._report import StabilityReport
-from crossbag.stability._final_stage import ESTIMATE, tabulate
+from crossbag.stability._statistic import ESTIMATE, Statistic, tabulate
+from crossbag.stability._tolerance import check_eps_count
 
 #: As a share of the tolerance: far above rounding error, and far below a difference that matters.
 _AGREEMENT = 1e-3
@@ -59,7 +57,7 @@ class Result:
     #: The fitted working copy, whose results the user's estimator takes over.
     fitted: Inside
     #: The pooled predictions, the report, and the warnings that are still to be given.
-    finished: Run
+    finished: Finished
     first: FirstStage
     final: FinalFitter
     #: The final stage's seed, the user's forest size and the size that it was grown to.
@@ -71,74 +69,70 @@ def fit_on_bags(
 ) -> Result:
     """Fit a working copy of ``est``, which itself is not changed.
 
-    ``arguments`` are those of the user's call to ``fit``. Of the copies made here, ``ready`` is
-    unfitted, ``staged`` has been fitted as far as the checks of the data, and ``working`` is the
-    result.
+    ``arguments`` are those of the user's call to ``fit``.
     """
-    begun, inference = start(settings), arguments.get("inference", "auto")
+    begun = launch(settings)
+
     # 1. Let EconML check and encode the data.
     with isolated(begun.final_seed):
-        ready = _prepared_copy(est, begun)
-        staged = ready.working_copy()
-        checked = staged.check_data(arguments)
-    inputs = Inputs.encode(staged.est, **checked.arrays)
+        final = FinalFitter(_prepared_copy(est, begun), arguments, targets, thins_forests(settings))
+    staged, inputs = final.staged, final.inputs
     sampler = inputs.sampler(share_in_bag(settings), labelled_strata(settings, len(inputs.Y)))
-    final = FinalFitter(staged, inputs, checked.call, inference, targets, thins_forests(settings))
-    check_targets(settings, names := targets.names(staged, final.data))
+    if (names := targets.names(staged, final.data)) is not None:
+        check_eps_count(settings, len(names))
 
     # 2. Choose the learners, and find out what each is to learn.
-    selection, notices, begun = _selected_in_time(staged, inputs, settings, begun)
+    final.selection, notices, begun = _selected_in_time(staged, inputs, settings, begun)
     with isolated():
-        first = FirstStage(selection, inputs)
+        first = FirstStage(final.selection, inputs)
 
     # 3. Pool their predictions until the final stage's targets are stable over seeds.
-    whole = _WholeFit(ready, arguments, first, selection, final.style)
     draws = None
-    if is_random(est.treatment_featurizer, checked.arrays["T"]):
-        draws = partial(under_other_featurizers, ready, arguments, final, selection.some_rows)
+    if is_random(est.treatment_featurizer, final.checked.arrays["T"]):
+        draws = partial(under_other_featurizers, final, arguments)
     has_forest = final.forest is not None
-    stage = FinalForest(final, draws, whole.grown) if has_forest else FixedFinalStage(final, draws)
+    stage = FinalForest(final, draws, first) if has_forest else FixedFinalStage(final, draws)
     trims = getattr(est, "trimming_threshold", None) is not None
-    problem = Problem(
-        steps=first.steps,
-        sampler=sampler,
-        statistic=lambda p, seed: stage.scores(first.nuisances(p), seed),
-        names=names,
-        n_splits=final.n_splits,
-        final_stage=stage,
+    statistic = Statistic(
+        lambda pooled, seed: stage.scores(first.nuisances(pooled), seed),
+        names,
+        final.n_splits,
+        stage,
         jump_cause="Trimming keeps or drops each row at a threshold" if trims else "",
-        chooses_learners=has_a_choice(selection.stages),
-        combinations=first.blends,
-        host="econml",
-        out_of_reach=final.seeds.out_of_reach,
+    )
+    host = Host(
+        "econml",
         averages=average_effects(first, final),
         averages_are_targets=type(targets) in (Targets, Effects),
         doubts=partial(weak_instruments, first, final),
     )
-    finished = run(problem, settings, begun)
+    chooses = has_a_choice(final.selection.stages)
+    problem = Problem(first.steps, sampler, statistic, host, first.blends, chooses)
+    finished = solve(problem, settings, begun)
 
     # 4. Let EconML fit the working copy on those predictions, so that all its inference is its own.
     size = finished.report.final_stage_trees
-    working, nuisances = whole.grown(finished.predictions, begun.final_seed, size)
+    with isolated():
+        nuisances = first.nuisances(finished.predictions)
+    working = final.kept(nuisances, begun.final_seed, size)
     report = _with_real_estimate(finished.report, working, nuisances, final)
     notes = *_blend_notes(first, report), *report.notes, *_notes_on_effects(final)
-    report = replace(report, notes=notes)
-    if uses_bootstrap(inference):
-        _add_bootstrap(working, inference, checked, replace(settings, random_state=report.seed))
-    finished = replace(
-        finished,
-        report=report,
-        warnings=_without_repeats(finished.warnings, notices + whole.notices),
-    )
-    return Result(
-        working, finished, first, final, (begun.final_seed, getattr(stage, "size", 0), size)
-    )
+    if uses_bootstrap(inference := arguments.get("inference")):
+        # A replicate has other rows, to which the checkpoint and the strata do not apply.
+        working.est.resampling = replace(
+            settings, random_state=report.seed, checkpoint=None, progress=False, strata=None
+        )
+        working.add_inference(inference, final.checked)
+    warnings = _without_repeats(finished.warnings, notices + final.notices)
+    finished = replace(finished, report=replace(report, notes=notes), warnings=warnings)
+    plan = begun.final_seed, getattr(stage, "size", 0), size
+    return Result(working, finished, first, final, plan)
 
 
 @repeated_after_imports
 def _selected_in_time(
-    staged: Inside, inputs: Inputs, settings: CrossBag, begun: Start
-) -> tuple[Selection, list[Notice], Start]:
+    staged: Inside, inputs: Inputs, settings: CrossBag, begun: Launch
+) -> tuple[Selection, list[Notice], Launch]:
     """Choose the learners, and return them with their warnings and the run's updated deadline.
 
     Under a time budget, a first choice on one set of folds shows whether there is time for all the
@@ -153,18 +147,18 @@ def _selected_in_time(
             begun.progress.say("choosing among the learners")
         tries_first = chooses and settings.max_seconds and not settings.checkpoint
         for once in (True, False) if tries_first else (False,):
-            before = begun.deadline.seconds_left
-            with isolated(), _collected_warnings() as notices:
+            before = begun.deadline - time.monotonic()
+            with isolated(), collected_warnings() as notices:
                 selection = select(staged, inputs, settings, once)
-            left = begun.deadline.seconds_left
+            left = begun.deadline - time.monotonic()
             if once and left < REPEATS * (before - left):
-                begun = begun._replace(deadline=Deadline(-math.inf))
+                begun = begun._replace(deadline=-math.inf)
                 break
         on_error.pop_all()
     return selection, notices, begun
 
 
-def _prepared_copy(est: Any, begun: Start) -> Inside:
+def _prepared_copy(est: Any, begun: Launch) -> Inside:
     """A working copy in which every learner can be bagged, and the treatment featurizer is seeded.
 
     A selector that only picks one model is run once, and that model is bagged. Any other selector
@@ -193,59 +187,16 @@ def _prepared_copy(est: Any, begun: Start) -> Inside:
     return Inside(est).working_copy(**changes)
 
 
-class _WholeFit:
-    """The host's whole fit on pooled predictions.
-
-    The last fit is cached, so that a final forest that was grown to measure its noise is also the
-    one that the user gets, and is not grown twice.
-    """
-
-    def __init__(
-        self,
-        ready: Inside,
-        arguments: dict[str, Any],
-        first: FirstStage,
-        selection: Selection,
-        style: str,
-    ) -> None:
-        self._ready, self._first, self._selection = ready, first, selection
-        asked, self._style = arguments.get("inference"), style
-        self._arguments = arguments | {"inference": None} if uses_bootstrap(asked) else arguments
-        self._last: tuple[Any, Inside, Nuisances] | None = None
-        self.notices: list[Notice] = []
-
-    def grown(self, pooled: Predictions, seed: int, size: int | None) -> tuple[Inside, Nuisances]:
-        """The fitted copy and its nuisances, with ``size`` trees in any final forest."""
-        if self._last is None or not are_alike(self._last[0], (seed, size, pooled)):
-            self._last, working = None, self._ready.working_copy()
-            with isolated(seed), _collected_warnings() as self.notices:
-                nuisances = self._first.nuisances(pooled)
-                working.fit_on_nuisances(
-                    self._arguments, nuisances, self._selection, Draw(seed, size, style=self._style)
-                )
-            self._last = (seed, size, pooled), working, nuisances
-        return self._last[1:]
-
-
-@contextmanager
-def _collected_warnings() -> Iterator[list[Notice]]:
-    """Hold back the block's warnings. They are in the list once the block has ended."""
-    notices: list[Notice] = []
-    with listening() as heard:
-        yield notices
-    notices += [(each.message, each.category) for each in heard]
-
-
 def _without_repeats(from_bags: list[Notice], others: list[Notice]) -> list[Notice]:
     """Join two lists of warnings, less those of ``others`` whose cause is already named."""
-    named = {cause_of(message.rpartition(" [learner ")[0]) for message, _ in from_bags}
-    fresh = {cause_of(notice[0]): notice for notice in reversed(others)}
+    named = {cause_of(notice.message) for notice in from_bags}
+    fresh = {cause_of(notice.message): notice for notice in reversed(others)}
     return [*(notice for cause, notice in fresh.items() if cause not in named), *from_bags]
 
 
 def _blend_notes(first: FirstStage, report: StabilityReport) -> Iterator[str]:
     """A note on each nuisance that rests on a weighted mean of close candidates."""
-    for name in (blend.nuisance.name for blend in first.blends):
+    for name in (str(blend.nuisance.name) for blend in first.blends):
         weights = report.learner_weights[name]
         if next(iter(weights.values())) < 1:
             shares = ", ".join(f"{label} {share:.0%}" for label, share in weights.items() if share)
@@ -268,16 +219,16 @@ def _with_real_estimate(
 ) -> StabilityReport:
     """The report with the fitted estimator's own targets, checked against those that were measured.
 
-    They may differ only where the measurement used a smaller forest or a quicker lasso.
+    They may differ only where the measurement used a smaller forest.
     """
     with isolated():
         scores = final.targets.scores(working, final.data, nuisances, with_scale=False)
     estimate = tabulate(scores, final.targets.with_limits)[0][ESTIMATE]
-    is_exact = final.forest is None and final.memory is None
+    is_exact = final.forest is None
     if is_exact and (np.abs(estimate - report.estimate) > _AGREEMENT * report.eps).any():
         raise RuntimeError(
             f"EconML's final stage gives {estimate}, but crossbag stabilised {report.estimate}. A "
-            "callable in targets must not be random or read a bootstrap; otherwise this version "
+            "callable in targets must not be random; otherwise this version "
             "of EconML is not supported."
         )
     if final.forest is not None and isinstance(
@@ -285,12 +236,3 @@ def _with_real_estimate(
     ):  # a probe's forest overstates them
         report = replace(report, standard_error=tabulate(scores, final.targets.with_limits)[1])
     return replace(report, estimate=estimate)
-
-
-def _add_bootstrap(working: Inside, inference: Any, checked: FitCall, settings: CrossBag) -> None:
-    """Add bootstrap inference, in which each replicate is a cross-bagged copy of the estimator.
-
-    A replicate has other rows, so the checkpoint and the labels in ``strata`` do not apply to it.
-    """
-    working.est.resampling = replace(settings, checkpoint=None, progress=False, strata=None)
-    working.add_inference(inference, checked)

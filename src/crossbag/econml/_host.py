@@ -4,21 +4,16 @@ import copy
 import inspect
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from types import FunctionType, SimpleNamespace
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
-from econml._ortho_learner import CachedValues, _fit_fold, _OrthoLearner
+from econml._ortho_learner import _fit_fold, _OrthoLearner
 from econml.dml.dml import _FirstStageSelector
 from econml.grf import MultiOutputGRF
 from econml.grf._base_grf import BaseGRF
 from econml.iv.dr._dr import _BaseDRIV, _DummyCATE
-from econml.sklearn_extensions.linear_model import (
-    DebiasedLasso,
-    MultiOutputDebiasedLasso,
-    WeightedLassoCV,
-)
 from econml.sklearn_extensions.model_selection import SingleModelSelector, _fit_with_groups
 from econml.solutions.causal_analysis._causal_analysis import (
     _first_stage_clf,
@@ -26,8 +21,9 @@ from econml.solutions.causal_analysis._causal_analysis import (
     _process_feature,
 )
 
-from crossbag._types import Array, Floats, Indices
+from crossbag._types import Array, Floats, Indices, Output
 from crossbag._warnings import Notice
+from crossbag.patching._drop_in import with_globals
 
 OrthoLearner, DoublyRobustIV, GeneralizedForest = _OrthoLearner, _BaseDRIV, BaseGRF
 NoEffect, fit_with_groups = _DummyCATE, _fit_with_groups
@@ -131,17 +127,9 @@ class Inside:
             del self.est._fit_final
 
     def fit_final_only(
-        self,
-        data: dict[str, Any],
-        nuisances: Nuisances,
-        inference: Any,
-        prepare: Prepare,
-        in_full: bool,
+        self, data: dict[str, Any], nuisances: Nuisances, inference: Any, prepare: Prepare
     ) -> None:
-        """After ``check_data``, fit only what effects and inference need.
-
-        ``in_full`` adds the score and the residuals, which a callable in ``targets`` may read.
-        """
+        """After ``check_data``, fit only what effects and inference need."""
         est = self.est
         final = est._ortho_learner_model_final = self.new_final()
         inference = est._inference = est._get_inference(inference)
@@ -149,12 +137,6 @@ class Inside:
             inference.prefit(est, **data)
         final.fit(**prepare(final, data | {"nuisances": nuisances}))
         est._postfit(data["Y"], data["T"])
-        if in_full:
-            given = {name: data.get(name) for name in CachedValues._fields}
-            est._cached_values = CachedValues(**(given | {"nuisances": nuisances}))
-            unused = ("freq_weight", "sample_var")
-            kept = {name: values for name, values in data.items() if name not in unused}
-            est.score_ = final.score(**kept, nuisances=nuisances)
         if inference is not None:
             inference.fit(est, **data)
 
@@ -228,25 +210,6 @@ def policy_learner(policy: Any) -> Any:
 # CausalAnalysis
 
 
-def with_globals(function: Any, **names: Any) -> Callable[..., Any]:
-    """A copy of ``function`` in which these global names mean something else.
-
-    ``CausalAnalysis`` has no method to override. Changing its module would reach other threads.
-    """
-    function = inspect.unwrap(function)
-    if not names.keys() <= set(_names_in(function.__code__)):
-        raise RuntimeError("CausalAnalysis has changed. This version of EconML is not supported.")
-    return FunctionType(
-        function.__code__, function.__globals__ | names, None, function.__defaults__
-    )
-
-
-def _names_in(code: Any) -> Iterator[str]:
-    yield from code.co_names
-    for inner in filter(inspect.iscode, code.co_consts):
-        yield from _names_in(inner)
-
-
 def _choosers(choose: Callable[..., Any]) -> dict[str, Any]:
     """The host's two functions that choose a learner, each as the first argument of ``choose``."""
     return {each.__name__: partial(choose, each) for each in (_first_stage_reg, _first_stage_clf)}
@@ -291,20 +254,21 @@ def as_list(stages: Any) -> list[Any]:
     return stages if isinstance(stages, list) else [stages]
 
 
-def leaves(stages: Any) -> Iterator[tuple[str, Any]]:
+def leaves(stages: Any) -> Iterator[tuple[Output, Any]]:
     """Each of the host's selectors, which chooses and holds one learner, with its name."""
     for stage in as_list(stages):
-        found = vars(stage)
-        if "_model_y_trained" in found:
-            found = {f"model_y, period {t}": s for t, s in stage._model_y_trained.items()} | {
-                f"model_t {j}, period {t}": s
-                for j, by_period in stage._model_t_trained.items()
-                for t, s in by_period.items()
+        found = {Output(name.removeprefix("_")): value for name, value in vars(stage).items()}
+        if "_model_y_trained" in vars(stage):
+            treatments = {f"model_t {j}": each for j, each in stage._model_t_trained.items()}
+            found = {
+                Output(name, case=f"period {t}"): selector
+                for name, by_period in {"model_y": stage._model_y_trained, **treatments}.items()
+                for t, selector in by_period.items()
             }
         for name, value in found.items():
             if isinstance(value, SingleModelSelector):
                 leaf = value._model if isinstance(value, _FirstStageSelector) else value
-                yield name.removeprefix("_"), leaf
+                yield name, leaf
 
 
 def fit_fold(
@@ -368,68 +332,6 @@ class BatchedForest:
         if isinstance(results[0], tuple):
             return tuple(map(np.concatenate, zip(*results, strict=True)))
         return np.concatenate(results)
-
-
-class CopiesUnfittedTree:
-    """Copies its first unfitted tree, since cloning one takes longer than growing it."""
-
-    def fit(self, *args: Any, **kwargs: Any) -> Any:
-        try:
-            return super().fit(*args, **kwargs)  # type: ignore[misc]
-        finally:
-            vars(self).pop("unfitted_tree", None)
-
-    def _make_estimator(self, append: bool = True, random_state: Any = None) -> Any:
-        make = super()._make_estimator  # type: ignore[misc]
-        if append or random_state is None:
-            return make(append, random_state)
-        if "unfitted_tree" not in vars(self):
-            self.unfitted_tree = make(append=False)
-        tree = copy.copy(self.unfitted_tree)
-        tree.random_state = random_state.randint(np.iinfo(np.int32).max)
-        return tree
-
-
-# The host's grid of penalties is geometric, and spans this ratio. A probe tries only the penalties
-# that lie these numbers of grid steps from the first fit's choice.
-_PENALTY_RANGE, _NEARBY_STEPS = 1000, np.array([-9, -3, -1, 0, 1, 3, 9])
-
-
-class RememberingLasso(DebiasedLasso):
-    """A quicker debiased lasso, for the refits that measure the seed error.
-
-    It keeps the first fit's inverse covariance, and searches only near that fit's penalty. The
-    inverse multiplies a small correction, so the bags' noise in it is of second order.
-    """
-
-    #: The first fit's results, shared by all copies. A final stage may fit several lassos, one for
-    #: each outcome, and "turn" counts them so that each finds its own results.
-    memory: dict[Any, Any]
-
-    def __sklearn_clone__(self) -> "RememberingLasso":
-        return copy.copy(self)
-
-    def fit(self, *args: Any, **kwargs: Any) -> Any:
-        self.turn = self.memory["turn"] = self.memory["turn"] + 1
-        return super().fit(*args, **kwargs)
-
-    def _get_theta_hat(self, X: Array, sample_weight: Any) -> Any:
-        if (key := ("inverse", self.turn)) not in self.memory:
-            self.memory[key] = super()._get_theta_hat(X, sample_weight)
-        return self.memory[key]
-
-    def _get_optimal_alpha(self, X: Array, y: Array, sample_weight: Any) -> Any:
-        if (key := ("penalty", self.turn)) not in self.memory:
-            return self.memory.setdefault(key, super()._get_optimal_alpha(X, y, sample_weight))
-        nearby = self.memory[key] * _PENALTY_RANGE ** (_NEARBY_STEPS / (self.n_alphas - 1))
-        options = {name: getattr(self, name) for name in ("fit_intercept", "max_iter", "tol")}
-        return WeightedLassoCV(cv=5, alphas=nearby, **options).fit(X, y.ravel()).alpha_
-
-
-def debiased_lasso(final: Any) -> Any | None:
-    model = innermost(final)
-    model = model.estimator if type(model) is MultiOutputDebiasedLasso else model
-    return model if type(model) is DebiasedLasso else None
 
 
 def periods(final: Any) -> list[Any]:

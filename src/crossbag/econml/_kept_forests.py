@@ -1,6 +1,6 @@
 """EconML's forests, changed for a final stage that has to be grown large. There are two styles.
 
-A "Large" forest gives the same numbers as EconML's, with less time and memory. A "Balanced" one
+A "Large" forest gives the same numbers as EconML's, with less memory. A "Balanced" one
 also uses antithetic sampling. For inference, EconML grows each subforest on a random half of the
 rows, and here every second subforest gets the complement of the half before it. Each tree has its
 usual distribution, but the two halves' errors largely cancel in an average effect, so that fewer
@@ -10,13 +10,16 @@ On ``CausalForestDML`` with the NHEFS data, the paired halves saved 40% of the t
 forest needed 5,796 trees with them and 14,772 without.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from econml import grf
 
-from crossbag.econml._host import SUBSAMPLE_SEED, BatchedForest, CopiesUnfittedTree, innermost
+from crossbag._types import Indices
+from crossbag.econml._host import SUBSAMPLE_SEED, BatchedForest, innermost
 
 
 class _InPairs(np.random.RandomState):
@@ -59,7 +62,7 @@ setattr(_Balanced, SUBSAMPLE_SEED, property(_seed, _set_seed))
 CLASSES = {
     name: type(
         host.__name__,
-        (*added, CopiesUnfittedTree, host),
+        (*added, host),
         {"__module__": "crossbag.econml", "__qualname__": name},
     )
     for host in (grf.CausalForest, grf.CausalIVForest, grf.RegressionForest)
@@ -98,3 +101,32 @@ def size_for_refit(forest: Any, given: int, grown: int | None) -> int | None:
     if grown is None or getattr(forest, "n_estimators", 0) != given or not is_valid:
         return None
     return grown + -grown % int(subforest)
+
+
+def fitted_forests(item: Any, seen: set[int] | None = None) -> Iterator[Any]:
+    """The grown forests inside a final stage: one for each outcome or treatment."""
+    seen = set() if seen is None else seen
+    if id(item) in seen:
+        return
+    seen.add(id(item))
+    if hasattr(item, "n_estimators") and "estimators_" in vars(item):
+        yield item
+    elif isinstance(item, list | tuple) or (hasattr(item, "fit") and hasattr(item, "__dict__")):
+        for part in item if isinstance(item, list | tuple) else vars(item).values():
+            yield from fitted_forests(part, seen)
+
+
+@contextmanager
+def only_these_trees(forests: list[Any], trees: Indices, block: int) -> Iterator[None]:
+    """In a ``with`` statement, each forest has only these trees, in subforests of ``block``."""
+    before = [dict(vars(forest)) for forest in forests]
+    for forest in forests:
+        forest.estimators_ = [forest.estimators_[tree] for tree in trees]
+        forest.n_estimators, forest.n_jobs = len(trees), 1
+        forest.slices_ = list(np.arange(len(trees)).reshape(-1, block))
+    try:
+        yield
+    finally:
+        for forest, state in zip(forests, before, strict=True):
+            vars(forest).clear()
+            vars(forest).update(state)

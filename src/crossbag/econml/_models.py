@@ -12,6 +12,7 @@ import econml.iv.dr
 import econml.panel.dml
 import econml.policy
 import econml.score
+import econml.validate.drtester
 
 from crossbag.econml._base import CrossBagged, Tunable
 from crossbag.econml._host import OrthoLearner
@@ -165,9 +166,9 @@ class RScorer(Scorer, econml.score.RScorer):
     """
 
 
-def _base_class() -> type:
-    """What a user's own cross-fitted estimators derive from, for ``patch`` to warn of."""
-    return OrthoLearner  # type: ignore[no-any-return]
+def _base_classes() -> list[type]:
+    """What cross-fitted estimators derive from, for ``patch`` to warn of unknown ones."""
+    return [OrthoLearner]
 
 
 def _left_on_folds() -> dict[Any, str]:
@@ -175,4 +176,7 @@ def _left_on_folds() -> dict[Any, str]:
     from econml.orf import DMLOrthoForest, DROrthoForest
 
     local = "It fits its nuisances anew around each point that it predicts for."
-    return {DMLOrthoForest: local, DROrthoForest: local}
+    found = {DMLOrthoForest: local, DROrthoForest: local}
+    if old_name := getattr(econml.validate.drtester, "DRtester", None):
+        found[old_name] = "Call it by its present name, DRTester."
+    return found

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from crossbag._results import Scores
 from crossbag._settings import CrossBag
 from crossbag._types import Array
 from crossbag.econml._base import WithReport
@@ -15,7 +16,6 @@ from crossbag.econml._fit import Result, fit_on_bags
 from crossbag.econml._host import Inside, Nuisances, policy_learner
 from crossbag.econml._targets import CallableTargets, Targets, regression
 from crossbag.learners._global_state import isolated
-from crossbag.stability._final_stage import Scores
 
 #: The number of refits of the policy that estimate how many recommendations another seed changes.
 #: A few suffice, since that share is a diagnostic and is also averaged over the rows.
@@ -97,7 +97,7 @@ class Policy(WithReport):
             ours = votes(result.fitted)
             others = np.array(
                 [
-                    votes(result.final.fitted(result.first.nuisances(pooled), Draw(seed, small)))
+                    votes(result.final.alone(result.first.nuisances(pooled), Draw(seed, small)))
                     for pooled, seed in result.finished.under_other_seeds(_OTHER_SEEDS, noisier)
                 ]
             )

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from econml.dml import LinearDML
 
+from crossbag._results import Scores
 from crossbag._settings import CrossBag
 from crossbag._types import Floats
 from crossbag.econml._base import WithReport
 from crossbag.econml._fit import fit_on_bags
 from crossbag.econml._host import Inside, Nuisances
 from crossbag.econml._targets import CallableTargets, Targets, regression
-from crossbag.stability._final_stage import Scores
 
 _SHARED = ("model_y", "model_t", "discrete_treatment", "discrete_outcome", "categories")
 #: Each indicator is one more target, so a text column gets at most this many.

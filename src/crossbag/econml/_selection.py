@@ -16,7 +16,7 @@ from econml.sklearn_extensions.model_selection import ListSelector, SklearnCVSel
 from sklearn.base import clone
 
 from crossbag._settings import CrossBag, share_in_bag, thins_forests
-from crossbag._types import Indices
+from crossbag._types import Indices, Output
 from crossbag.bags._rare_sets import in_covariates, reads_levels
 from crossbag.econml._host import Inside, as_list, fit_fold, leaves, preliminary_estimator
 from crossbag.econml._inputs import Inputs
@@ -57,11 +57,11 @@ class Selection(NamedTuple):
     models: Any
     scores: Any
     #: Each chosen learner, fitted. Some show their methods only then.
-    fitted: dict[str, Any]
+    fitted: dict[Output, Any]
     #: The training rows of one fold, as positions in the user's data.
     some_rows: Indices
     #: For each learner's name, the other candidates that score nearly as well.
-    runners_up: dict[str, list[Any]]
+    runners_up: dict[Output, list[Any]]
 
 
 class _LazyList(Sequence[Any]):
@@ -181,7 +181,7 @@ def _cross_fit(
 
     nuisances: tuple[Any, ...] = ()
     scores: Any = ()
-    fitted: dict[str, Any] = {}
+    fitted: dict[Output, Any] = {}
     models = []
     for stage in as_list(stages):
         args = (*nuisances, inputs.Y, inputs.T)
@@ -265,8 +265,8 @@ def _freeze_learners(preliminary: Any, inputs: Inputs, folds: Folds) -> None:
     if len(trial.cv[0][0]):
         trial.fit(inputs.Y, T, **(inputs.keywords() | {"Z": Z}), inference=None)
         for name, leaf in leaves(Inside(trial).trained_stages):
-            if hasattr(preliminary, name):
-                setattr(preliminary, name, clone(leaf.best_model, safe=False))
+            if hasattr(preliminary, str(name)):
+                setattr(preliminary, str(name), clone(leaf.best_model, safe=False))
 
 
 def preliminary_treatment_and_instrument(preliminary: Any, inputs: Inputs) -> tuple[Any, Any]:

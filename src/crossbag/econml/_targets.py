@@ -1,5 +1,6 @@
 """The targets of an EconML fit: the quantities whose seed stability is promised."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -7,10 +8,10 @@ import numpy as np
 from econml.dr import DRLearner
 from econml.inference import LinearModelFinalInference, LinearModelFinalInferenceDiscrete
 
+from crossbag._results import Scores, numbered
 from crossbag._types import Floats
 from crossbag.econml._host import DoublyRobustIV, Inside, Nuisances
-from crossbag.econml._results import targets_of
-from crossbag.stability._final_stage import Scores
+from crossbag.engine._callables import call_target
 
 
 class Targets:
@@ -27,9 +28,12 @@ class Targets:
         outcomes, treatments, count = inside.effect_names(data["Y"], data["T"])
         if outcomes is None or treatments is None or len(outcomes) * len(treatments) != count:
             return [f"effect {i}" for i in range(count)]
-        treatments = [str(name).replace("$", "") for name in treatments]
-        outcomes = [f"Y{i}" if name is None else name for i, name in enumerate(outcomes)]
-        return [f"{t} on {y}" for y in outcomes for t in treatments]
+        # A level of an unnamed Series is called None_1.
+        named = (
+            re.sub("^None(?=_|$)", "T0", t) for t in numbered(treatments, len(treatments), "T")
+        )
+        treatments = [name.replace("$", "") for name in named]
+        return [f"{t} on {y}" for y in numbered(outcomes, len(outcomes), "Y") for t in treatments]
 
     def scores(
         self, inside: Inside, data: dict[str, Any], nuisances: Nuisances, with_scale: bool = True
@@ -73,7 +77,7 @@ class CallableTargets(Targets):
     def scores(
         self, inside: Inside, data: dict[str, Any], nuisances: Nuisances, with_scale: bool = True
     ) -> Scores:
-        return targets_of(self.function(inside.est))
+        return call_target(self.function, inside.est)
 
 
 def regression(

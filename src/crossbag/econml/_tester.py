@@ -6,8 +6,8 @@ from typing import Any
 import econml.validate
 import joblib
 import numpy as np
-from econml.validate import BLPEvaluationResults, UpliftEvaluationResults
 
+from crossbag._results import Scores, by_treatment
 from crossbag._settings import CrossBag, has_tolerance
 from crossbag._types import Floats, Predictions
 from crossbag._warnings import StabilityWarning, warn
@@ -15,13 +15,12 @@ from crossbag.econml._base import WithReport
 from crossbag.econml._help import SPLITS_WITHOUT_GROUPS, TESTER_HELP
 from crossbag.econml._host import Inside
 from crossbag.econml._tester_samples import TRAINING, Sample, Samples
-from crossbag.engine._callables import read_targets
-from crossbag.engine._loop import run
-from crossbag.engine._problem import Problem
+from crossbag.engine._callables import call_target
+from crossbag.engine._loop import solve
+from crossbag.engine._problem import Host, Problem
 from crossbag.learners._global_state import isolated
 from crossbag.patching._drop_in import Refusal, drop_in, warn_left_on_folds
-from crossbag.stability._final_stage import Scores, statistic_seed
-from crossbag.validity._shift import Estimator
+from crossbag.stability._statistic import Statistic, statistic_seed
 
 _NOT_COVERED = (
     "The promise covers {}. It does not cover the standard errors and p-values, the calibration "
@@ -52,8 +51,8 @@ class _Replay:
         return tester
 
     def on(self, pooled: Predictions) -> Any:
-        prefixes = ("", TRAINING) if self.samples.training else ("",)
-        return self.fitted(*(self.samples.predictions(pooled, each) for each in prefixes))
+        parts = ("", TRAINING) if self.samples.training else ("",)
+        return self.fitted(*(self.samples.predictions(pooled, each) for each in parts))
 
     def on_constants(self) -> Any:
         """A trial, in which the host checks the data before any learner is trained."""
@@ -67,10 +66,6 @@ class _Replay:
 
 def _average_effects(tester: Any) -> Scores:
     return Scores(tester.ate_val, tester.dr_val_.std(axis=0) / np.sqrt(len(tester.dr_val_)))
-
-
-def _names(tested: Any, *kinds: str) -> list[str]:
-    return [f"{kind}, treatment {level}" for kind in kinds for level in tested.treatments[1:]]
 
 
 class _DefaultTargets:
@@ -92,7 +87,7 @@ class _DefaultTargets:
         else:
             kinds, self.effects = [*kinds, "BLP slope"], effects
             self.notes = [_NOT_COVERED.format("ate_val and the BLP slope of cate at this Xval")]
-        self.names = _names(trial, *kinds)
+        self.names = by_treatment(trial, *kinds)
 
     def scores(self, tester: Any) -> Scores:
         averages = _average_effects(tester)
@@ -124,14 +119,7 @@ class _ChosenTargets:
             vars(tester).update(self.known[key][1])
 
         tester.get_cate_preds = get_cate_preds
-        return read_targets(self.function(tester), _read_result)
-
-
-def _read_result(result: Any) -> Scores | None:
-    if not isinstance(result, BLPEvaluationResults | UpliftEvaluationResults):
-        return None
-    kind = "BLP slope" if isinstance(result, BLPEvaluationResults) else "uplift"
-    return Scores(result.params, result.errs, names=_names(result, kind))
+        return call_target(self.function, tester)
 
 
 class Tester(WithReport):
@@ -174,20 +162,17 @@ class Tester(WithReport):
                 if callable(chosen)
                 else _DefaultTargets(trial, arguments["Xval"])
             )
-        averages = Estimator(
-            lambda pooled: _average_effects(replay.on(pooled)), _names(trial, "average effect")
+        statistic = Statistic(
+            lambda pooled, _: targets.scores(replay.on(pooled)), targets.names, 63
         )
-        problem = Problem(
-            steps=samples.steps(self.model_regression, self.model_propensity),
-            sampler=samples.sampler(settings),
-            statistic=lambda pooled, seed: targets.scores(replay.on(pooled)),
-            names=targets.names,
-            n_splits=63,
-            host="econml",
-            averages=averages if callable(chosen) else None,
-            notes=[*targets.notes, *[_WHOLE_SAMPLE] * bool(samples.training)],
+        averages = Statistic(
+            lambda pooled, _: _average_effects(replay.on(pooled)),
+            by_treatment(trial, "average effect"),
         )
-        finished = run(problem, settings)
+        notes = [*targets.notes, *[_WHOLE_SAMPLE] * bool(samples.training)]
+        host = Host("econml", notes, averages if callable(chosen) else None)
+        steps = samples.steps(self.model_regression, self.model_propensity)
+        finished = solve(Problem(steps, samples.sampler(settings), statistic, host), settings)
         Inside(self).adopt(Inside(replay.on(finished.predictions)))
         self.stability_, self._covered_slopes = finished.report, None
         if not callable(chosen) and has_tolerance(settings):

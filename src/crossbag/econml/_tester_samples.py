@@ -13,15 +13,22 @@ import numpy as np
 from econml.utilities import check_input_arrays
 
 from crossbag._settings import CrossBag, share_in_bag
-from crossbag._types import Array, Floats, Indices, Predictions
+from crossbag._types import Array, Floats, Indices, Output, Predictions
 from crossbag.bags._sampler import BagSampler, labelled_strata
 from crossbag.learners._bag import Bag
 from crossbag.learners._nuisance import Nuisance
 from crossbag.learners._steps import Fit, Step
 
-#: The start of the names of the training sample's nuisances.
-TRAINING = "training sample: "
-_PROPENSITY, _REGRESSION = "model_propensity", "model_regression, treatment {}"
+#: The part that the training sample's nuisances belong to.
+TRAINING = "training sample"
+
+
+def _propensity(part: str = "") -> Output:
+    return Output("model_propensity", part)
+
+
+def _regression(level: int, part: str = "") -> Output:
+    return Output("model_regression", part, f"treatment {level}")
 
 
 class Sample(NamedTuple):
@@ -71,6 +78,13 @@ class _SamplerOfTrainingRows(BagSampler):
         strata = {name: np.concatenate([held_out, labels]) for name, labels in strata.items()}
         super().__init__(len(strata["Treatment"]), rho, strata)
         self.n_held_out = n_held_out
+        held = self.stratum[0]
+        drawn = (
+            n
+            for n, rows in zip(self.sizes, self.members, strict=True)
+            if self.stratum[rows[0]] != held
+        )
+        self.share_drawn = sum(drawn) / (self.n_rows - n_held_out)
 
     def _plain(self, rng: np.random.Generator, index: int) -> Bag:
         bag = super()._plain(rng, index)
@@ -95,8 +109,8 @@ class Samples:
 
     def steps(self, model_regression: Any, model_propensity: Any) -> list[Step]:
         X, D, y = self.training or self.validation
-        nuisances = {_PROPENSITY: Nuisance(model_propensity, X, D, method="predict_proba")} | {
-            _REGRESSION.format(k): Nuisance(model_regression, X, y, train=k == D, method="predict")
+        nuisances = {_propensity(): Nuisance(model_propensity, X, D, method="predict_proba")} | {
+            _regression(k): Nuisance(model_regression, X, y, train=k == D, method="predict")
             for k in self.levels
         }
         if self.training is None:
@@ -104,7 +118,7 @@ class Samples:
         rows, held_out = len(self.validation.y) + np.arange(len(y)), self.validation.X
         return [
             *(_FromWholeSample(Fit(k, v, rows), held_out) for k, v in nuisances.items()),
-            *(Fit(TRAINING + k, v, rows) for k, v in nuisances.items()),
+            *(Fit(k._replace(part=TRAINING), v, rows) for k, v in nuisances.items()),
         ]
 
     def sampler(self, settings: CrossBag) -> BagSampler:
@@ -114,8 +128,8 @@ class Samples:
             return BagSampler(len(D), rho, strata)
         return _SamplerOfTrainingRows(len(self.validation.y), rho, strata)
 
-    def predictions(self, pooled: Predictions, prefix: str = "") -> tuple[Floats, Floats]:
+    def predictions(self, pooled: Predictions, part: str = "") -> tuple[Floats, Floats]:
         """The outcomes and the propensities, each with a column for every treatment level."""
-        outcomes = np.column_stack([pooled[prefix + _REGRESSION.format(k)] for k in self.levels])
-        chances = pooled[prefix + _PROPENSITY]
+        outcomes = np.column_stack([pooled[_regression(k, part)] for k in self.levels])
+        chances = pooled[_propensity(part)]
         return outcomes, chances if chances.ndim == 2 else np.column_stack([1 - chances, chances])

@@ -1,1 +1,1 @@
-"""Private: the adaptive loop. An adapter states a ``Problem``, and calls ``run``."""
+"""Private: the adaptive loop. An adapter states a ``Problem``, and calls ``solve``."""

@@ -4,15 +4,17 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from crossbag._results import Scores, read, with_errors
 from crossbag._settings import CrossBag, check_resampling, share_in_bag
-from crossbag._types import Predictions
+from crossbag._types import Named, Output, Predictions
 from crossbag.bags._sampler import BagSampler, labelled_strata, named_strata
-from crossbag.engine._loop import run
+from crossbag.engine._callables import do_without_standard_errors
+from crossbag.engine._loop import solve
 from crossbag.engine._problem import Problem
 from crossbag.learners._nuisance import Nuisance
 from crossbag.learners._steps import Fit
 from crossbag.reporting._report import StabilityReport
-from crossbag.stability._final_stage import Scores
+from crossbag.stability._statistic import Statistic
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,10 +23,10 @@ class CrossBagResult:
 
     Attributes
     ----------
-    estimate : float or array
-        The statistic of the pooled predictions.
+    estimate : object
+        What the statistic returns for the pooled predictions.
     standard_error : float, array or None
-        Its standard error, if a function for that was given.
+        Its standard error, if the statistic or a function for that gave one.
     predictions : dict of arrays
         Each nuisance's pooled out-of-bag predictions, by name, with one entry per row.
     stability : StabilityReport
@@ -53,15 +55,15 @@ class CrossBagResult:
 
     estimate: Any
     standard_error: Any
-    predictions: Predictions
+    predictions: Named
     stability: StabilityReport
 
 
 def cross_bag(
-    nuisances: Mapping[str, Nuisance],
-    statistic: Callable[[Predictions], Any],
+    nuisances: Mapping[Any, Nuisance],
+    statistic: Callable[[Named], Any],
     *,
-    standard_error: Callable[[Predictions], Any] | None = None,
+    standard_error: Callable[[Named], Any] | None = None,
     resampling: CrossBag | None = None,
     strata: Any = None,
     groups: Any = None,
@@ -78,12 +80,13 @@ def cross_bag(
 
     Parameters
     ----------
-    nuisances : mapping from str to Nuisance
+    nuisances : mapping to Nuisance
         The functions to learn, by name. All must have the same rows.
     statistic : callable
-        Takes a dict of pooled predictions under the same names, and returns a number or an array
-        of targets. It is called a few hundred times, and must not be random. Clip and normalise
-        here, after pooling.
+        Takes a dict of pooled predictions under the same names, and returns the targets: numbers,
+        a dict or Series that names them, or a statsmodels result, which has standard errors too. It
+        is called a few hundred times, at first on made-up predictions, and must not be random. Clip
+        and normalise here, after pooling.
     standard_error : callable, optional
         Takes the same dict, and returns the standard error of each target. Without it, give
         ``eps`` or ``n_bags`` in ``resampling``.
@@ -170,26 +173,30 @@ def cross_bag(
         raise ValueError("cross_bag takes no callable in targets: return them from statistic.")
     if settings.targets == "effects":
         raise ValueError("targets='effects' is for EconML. Return your targets from statistic.")
-    if standard_error is None and settings.targets == "interval":
-        raise ValueError("targets='interval' needs standard_error=.")
-    if standard_error is None and settings.eps is None and settings.n_bags is None:
-        raise ValueError("Give a tolerance, as in resampling=CrossBag(eps), or standard_error=.")
 
-    def score(predictions: Predictions, seed: int = 0) -> Scores:
+    def by_name(predictions: Predictions) -> Named:
         # Each function gets its own arrays, since it may clip them in place.
-        estimate, se = (
-            None if function is None else function({k: v.copy() for k, v in predictions.items()})
-            for function in (statistic, standard_error)
-        )
-        return Scores(estimate, se)
+        return {name: predictions[Output(name)].copy() for name in nuisances}
 
-    steps = [Fit(name, nuisance) for name, nuisance in nuisances.items()]
+    def evaluate(predictions: Predictions) -> tuple[Any, Any, Scores]:
+        try:
+            estimate = statistic(by_name(predictions))
+        except Exception:
+            if standard_error is None:  # the statistic cannot show that it has its own
+                do_without_standard_errors(settings)
+            raise
+        scores = read(estimate)
+        if standard_error is None:
+            return estimate, scores.se, scores
+        return estimate, (se := standard_error(by_name(predictions))), with_errors(scores, se)
+
+    steps = [Fit(Output(name), nuisance) for name, nuisance in nuisances.items()]
     levels = named_strata(strata) | labelled_strata(settings, n_rows)
     sampler = BagSampler(n_rows, share_in_bag(settings), levels, groups)
-    finished = run(Problem(steps, sampler, score), settings)
-    estimate, se = score(finished.predictions)[:2]
+    finished = solve(Problem(steps, sampler, Statistic(lambda p, _: evaluate(p)[2])), settings)
+    estimate, se, _ = evaluate(finished.predictions)
     finished.warn()
-    return CrossBagResult(estimate, se, finished.predictions, finished.report)
+    return CrossBagResult(estimate, se, by_name(finished.predictions), finished.report)
 
 
 def _check_nuisances(nuisances: Any) -> int:

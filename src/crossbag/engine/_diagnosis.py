@@ -12,12 +12,13 @@ import numpy as np
 from crossbag._types import Floats, Indices
 from crossbag.bags._pool import Pool
 from crossbag.bags._rare_sets import has_outlying_value
-from crossbag.engine._deadline import OutOfTime
+from crossbag.engine._launch import OutOfTime
+from crossbag.engine._problem import Problem
 from crossbag.learners._seeds import parts_of
 from crossbag.learners._steps import Fit
 from crossbag.learners._tables import n_features
-from crossbag.stability._final_stage import ESTIMATE
 from crossbag.stability._seed_error import Probe
+from crossbag.stability._statistic import ESTIMATE
 from crossbag.stability._stopping import Verdict
 
 FINAL_STAGE, ALL_LEARNERS = "final stage", "learners"
@@ -25,6 +26,8 @@ FINAL_STAGE, ALL_LEARNERS = "final stage", "learners"
 _MOST_LEARNERS = 12
 # The smallest balanced design, which is enough to name the largest share.
 _FEWEST_SPLITS = 3
+# The noise of an exact fit is below this share of its value, and is not worth tracing.
+_EXACT = 1e-12
 #: Few rows are at most this many, and this share of all.
 _FEW, _FEW_SHARE = 20, 0.03
 # Suspects: a chance of the row's own class below this, or this many times the median variance.
@@ -59,20 +62,21 @@ class Diagnosis:
         )
 
 
-def diagnose(
-    probe: Probe, verdict: Verdict, fits: Sequence[Fit], rho: float, n_splits: int
-) -> Diagnosis:
-    """``n_splits`` is the number of splits that a check can afford."""
-    too_small = _too_small_a_bag(fits, rho, probe)
+def diagnose(probe: Probe, verdict: Verdict, problem: Problem) -> Diagnosis:
+    too_small = ""
     try:
-        found = replace(_by_variance(probe, verdict, fits, n_splits), too_small=too_small)
+        too_small = _too_small_a_bag(problem.fits, problem.sampler.share_drawn, probe)
+        found = replace(_by_variance(probe, verdict, problem.fits), too_small=too_small)
     except OutOfTime:
         return Diagnosis(too_small=too_small)
     if found.rows or not verdict.noise.concentration:
         return found
     if verdict.converged and not too_small:
         return found
-    erratic = probe.erratic_rows()[0]
+    try:
+        erratic = probe.erratic_rows()[0]
+    except OutOfTime:
+        return found
     rows = tuple(sorted(erratic[:_FEW].tolist()))
     where = f"{'at' if len(erratic) <= _FEW else 'the worst at'} {', '.join(map(str, rows))}"
     finding = (
@@ -102,11 +106,12 @@ def _too_small_a_bag(fits: Sequence[Fit], rho: float, probe: Probe) -> str:
     return ""
 
 
-def _by_variance(probe: Probe, verdict: Verdict, fits: Sequence[Fit], n_splits: int) -> Diagnosis:
+def _by_variance(probe: Probe, verdict: Verdict, fits: Sequence[Fit]) -> Diagnosis:
     """Vary one learner's or a few rows' predictions at a time, and see what the estimate does."""
     target, pool = verdict.worst, probe.pool
     bags, final = (se[ESTIMATE, target] ** 2 for se in (verdict.noise.bag_se, verdict.final_se))
-    if not 0 < bags + final < np.inf:
+    rounding = verdict.converged * (_EXACT * probe.values[ESTIMATE, target]) ** 2
+    if not rounding < bags + final < np.inf:
         return Diagnosis()
     of_bags = float(bags / (bags + final))
     rest = {FINAL_STAGE: 1 - of_bags} if final else {}
@@ -114,7 +119,7 @@ def _by_variance(probe: Probe, verdict: Verdict, fits: Sequence[Fit], n_splits: 
     if probe.stage.is_chaotic or not bags:
         return Diagnosis({ALL_LEARNERS: of_bags} | rest)
     # The shares are advice only, so they get an eighth of the splits that a check can afford.
-    n_splits = _FEWEST_SPLITS if pool.is_large else max(_FEWEST_SPLITS, n_splits // 8)
+    n_splits = max(_FEWEST_SPLITS, 0 if pool.is_large else probe.statistic.n_splits // 8)
 
     def variances(spans: list[Any]) -> Floats:
         return probe.variances(spans, n_splits)[:, target]
@@ -145,7 +150,7 @@ def _positions_by_learner(pool: Pool) -> dict[str, Any]:
     """The parts of a composite count together, and so do the candidates for one nuisance."""
     found: dict[str, list[slice]] = {}
     for name, (span, _) in pool.layout.blocks.items():
-        found.setdefault(name.rpartition(": ")[2].partition(", ")[0], []).append(span)
+        found.setdefault(str(name.nuisance), []).append(span)
     if len(found) > _MOST_LEARNERS:
         return {ALL_LEARNERS: slice(None)}
     return {name: np.r_[tuple(spans)] if spans[1:] else spans[0] for name, spans in found.items()}

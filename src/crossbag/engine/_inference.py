@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,9 @@ from crossbag._types import Floats, Predictions
 from crossbag.adjustments._adjustment import Adjustments
 from crossbag.adjustments._recalibration import Recalibration, recalibrations
 from crossbag.bags._sampler import BagSampler
-from crossbag.engine._problem import Problem
-from crossbag.stability._final_stage import statistic_seed
+from crossbag.engine._run import Run
 from crossbag.stability._seed_error import Probe
+from crossbag.stability._statistic import statistic_seed
 from crossbag.validity._constant_learners import constant_learner, is_constant_on_bags
 from crossbag.validity._overlap import (
     LARGE_MOVE,
@@ -36,51 +35,34 @@ class Findings:
     doubts: list[str]
 
 
-class InferenceChecks:
-    def __init__(self, problem: Problem, recalibrates: bool) -> None:
-        self._recalibrates, self._sampler = recalibrates, problem.sampler
-        self._nuisances, self._combinations = problem.nuisances, problem.combinations
-        candidates = [fit for each in problem.combinations for fit in each.candidates.values()]
-        self._in_chains = in_chains(problem.fits, [*self._nuisances, *candidates])
-        self._statistic, self._hosts_doubts = problem.statistic, problem.doubts
-        self._averages, self._averages_are_targets = problem.averages, problem.averages_are_targets
-        # A forest moves by its own noise under any change, which would pass for a shift.
-        self._targets_show_shifts = not problem.final_stage.is_chaotic
-
-    @property
-    def recalibrations(self) -> list[Recalibration]:
-        """One for each nuisance whose calibration slope can be measured."""
-        return self._recalibrations_and_reasons[0]
-
-    @cached_property  # so that a run that does not recalibrate holds no copies of its targets
-    def _recalibrations_and_reasons(self) -> tuple[list[Recalibration], dict[str, str]]:
-        return recalibrations(self._nuisances, self._sampler.unit_of_row)
-
-    def findings(self, probe: Probe, names: Sequence[str], final: Predictions) -> Findings:
-        """``final`` has the predictions that the estimate uses, which may be recalibrated."""
-        measurable, reasons = self._recalibrations_and_reasons
-        sampler, averages, seed = self._sampler, self._averages, statistic_seed(probe.seed, 0)
-        pooled = Adjustments(probe.pool, self._combinations).nuisances(probe.mean)
-        shrinkage = Shrinkage(measurable, pooled, sampler.rho)
-        targets = Estimator(lambda each: self._statistic(each, seed), names, probe.with_limits)
-        sizes, shifts = np.full(len(names), np.nan), []
-        if np.isfinite(probe.scale).any() and self._targets_show_shifts:
-            shifts.append(shrinkage.shift(targets))
-            sizes = shifts[-1].size
-        if averages:
-            shifts.append(shrinkage.shift(averages))
-            if self._averages_are_targets:
-                sizes[: len(averages.names)] = shifts[-1].size
-        large = next((shift for shift in shifts if shift.exceeds(LARGE_SHIFT)), None)
-        estimator = averages or targets
-        doubts = [shrinkage.doubt(large)] if large and not self._recalibrates else []
-        doubts += _constant_learners(sampler, measurable, pooled, estimator)
-        if shifts:  # without a standard error there is no interval to doubt
-            doubts += _small_groups(sampler, measurable, pooled)
-            doubts += () if large else _poor_overlap(measurable, pooled, estimator)
-        doubts += self._hosts_doubts(final)
-        notes = shrinkage.notes(large, reasons | self._in_chains) if self._recalibrates else ()
-        return Findings(shrinkage.slopes, sizes, list(notes), doubts)
+def check_the_interval(run: Run, probe: Probe, final: Predictions) -> Findings:
+    """``final`` has the predictions that the estimate uses, which may be recalibrated."""
+    problem, sampler, host, names = run.problem, run.problem.sampler, run.problem.host, probe.names
+    measurable, reasons = recalibrations(problem.nuisances, sampler)
+    candidates = [fit for each in problem.combinations for fit in each.candidates.values()]
+    reasons |= in_chains(problem.fits, [*problem.nuisances, *candidates])
+    pooled = Adjustments(probe.pool, problem.combinations).nuisances(probe.mean)
+    shrinkage, seed = Shrinkage(measurable, pooled, sampler.rho), statistic_seed(probe.seed, 0)
+    targets = Estimator(lambda each: problem.statistic.scores(each, seed), names, probe.with_limits)
+    sizes, shifts, estimator = np.full(len(names), np.nan), [], targets
+    # A forest moves by its own noise under any change, which would pass for a shift.
+    if np.isfinite(probe.scale).any() and not probe.stage.is_chaotic:
+        shifts.append(shrinkage.shift(targets))
+        sizes = shifts[-1].size
+    if averages := host.averages:
+        estimator = Estimator(lambda each: averages.scores(each, 0), averages.names or ())
+        shifts.append(shrinkage.shift(estimator))
+        if host.averages_are_targets:
+            sizes[: len(estimator.names)] = shifts[-1].size
+    large = next((shift for shift in shifts if shift.exceeds(LARGE_SHIFT)), None)
+    doubts = [shrinkage.doubt(large)] if large and not run.settings.recalibrate else []
+    doubts += _constant_learners(sampler, measurable, pooled, estimator)
+    if shifts:  # without a standard error there is no interval to doubt
+        doubts += _small_groups(sampler, measurable, pooled)
+        doubts += () if large else _poor_overlap(measurable, pooled, estimator)
+    doubts += host.doubts(final)
+    notes = shrinkage.notes(large, reasons) if run.settings.recalibrate else ()
+    return Findings(shrinkage.slopes, sizes, list(notes), doubts)
 
 
 def _constant_learners(
@@ -116,6 +98,6 @@ def _small_groups(
     for each in measurable if groups and sampler.unit is None else ():
         residuals = np.full(sampler.n_rows, np.nan)
         residuals[each.pooled_rows] = each.residuals(pooled)[:, -1]
-        effects.append((design_effect(residuals, groups), each.nuisance.name))
+        effects.append((design_effect(residuals, groups), str(each.nuisance.name)))
     for effect, name in sorted(effects)[-2:-1]:
         yield from dependent_residuals(name, effect)

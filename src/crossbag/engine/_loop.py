@@ -1,107 +1,63 @@
 """A run from start to finish. ``until_stable`` is the paper's algorithm, in its three steps."""
 
-from contextlib import suppress
+import time
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 
 import numpy as np
 
 from crossbag._settings import CrossBag
-from crossbag._warnings import InferenceWarning, Notice
-from crossbag.checkpoints._state import State
-from crossbag.engine._deadline import OutOfTime, grace
-from crossbag.engine._diagnosis import diagnose
-from crossbag.engine._explain import explain
-from crossbag.engine._finished import Run
-from crossbag.engine._notes import draws_out_of_reach, notes_on_bags, notes_on_learners
-from crossbag.engine._pooling import Pooling
-from crossbag.engine._prepare import Prepared, prepare
-from crossbag.engine._probes import Probes, TimeLimit
+from crossbag.engine._finished import Finished, finish
+from crossbag.engine._launch import Launch, OutOfTime, launch, time_limit
 from crossbag.engine._problem import Problem
-from crossbag.engine._reporting import build_report, target_names
-from crossbag.engine._start import Start, start
+from crossbag.engine._run import Run
 from crossbag.fast import announcing_compilation
-from crossbag.reporting._progress import RunProgress
-from crossbag.stability._rule import Rule
 from crossbag.stability._stopping import Verdict
 
-
-def run(problem: Problem, settings: CrossBag, begun: Start | None = None) -> Run:
-    begun = begun or start(settings)
-    progress, time_limit = begun.progress, None
-    with progress, announcing_compilation(progress.compiling):
-        _, _, rule, state, pooling, probes, _ = prepared = prepare(problem, settings, begun)
-        with pooling.under_way():
-            verdict = until_stable(rule, state, pooling, probes, progress)
-            if verdict is None:
-                state.ran_out_of_time, time_limit = True, grace(progress.seconds_per_bag)
-                verdict = _at_the_deadline(rule, state, probes, time_limit)
-    return _finish(prepared, verdict, time_limit, progress.seconds_per_bag)
+# After the deadline, measuring what was reached may take as long as this many bags, which is about
+# one ordinary fit, or this many seconds if that is longer.
+_BAGS_OF_GRACE, _SECONDS_OF_GRACE = 5, 0.25
 
 
-def until_stable(
-    rule: Rule, state: State, pooling: Pooling, probes: Probes, progress: RunProgress
-) -> Verdict | None:
+def solve(problem: Problem, settings: CrossBag, begun: Launch | None = None) -> Finished:
+    begun = begun or launch(settings)
+    with begun.progress, announcing_compilation(begun.progress.compiling), ExitStack() as on_exit:
+        run = Run(problem, settings, begun, on_exit)
+        verdict = until_stable(run) or _at_the_deadline(run)
+    return finish(run, verdict)
+
+
+def until_stable(run: Run) -> Verdict | None:
     """Gives the last verdict, or None if time ran out first."""
+    rule, record = run.rule, run.record
     with suppress(OutOfTime):
         # 1. Fit the learners on more bags and pool their out-of-bag predictions.
-        while pooling.reach_the_goal():
+        while run.reach_the_goal():
             # 2. Measure how far another seed would move the estimate.
-            with probes.current(pooling.time_limit) as probe:
-                verdict = rule.check(probe, state.checks)
+            with run.probe() as probe:
+                verdict = rule.check(probe, record.checks)
+
             # 3. Stop, or aim at the bag count that the tolerance needs.
             if rule.schedule.is_last(verdict):
+                run.time_limit = time_limit(np.inf)
                 return verdict
             with np.errstate(all="ignore"):
-                retired = probes.adjustments.out_of_the_running()
-            state.aim_at(rule.schedule.next_check(verdict), verdict.noise, retired)
-            total = max(state.goal, int(min(verdict.projected, rule.settings.max_bags)))
-            progress.project(total, verdict.achieved_eps[verdict.worst], verdict.eps[verdict.worst])
+                retired = run.adjustments.out_of_the_running()
+            record.aim_at(rule.schedule.next_check(verdict), verdict.noise, retired)
+            total = max(record.goal, int(min(verdict.projected, rule.settings.max_bags)))
+            run.progress.project(
+                total, verdict.achieved_eps[verdict.worst], verdict.eps[verdict.worst]
+            )
     return None
 
 
-def _at_the_deadline(rule: Rule, state: State, probes: Probes, time_limit: TimeLimit) -> Verdict:
+def _at_the_deadline(run: Run) -> Verdict:
     """Measure what was reached, if that is quick. No claim is made here."""
-    with probes.current(time_limit) as probe:
+    grace = max(_SECONDS_OF_GRACE, _BAGS_OF_GRACE * run.progress.seconds_per_bag)
+    run.record.ran_out_of_time, run.time_limit = True, time_limit(time.monotonic() + grace)
+    checks = run.record.checks
+    with run.probe() as probe:
         with suppress(OutOfTime):
-            return rule.rough_check(probe, state.checks)
-        noise = state.checks[-1].carried_to(probe.n_bags) if state.checks else probe.unmeasured()
-        return rule.as_it_stands(replace(noise, values=probe.values, scale=probe.scale))
-
-
-def _finish(prepared: Prepared, verdict: Verdict, time_limit: TimeLimit, pace: float) -> Run:
-    """Trace the noise, check the interval, and put both into words. ``pace`` is seconds per bag."""
-    problem, job, rule, state, _, probes, inference = prepared
-    fits, sampler, settings = problem.fits, problem.sampler, rule.settings
-    with probes.current(time_limit) as probe:
-        names = target_names(problem.names or probe.names, len(verdict.eps), probe.with_limits)
-        diagnosis = diagnose(probe, verdict, fits, sampler.rho, problem.n_splits)
-        predictions = probes.adjustments.nuisances(probe.mean.copy())
-        findings = inference.findings(probe, names, predictions)
-    hidden = draws_out_of_reach(problem.steps, problem.out_of_reach)
-    outcome = explain(rule, state, verdict, names, diagnosis, hidden, problem.jump_cause, pace)
-    notes = [
-        *problem.notes,
-        *rule.notes(verdict),
-        *notes_on_bags(state.pool.n_bags, settings.n_bags, state.tally, sampler.top_up.sets),
-        *notes_on_learners(fits),
-        *outcome.notes,
-        *findings.notes,
-        *findings.doubts,
-    ]
-    report = build_report(
-        [*map(rule.judge, state.checks), verdict],
-        state,
-        probes.adjustments,
-        diagnosis,
-        findings,
-        settings,
-        converged=outcome.converged,
-        names=names,
-        notes=notes,
-        rho=sampler.rho,
-        host=problem.host,
-        ensembles=[fit.name for fit in fits if fit.learner.n_members],
-    )
-    doubts: list[Notice] = [(text, InferenceWarning) for text in findings.doubts]
-    warnings = [*state.learner_warnings(), *outcome.warnings, *doubts]
-    return Run(predictions, report, job, probes.adjustments, warnings)
+            return run.rule.rough_check(probe, checks)
+        noise = checks[-1].carried_to(probe.n_bags) if checks else probe.unmeasured()
+        return run.rule.as_it_stands(replace(noise, values=probe.values, scale=probe.scale))

@@ -106,4 +106,5 @@ def explain_miss(
     else:
         best = reachable(verdict.best_eps[i])
         advice = f"With max_bags={settings.max_bags:,}, {best} is in reach."
-    return f"{text} Reaching it would take about {verdict.projected:,.0f} bags. {advice}"
+    count = f"about {verdict.projected:,.0f}" if verdict.projected < 1e15 else "endless"
+    return f"{text} Reaching it would take {count} bags. {advice}"

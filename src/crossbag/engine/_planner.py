@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from crossbag._types import Floats
-from crossbag.checkpoints._state import State
+from crossbag.checkpoints._record import RunRecord
 from crossbag.engine._member_counts import PILOT_BAGS, REVISION, Allocation, FitCost
 from crossbag.engine._problem import Problem
 from crossbag.fast import flattened, work_per_member
@@ -80,30 +80,30 @@ class Planner:
         earliest = self._rule.schedule.first_check(self._allocation.knows_all_costs)
         return min(max(n_bags, settings.min_bags, earliest), limit)
 
-    def pilot_size(self, state: State) -> int | None:
+    def pilot_size(self, record: RunRecord) -> int | None:
         """The bag count at which to plan the counts; None if this run is not to."""
         if self._rule.settings.n_bags is not None or self._rule.stage.is_chaotic:
             return None
-        size = REVISION * state.members.pilot
-        if not state.checks and self._allocation.wants_a_pilot(state.members):
-            size = max(PILOT_BAGS, self.bags_until(MIN_TIMES_OUT, state.goal)[0])
-        return size if size and state.pool.n_bags <= size < state.goal else None
+        size = REVISION * record.members.pilot
+        if not record.checks and self._allocation.wants_a_pilot(record.members):
+            size = max(PILOT_BAGS, self.bags_until(MIN_TIMES_OUT, record.goal)[0])
+        return size if size and record.pool.n_bags <= size < record.goal else None
 
-    def plan(self, probe: Probe | None, state: State) -> None:
-        """Set the counts and the goal of ``state`` after a pilot. Without a probe, counts stay."""
-        pool, needs = state.pool, None if probe is None else self._needs(probe, state)
+    def plan(self, probe: Probe | None, record: RunRecord) -> None:
+        """Set the counts and the goal of ``record`` after a pilot. Without a probe, counts stay."""
+        pool, needs = record.pool, None if probe is None else self._needs(probe, record)
         share_out = float(pool.counts.sum()) / (pool.n_bags * pool.layout.n_rows)
         floor, n_units = self._rule.settings.min_bags, self._problem.sampler.n_units
-        counts = self._allocation.after_the_pilot(state.members, needs, share_out, n_units, floor)
-        goal = max(self.first_check(counts), state.goal if state.checks else 0)
-        state.follow(replace(counts, pilot=0 if state.members.pilot else pool.n_bags), goal)
+        counts = self._allocation.after_the_pilot(record.members, needs, share_out, n_units, floor)
+        goal = max(self.first_check(counts), record.goal if record.checks else 0)
+        record.follow(replace(counts, pilot=0 if record.members.pilot else pool.n_bags), goal)
 
-    def _needs(self, probe: Probe, state: State) -> Floats | None:
+    def _needs(self, probe: Probe, record: RunRecord) -> Floats | None:
         """The bags that each ensemble's noise calls for, 2 z^2 tau_l^2 / eps^2, if measurable."""
-        pool, eps = state.pool, self._rule.tolerance(probe.scale)
+        pool, eps = record.pool, self._rule.tolerance(probe)
         spans = [pool.layout.blocks[fit.name][0] for fit in self._problem.fits]
-        n_splits = _SPLITS_TO_REVISE if state.members.pilot else _SPLITS
-        variances = probe.variances(spans, min(n_splits, self._problem.n_splits))
+        n_splits = _SPLITS_TO_REVISE if record.members.pilot else _SPLITS
+        variances = probe.variances(spans, min(n_splits, self._problem.statistic.n_splits))
         quantile = ndtri(self._rule.settings.delta / (2 * len(eps)))
         needs = _CAUTION * 2 * quantile**2 * pool.n_bags * variances / eps**2
         return needs if np.isfinite(needs).all() and needs.any() else None
@@ -119,6 +119,8 @@ def _costs(problem: Problem) -> list[FitCost]:
         if fit.learner.n_members and is_plain and not has_chains and not sparse.issparse(fit.X):
             n_train = rho * len(fit.training_rows)
             work = work_per_member(fit.learner.template, n_train, (1 - rho) * n_rows, width)
-        return FitCost(fit.name, fit.learner.n_members, fit in step.pooled, n_rows * width, work)
+        return FitCost(
+            str(fit.name), fit.learner.n_members, fit in step.pooled, n_rows * width, work
+        )
 
     return [cost(step, fit) for step in problem.steps for fit in step.parts]

@@ -5,14 +5,14 @@ from functools import partial
 import numpy as np
 
 from crossbag._settings import CrossBag
-from crossbag._types import Floats
+from crossbag._types import Floats, Output
 from crossbag.bags._job import Job
 from crossbag.fast import OnAnyBag, Record, Rows, Table, flattened, stand_in_for
 from crossbag.learners._steps import Fit, Step
 from crossbag.learners._trial import Task, try_fast_paths
 
 
-def choose_routes(job: Job, settings: CrossBag) -> dict[str, set[str]]:
+def choose_routes(job: Job, settings: CrossBag) -> dict[Output, set[str]]:
     """Try the stand-ins on the first bags, and keep those that agree with the user's learners.
 
     The outcome depends on the run's seed alone. Returns each nuisance's routes so far.

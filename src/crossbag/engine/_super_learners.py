@@ -54,7 +54,7 @@ def _stack(fit: Fit) -> Stack:
     y = flattened(fit.y)
     candidates = {
         label: fit.with_learner(
-            f"{fit.name}, {label}", _in_its_place(fit.learner.template, each), y, tables
+            fit.name._replace(candidate=label), _in_its_place(fit.learner.template, each), y, tables
         )
         for label, each in _candidates_of(fit, y).items()
     }
@@ -98,7 +98,7 @@ class _EveryCandidate(BaseEstimator):
         return self.models_[0].predict_proba(X)
 
 
-def fitted_models(job: Job, adjustments: Adjustments, n_bags: int) -> list[dict[str, Any]]:
+def fitted_models(job: Job, adjustments: Adjustments, n_bags: int) -> list[dict[Any, Any]]:
     """The user's own learners fitted on the first bags, each super learner at the pooled weights.
 
     Its candidates are fitted together here, behind one copy of any Pipeline's earlier steps.

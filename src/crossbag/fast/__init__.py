@@ -16,7 +16,7 @@ from crossbag.fast._paths import (
     stand_ins_in,
     work_per_member,
 )
-from crossbag.fast._permit import Permit, Record, Stage, describe, listening, recording
+from crossbag.fast._permit import Permit, Record, TrialPhase, describe, listening, recording
 from crossbag.fast._places import last_step
 from crossbag.fast._stand_in import DISAGREES, OnAnyBag, StandIn
 
@@ -26,9 +26,9 @@ __all__ = [
     "Permit",
     "Record",
     "Rows",
-    "Stage",
     "StandIn",
     "Table",
+    "TrialPhase",
     "announcing_compilation",
     "describe",
     "fail_alike",

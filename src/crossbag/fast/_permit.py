@@ -21,7 +21,7 @@ _STANDING = (FutureWarning, DeprecationWarning, DataConversionWarning, UserWarni
 _LONGEST_REASON = 120
 
 
-class Stage(Enum):
+class TrialPhase(Enum):
     #: Each stand-in is compared with scikit-learn's learner as it is fitted.
     PARTS = auto()
     #: A composite learner is compared as a whole, with short ensembles.
@@ -44,7 +44,7 @@ class Heard(NamedTuple):
 class Permit:
     """The outcome of the comparisons for one learner. Every copy of its stand-ins carries it."""
 
-    stage: Stage = Stage.PARTS
+    phase: TrialPhase = TrialPhase.PARTS
     #: Why no stand-in may run, once a comparison has failed.
     fault: str = ""
     #: The kinds of settings that have passed a comparison: see ``_settings``.
@@ -62,7 +62,7 @@ class Permit:
 
     def withdraw(self, reason: str) -> None:
         """Only the comparisons decide, so that a later bag never depends on the bags before it."""
-        if self.stage is not Stage.IN_USE:
+        if self.phase is not TrialPhase.IN_USE:
             self.fault = self.fault or reason
 
     def note_warnings(self, cls: type, heard: list[Heard], stops_short: bool) -> str:

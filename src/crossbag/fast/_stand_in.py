@@ -21,7 +21,7 @@ from sklearn.base import clone
 from crossbag._types import Array, Floats, Indices
 from crossbag.fast import _settings
 from crossbag.fast._features import Rows, Table, flattened, is_finite
-from crossbag.fast._permit import Heard, Permit, Stage, describe, listening, note_route, repeat
+from crossbag.fast._permit import Heard, Permit, TrialPhase, describe, listening, note_route, repeat
 
 #: Takes the rows to train on, the rows to predict, a count of members and a seed. Gives one column
 #: for a regressor, and one for each class of a classifier. Of two classes it may omit the first.
@@ -144,7 +144,7 @@ class StandIn:
         if not reason:
             repeat(heard)
             return self
-        if self.permit is not None and self.permit.stage is Stage.PARTS:
+        if self.permit is not None and self.permit.phase is TrialPhase.PARTS:
             self.permit.refusals.add(reason)
         return self._fit_as_original()
 
@@ -162,7 +162,7 @@ class StandIn:
             return "callbacks"
         if reason := self._unusual(X, y, weights) or self.refusal(X, y, _as_floats(weights)):
             return reason
-        if permit.stage is not Stage.PARTS and not permit.passed >= settings.kinds:
+        if permit.phase is not TrialPhase.PARTS and not permit.passed >= settings.kinds:
             return "settings that were not compared on the first bags"
         return ""
 
@@ -174,7 +174,7 @@ class StandIn:
             return reason
         permit, weights = self.permit, _as_floats(weights)
         assert permit is not None and rows.table.values is not None
-        if permit.stage is Stage.WHOLE and self.grows_trees:
+        if permit.phase is TrialPhase.WHOLE and self.grows_trees:
             # Other trees would hide a fault in chance. So the composite sees a stand-in, and is
             # answered by scikit-learn's trees.
             self._answering = self._fitted_original()
@@ -182,7 +182,7 @@ class StandIn:
         if rows.table.names is not None:
             self.feature_names_in_ = rows.table.names
         self.fit_quickly(rows, self._encoded(target), weights)
-        if permit.stage is Stage.PARTS:
+        if permit.phase is TrialPhase.PARTS:
             self._compare(permit, rows, target, weights)
         return permit.fault
 

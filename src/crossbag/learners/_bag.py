@@ -9,21 +9,18 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from crossbag._checks import MAX_SEED
-from crossbag._types import Indices, Mask
+from crossbag._types import Indices, Mask, Output
 from crossbag.fast import Record
 from crossbag.learners._interrupts import stop_if_interrupted
 from crossbag.learners._members import WHOLE, MemberCounts
 
+# The keys under which bags count what happened in them. Checkpoints store these. The last is
+# followed by a learner's label, and counts the bags that were given random rows for its sake.
+ONE_CLASS, ROWS_ADDED, RANDOM_ROWS, FAILED = "one class", "rows added", "random rows", "failed: "
+
 
 class LearnerError(RuntimeError):
     """A learner failed on a bag."""
-
-
-class Failure(NamedTuple):
-    """Why a bag was given random rows."""
-
-    learner: str
-    message: str
 
 
 class RareSet(NamedTuple):
@@ -50,22 +47,23 @@ class Bag:
     members: MemberCounts = WHOLE
     #: Whether stand-ins take the learners' places, and what they report, by the name of each fit.
     quick: bool = False
-    records: dict[str, Record] = field(default_factory=lambda: defaultdict(Record))
+    records: dict[Output, Record] = field(default_factory=lambda: defaultdict(Record))
     one_thread: bool = False
     #: Whether libraries may print the logs that the user has not asked for.
     shows_logs: bool = False
     #: The candidates that this bag does not fit.
-    retired: Collection[str] = ()
-    #: What happened in this bag, by the keys in ``Tally``.
+    retired: Collection[Output] = ()
+    #: What happened in this bag, by the keys above.
     tally: Counter[str] = field(default_factory=Counter)
     #: The fitted learners by name, if they are to be kept.
     keeps_models: bool = False
-    models: dict[str, Any] = field(default_factory=dict)
+    models: dict[Output, Any] = field(default_factory=dict)
     #: Results that several steps need.
     shared: dict[Any, Any] = field(default_factory=dict)
     #: The learner at work, to attribute warnings to.
-    working: str = ""
-    failure: Failure | None = None
+    working: Output = Output("")  # noqa: RUF009
+    #: If it was given random rows: the learner that needed them, and its error.
+    failure: tuple[Output, str] | None = None
 
     def seed(self) -> int:
         return int(self.rng.random() * MAX_SEED)
@@ -87,7 +85,7 @@ class Bag:
         return positions[np.argsort(self.rng.random(self.unit.max() + 1)[unit], kind="stable")]
 
     @contextmanager
-    def blaming(self, name: str, learner: Any) -> Iterator[None]:
+    def blaming(self, name: Output, learner: Any) -> Iterator[None]:
         """Meanwhile errors and warnings are put down to the learner ``name``."""
         self.working = name
         try:
@@ -101,16 +99,6 @@ class Bag:
             ) from error
         finally:
             stop_if_interrupted()
-
-
-class Tally:
-    """The keys under which bags count what happened in them. Checkpoints store these."""
-
-    ONE_CLASS = "one class"
-    ROWS_ADDED = "rows added"
-    RANDOM_ROWS = "random rows"
-    #: Followed by a learner's name: the bags that were given random rows for its sake.
-    FAILED = "failed: "
 
 
 def borrowed(rows: Indices, within: Indices, sets: Sequence[RareSet], count: int) -> Indices:

@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,10 @@ from sklearn import get_config
 from sklearn.base import clone, is_classifier
 from sklearn.model_selection import TimeSeriesSplit
 from sklearn.pipeline import Pipeline
+from sklearn.utils import get_tags
 
 from crossbag import fast
+from crossbag._types import Output
 from crossbag.learners._bag import Bag
 from crossbag.learners._global_state import isolated
 from crossbag.learners._seeds import Seeds, parts_of
@@ -33,6 +36,10 @@ class Learner:
         self._parts = parts
         #: The splitter for which the order of the rows is data, if the learner has one.
         self.ordered_by = splitter_in_time(self.template)
+        #: Whether its features are a kernel or distances, with a column for each row.
+        self.is_pairwise = False
+        with suppress(Exception):  # it has no tags
+            self.is_pairwise = bool(get_tags(self.template).input_tags.pairwise)
         #: The number of members of which its predictions are the mean; 0 for any other learner.
         self.ensemble_size = fast.n_members(self.template)
         #: Whether the order of its training rows could matter.
@@ -43,7 +50,7 @@ class Learner:
         self.n_members = 0
         #: Why the user's own learner is fitted; "" if it has stand-ins.
         self.why_own = "fast_paths=False"
-        self.permit = fast.Permit(fast.Stage.IN_USE)
+        self.permit = fast.Permit(fast.TrialPhase.IN_USE)
         #: The copies that were made while the whole learner is being compared.
         self.handed_out: list[Any] = []
         self._with_ensembles = False
@@ -61,8 +68,8 @@ class Learner:
             self.permit, self._with_ensembles, self._variants = fast.Permit(), with_ensembles, {}
             self.n_members = self.ensemble_size if with_ensembles else 0
 
-    def go_on_to(self, stage: fast.Stage) -> None:
-        """End one stage of the trial. After a fault, only the user's own classes are fitted."""
+    def go_on_to(self, phase: fast.TrialPhase) -> None:
+        """End one phase of the trial. After a fault, only the user's own classes are fitted."""
         if self.why_own:
             return
         if not (self.permit.passed or self.n_members):  # a forest may still be thinned
@@ -70,7 +77,7 @@ class Learner:
             self.permit.withdraw(reasons or "the first bags gave nothing to compare")
         if self.permit.fault:
             self.why_own, self.n_members = self.permit.fault, 0
-        self.permit.stage = fast.Stage.IN_USE if self.why_own else stage
+        self.permit.phase = fast.TrialPhase.IN_USE if self.why_own else phase
         self._variants, self.handed_out = {}, []
 
     @property
@@ -78,9 +85,9 @@ class Learner:
         """Whether its predictions are other than those of one stand-in."""
         return not fast.stand_in_for(fast.last_step(self.template))
 
-    def members_in(self, bag: Bag, name: str, feeds: bool = False) -> int:
+    def members_in(self, bag: Bag, name: Output, feeds: bool = False) -> int:
         """How many members the fit ``name`` gets in ``bag``; 0 to leave the learner as it is."""
-        count = bag.members.in_a_bag(name, self.n_members)
+        count = bag.members.in_a_bag(str(name), self.n_members)
         # A fit that this one feeds would learn the noise of a few members.
         return self.n_members if count and feeds else count
 
@@ -110,7 +117,7 @@ class Learner:
         # A constructor may pass its seed on, or draw. Where none does, a copy is much quicker.
         given = seeds.model
         model = clone(given, safe=False) if seeds.has_own_constructor else copy.deepcopy(given)
-        if self.permit.stage is fast.Stage.WHOLE:
+        if self.permit.phase is fast.TrialPhase.WHOLE:
             self.handed_out.append(model)
         return model
 
@@ -122,12 +129,12 @@ class Learner:
 
     def _built(self, n_members: int, one_thread: bool, quick: bool) -> Seeds:
         with isolated():
-            model, stage = clone(self.template, safe=False), self.permit.stage
+            model, phase = clone(self.template, safe=False), self.permit.phase
             if one_thread:
                 use_one_thread(model)
-            if stage is fast.Stage.WHOLE:
+            if phase is fast.TrialPhase.WHOLE:
                 fast.shorten_ensembles(self._inside(model))
-            elif stage is fast.Stage.PARTS and self.n_members:
+            elif phase is fast.TrialPhase.PARTS and self.n_members:
                 fast.set_members_to_compare(model)
             elif n_members:
                 fast.set_members(model, n_members)

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.utils import _safe_indexing
 
-from crossbag._types import Array, Floats, Indices, Mask, Predictions
+from crossbag._types import Array, Floats, Indices, Mask, Output, Predictions
 from crossbag.fast import OnAnyBag, Rows, StandIn, Table, recording, take_rows
-from crossbag.learners._bag import Bag, LearnerError, RareSet, Tally, borrowed
+from crossbag.learners._bag import ONE_CLASS, Bag, LearnerError, RareSet, borrowed
 from crossbag.learners._learner import Learner, weight_argument
 from crossbag.learners._nuisance import Nuisance
+from crossbag.learners._tables import shape_of
 
 # A part of a bag borrows at most this many rows of a rare set: enough for five inner folds.
 _MOST_BORROWED = 5
@@ -23,7 +25,7 @@ class Step(ABC):
     """Some fits that give one or more columns of the pool."""
 
     #: The shape of one row's prediction, for each output.
-    shapes: dict[str, tuple[int, ...]]
+    shapes: dict[Output, tuple[int, ...]]
     #: The pool's rows that this step's own rows stand for; None for all of them.
     rows: Indices | None = None
     #: Every fit involved, and those among them whose predictions are pooled as they are.
@@ -37,7 +39,7 @@ class Step(ABC):
     on_any_bag: OnAnyBag | None = None
 
     @property
-    def learners(self) -> dict[str, Learner]:
+    def learners(self) -> dict[Output, Learner]:
         return {fit.name: fit.learner for fit in self.parts}
 
     @abstractmethod
@@ -60,7 +62,7 @@ class Fit(Step):
     #: The keyword for weights, where a host has its own; otherwise it suits the learner.
     weight_name = ""
 
-    def __init__(self, name: str, nuisance: Nuisance, rows: Indices | None = None) -> None:
+    def __init__(self, name: Output, nuisance: Nuisance, rows: Indices | None = None) -> None:
         self.name, self.rows = name, rows
         self.X, self.y, self.mask = nuisance.X, nuisance.y, nuisance.train
         self.predict_on, self.weights = nuisance.predict_on, nuisance.sample_weight
@@ -81,7 +83,7 @@ class Fit(Step):
         self.shapes = {self.name: self.width + several}
         self.minds_order = self.learner.minds_order
 
-    def with_learner(self, name: str, learner: Any, y: Array, predict_on: Any) -> "Fit":
+    def with_learner(self, name: Output, learner: Any, y: Array, predict_on: Any) -> "Fit":
         """The same task for another learner."""
         fit = copy.copy(self)
         fit.name, fit.y, fit.predict_on, fit.weight_name = name, y, predict_on, ""
@@ -119,7 +121,13 @@ class Fit(Step):
         given = self.predict_on
         return [self.X, *(given if isinstance(given, list) else [] if given is None else [given])]
 
-    def _rows_of(self, X: Any, rows: Indices, model: Any) -> Any:
+    @property
+    def is_pairwise(self) -> bool:
+        return self.learner.is_pairwise and shape_of(self.X) == (len(self.y),) * 2
+
+    def _rows_of(self, X: Any, rows: Indices, model: Any, bag: Bag) -> Any:
+        if self.is_pairwise:  # a precomputed kernel keeps the columns of the training rows
+            return _safe_indexing(take_rows(X, rows), bag.shared["columns", id(model)], axis=1)
         for table in self.tables if isinstance(model, StandIn) else ():
             if table.given is X:
                 return Rows(table, rows)
@@ -176,13 +184,15 @@ class Fit(Step):
         with bag.blaming(self.name, self.learner.template), recording(bag.records[self.name]):
             if not len(rows):
                 raise ValueError("none of its training rows is in the bag")
-            if self._has_one_class(target):
-                bag.tally[Tally.ONE_CLASS] = 1
+            if has_one_class := self._has_one_class(target):
+                bag.tally[ONE_CLASS] = 1
                 model = _one_class_model(target)
             else:
                 count = self.learner.members_in(bag, self.name, feeds)
                 model = self.learner.fresh(seed, count, bag.one_thread, bag.quick)
-                features = self._rows_of(self.X if X is None else X, rows, model)
+            bag.shared["columns", id(model)] = rows
+            if not has_one_class:
+                features = self._rows_of(self.X if X is None else X, rows, model, bag)
                 self._fit(model, features, target, None if weights is None else weights[rows], rows)
         if bag.keeps_models:
             # A nuisance's own fit comes before any preliminary fit of the same learner.
@@ -196,9 +206,10 @@ class Fit(Step):
     def predict(self, bag: Bag, model: Any, rows: Indices, *, X: Any = None) -> Floats:
         if X is not None or not isinstance(self.predict_on, list):
             X = next(each for each in (X, self.predict_on, self.X) if each is not None)
-            return self._predict(bag, model, self._rows_of(X, rows, model), rows)
+            return self._predict(bag, model, self._rows_of(X, rows, model, bag), rows)
         tables = self.predict_on
-        if self.learner.n_members and tables[1:] and all(isinstance(X, np.ndarray) for X in tables):
+        are_arrays = all(isinstance(X, np.ndarray) for X in tables) and not self.is_pairwise
+        if self.learner.n_members and tables[1:] and are_arrays:
             # A stand-in may fit its members anew for each call.
             stacked = np.vstack([table[rows] for table in tables])
             values = self._predict(bag, model, stacked, np.tile(rows, len(tables)))
@@ -223,17 +234,17 @@ def finite(values: Floats) -> Floats:
     return values
 
 
-def _labels(name: str, y: Array, train: Mask | None) -> tuple[Array, Array]:
+def _labels(name: Output, y: Array, train: Mask | None) -> tuple[Array, Array]:
     """``y`` as a vector, with 0/1 labels as integers, and the classes of its training rows."""
     if y.size != len(y):
         raise ValueError(f"The classifier {name!r} needs one label per row, got shape {y.shape}.")
     y = y.ravel()
     known = ~pd.isna(y)
     classes = np.unique(y[known if train is None else train])
-    if set(classes.tolist()) <= {0, 1}:
-        return (np.where(known, y, 0) == 1).astype(np.int64), np.array([0, 1])
     if len(classes) < 2:  # the other rows then tell which of its probabilities is wanted
         classes = np.unique(y[known])
+    if set(classes.tolist()) <= {0, 1}:
+        return (np.where(known, y, 0) == 1).astype(np.int64), np.array([0, 1])
     if len(classes) < 2:
         raise ValueError(f"The classifier {name!r} has only the label {classes[0]} to learn.")
     return y, classes

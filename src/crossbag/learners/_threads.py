@@ -1,8 +1,11 @@
 """The threads that a learner asks for, and holding it to one where the bags use the cores."""
 
+import inspect
+import math
 import re
 import sys
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from numbers import Integral
 from typing import Any
@@ -11,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 from crossbag.learners._seeds import parts_of
 
-THREAD_NAMES = ("n_jobs", "nthread", "num_threads", "thread_count")
+THREAD_NAMES = ("n_jobs", "nthread", "nthreads", "num_thread", "num_threads", "thread_count")
 # These use every core unless told otherwise, so an unset count must be set too.
 _THREAD_NAME_OF = {"lightgbm": "n_jobs", "xgboost": "n_jobs", "catboost": "thread_count"}
 # These do too, and only OpenMP can tell them otherwise.
@@ -55,7 +58,33 @@ def threads_asked(model: Any) -> set[int | None]:
     """The counts other than 1 in ``model``, as joblib reads them. None is a library's default."""
     bases = (base for part, _ in parts_of(model) for base in type(part).__mro__)
     uses_openmp = any(base.__module__.startswith(_OPENMP_MODULE) for base in bases)
-    return ({count for _, _, count in _counts(model)} | {None if uses_openmp else 1}) - {1}
+    by_part: dict[int, list[int | None]] = {}
+    for part, _, count in _counts(model):
+        by_part.setdefault(id(part), []).append(count)
+    # Where one part has a count under several names, the least holds.
+    least = (min(each, key=lambda n: n if n and n > 0 else math.inf) for each in by_part.values())
+    return {*least, None if uses_openmp else 1} - {1}
+
+
+@contextmanager
+def catboost_within_its_threads() -> Iterator[None]:
+    """CatBoost's ``predict`` takes every core, whatever the model's own ``thread_count``."""
+    cls = getattr(sys.modules.get("catboost"), "CatBoost", None)
+    if (predict := getattr(cls, "_predict", None)) is None:
+        yield
+        return
+
+    def within(model: Any, *args: Any, **kwargs: Any) -> Any:
+        call = inspect.signature(predict).bind(model, *args, **kwargs)
+        if call.arguments.get("thread_count") == -1:
+            call.arguments["thread_count"] = model.get_param("thread_count") or -1
+        return predict(*call.args, **call.kwargs)
+
+    cls._predict = within  # type: ignore[union-attr]
+    try:
+        yield
+    finally:
+        cls._predict = predict  # type: ignore[union-attr]
 
 
 def must_keep_its_threads(model: Any) -> bool:

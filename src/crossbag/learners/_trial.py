@@ -39,7 +39,10 @@ def try_fast_paths(tasks: Sequence[Task]) -> None:
     learners = {learner for task in tasks for learner in task.learners}
     # A comparison in another thread or process could be lost, or come in another order.
     with isolated(), parallel_config("sequential"):
-        for check, next_stage in ((_parts, fast.Stage.WHOLE), (_whole, fast.Stage.IN_USE)):
+        for check, next_phase in (
+            (_parts, fast.TrialPhase.WHOLE),
+            (_whole, fast.TrialPhase.IN_USE),
+        ):
             for task in tasks:
                 try:
                     check(task)
@@ -48,7 +51,7 @@ def try_fast_paths(tasks: Sequence[Task]) -> None:
                     for learner in task.learners:
                         learner.permit.withdraw(f"it failed with its fast path, with {cause}")
             for learner in learners:
-                learner.go_on_to(next_stage)
+                learner.go_on_to(next_phase)
 
 
 def tried(given: Any, fit: Callable[[Any], Any]) -> Learner:

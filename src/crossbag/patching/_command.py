@@ -19,8 +19,8 @@ from crossbag.patching._patch import patch
 
 _TARGETS = "estimate", "interval", "effects"
 _WORKERS = (
-    "crossbag: the script started worker processes. Estimators built in them are not listed, and "
-    "stay on folds unless they call crossbag.patch() there."
+    "crossbag: the script started worker processes. Estimators built in them are not listed. "
+    "Outside a seed audit, they stay on folds unless they call crossbag.patch() there."
 )
 
 
@@ -60,11 +60,14 @@ def main() -> None:
         "n_jobs": args.n_jobs,
         "recalibrate": args.recalibrate,
     }
-    try:
-        settings = CrossBag(**{name: value for name, value in given.items() if value is not None})
-    except ValueError as error:
-        name, _, rest = str(error).partition(" ")
-        parser.error(f"--{name.replace('random_state', 'seed').replace('_', '-')} {rest}")
+    given = {name: value for name, value in given.items() if value is not None}
+    for name, value in given.items():
+        try:
+            CrossBag(**{name: value})
+        except ValueError as error:
+            flag = "seed" if name == "random_state" else name.replace("_", "-")
+            parser.error(f"argument --{flag}: {error}")
+    settings = CrossBag(**given)
     try:
         source = script.read_bytes()
     except OSError as error:

@@ -6,7 +6,8 @@ extends, and takes one more argument, ``resampling``.
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from types import FunctionType
 from typing import Any, TypeVar
 
 from crossbag._settings import CrossBag, check_resampling
@@ -172,3 +173,24 @@ def _by_name(signature: inspect.Signature, args: Any, kwargs: Any) -> dict[str, 
         if parameter.kind is inspect.Parameter.VAR_KEYWORD:
             arguments |= arguments.pop(name, {})
     return arguments
+
+
+def with_globals(function: Any, **names: Any) -> Callable[..., Any]:
+    """A copy of ``function`` in which these global names mean something else.
+
+    It serves where a host has no method to override: changing its module would reach other threads.
+    """
+    function = inspect.unwrap(function)
+    if not names.keys() <= set(_names_in(function.__code__)):
+        raise RuntimeError(
+            f"{function.__qualname__} has changed. This version of it is not supported."
+        )
+    return FunctionType(
+        function.__code__, function.__globals__ | names, None, function.__defaults__
+    )
+
+
+def _names_in(code: Any) -> Iterator[str]:
+    yield from code.co_names
+    for inner in filter(inspect.iscode, code.co_consts):
+        yield from _names_in(inner)

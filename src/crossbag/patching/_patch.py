@@ -10,6 +10,7 @@ import importlib
 import importlib.util
 import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from crossbag._settings import CrossBag, check_resampling
@@ -21,6 +22,20 @@ _LIBRARIES = ("doubleml", "econml", "crossbag")
 _originals: dict[tuple[Any, str], Any] = {}
 
 
+def _is_built_by_a_host(estimator: Any) -> bool:
+    """The hosts build estimators for their own ends: children, preliminary models, scorers.
+
+    Only the caller's frame tells those from the user's, since they take the same arguments.
+    """
+    frame: Any = sys._getframe(2)
+    if not isinstance(estimator, _drop_in.DropIn):  # which calls its host's constructor itself
+        while frame.f_code.co_name == "__init__" and frame.f_locals.get("self") is estimator:
+            frame = frame.f_back
+    caller = frame.f_globals.get("__name__", "").split(".")
+    is_library = caller[0] in _LIBRARIES and "tests" not in caller
+    return is_library and frame.f_code.co_name not in _drop_in.OTHER_CONSTRUCTORS
+
+
 def _patched_constructor(host: Any, drop_in: Any, reason: str) -> Callable[..., None]:
     """The host's constructor under the patch. Without a ``drop_in``, ``reason`` says why not."""
     original = host.__init__
@@ -28,17 +43,8 @@ def _patched_constructor(host: Any, drop_in: Any, reason: str) -> Callable[..., 
     @functools.wraps(original)
     def __init__(estimator: Any, *args: Any, **kwargs: Any) -> None:
         asked = _drop_in.wants_bags(kwargs)
-        # The hosts build estimators for their own ends: children, preliminary models, scorers.
-        # Only the caller's frame tells those from the user's, since they take the same arguments.
-        frame = sys._getframe(1)
-        caller = frame.f_globals.get("__name__", "").split(".")
-        internal = (
-            caller[0] in _LIBRARIES
-            and "tests" not in caller
-            and frame.f_code.co_name not in _drop_in.OTHER_CONSTRUCTORS
-        )
         by_default = _drop_in.patch_default is not None and "resampling" not in kwargs
-        if internal or not (asked or by_default):
+        if not (asked or by_default) or _is_built_by_a_host(estimator):
             kwargs.pop("resampling", None)
         elif drop_in is not None and type(estimator) is host:
             # A __new__ on the host would be plainer, but CPython cannot take one away again.
@@ -56,14 +62,13 @@ def _patched_constructor(host: Any, drop_in: Any, reason: str) -> Callable[..., 
 
 
 def _watched_base(base: Any, hosts: tuple[type, ...]) -> Callable[..., None]:
-    """A base class's constructor, which warns that the user's own subclasses stay on folds."""
+    """A base class's constructor, which warns that subclasses without a drop-in stay on folds."""
     original = base.__init__
 
     @functools.wraps(original)
     def __init__(estimator: Any, *args: Any, **kwargs: Any) -> None:
-        library = type(estimator).__module__.partition(".")[0]
-        is_own = library not in _LIBRARIES and not isinstance(estimator, hosts)
-        if is_own and _drop_in.patch_default is not None:
+        is_unknown = _drop_in.patch_default is not None and not isinstance(estimator, hosts)
+        if is_unknown and not _is_built_by_a_host(estimator):
             why = "crossbag does not know its nuisances. State them with crossbag.cross_bag."
             _drop_in.warn_left_on_folds(estimator, why)
         return original(estimator, *args, **kwargs)
@@ -89,8 +94,8 @@ def _install() -> None:
             constructors[drop_in._host] = _patched_constructor(drop_in._host, drop_in, "")
         for host, reason in getattr(adapter, "_left_on_folds", dict)().items():
             constructors[host] = _patched_constructor(host, None, reason)
-        base = adapter._base_class()
-        constructors[base] = _watched_base(base, tuple(constructors))
+        for base in adapter._base_classes():
+            constructors[base] = _watched_base(base, tuple(constructors))
     for host, constructor in constructors.items():
         for name, value in {"__init__": constructor, **_drop_in.other_constructors(host)}.items():
             _originals[host, name] = vars(host).get(name)
@@ -138,8 +143,8 @@ def patch(resampling: CrossBag | None = None) -> _Patch:
 
     Notes
     -----
-    The patch holds only in the process that calls it. A function that builds estimators on a
-    worker must call it there.
+    The patch holds in the process that calls it, and on the workers that crossbag starts. A
+    function that builds estimators on a worker of your own must call it there.
 
     Examples
     --------
@@ -160,6 +165,19 @@ def patch(resampling: CrossBag | None = None) -> _Patch:
         _install()
     _drop_in.patch_default = resampling
     return undo
+
+
+def carried() -> Callable[[], AbstractContextManager[None]]:
+    """For a task on a worker: gives the block in which this process's patch, if any, holds."""
+    if not _originals:
+        return nullcontext
+    return functools.partial(_patch_elsewhere, _drop_in.patch_default)
+
+
+def _patch_elsewhere(resampling: CrossBag | None) -> AbstractContextManager[None]:
+    """A thread of the same process is under the patch already."""
+    is_patched = _originals and _drop_in.patch_default == resampling
+    return nullcontext() if is_patched else patch(resampling)
 
 
 def unpatch() -> None:

@@ -46,7 +46,8 @@ class StabilityReport:
     delta : float
         The greatest acceptable probability of a difference of ``eps`` or more.
     rho : float
-        The share of the rows, or of the clusters, in a bag.
+        The share of the rows, or of the clusters, in a bag. It is the setting, unless small strata
+        or topping up have moved the real share by more than 0.025.
     seed : int
         The run's seed. Pass it as ``random_state`` to repeat the run.
     names : tuple of str
@@ -284,11 +285,19 @@ class StabilityReport:
         facts += self._routes()
         if self.one_class_bags:
             facts.append(f"a classifier saw one class in {self.one_class_bags:,} bags")
-        if self.policy_change_share is not None:
-            share = self.policy_change_share
-            facts.append(f"another seed would change the recommendation for {share:.1%} of rows")
         versions = ", ".join(f"{name} {version}" for name, version in self.versions.items())
-        return [*self._on_rows(), ", ".join(facts), *self.notes, *[versions] * bool(versions)]
+        decisions = []
+        if (share := self.policy_change_share) is not None:
+            decisions.append(
+                f"Another seed would change the recommendation for {share:.1%} of rows."
+            )
+        return [
+            *self._on_rows(),
+            *decisions,
+            ", ".join(facts),
+            *self.notes,
+            *[versions] * bool(versions),
+        ]
 
     def _on_rows(self) -> list[str]:
         if not self.row_seed_se:
@@ -301,14 +310,13 @@ class StabilityReport:
         ]
 
     def _routes(self) -> list[str]:
-        """What fitted which nuisances, except where no fast path exists or it was turned off."""
+        """What fitted which nuisances."""
         found: dict[str, list[str]] = {}
         for name, route in self.fast_paths.items():
-            if "fast path for" not in route and "=False" not in route:
-                found.setdefault(route, []).append(name)
+            found.setdefault(route, []).append(name)
         shown = [
             f"{len(names)} learners by {route}"
-            if len(names) > 3 or (names[1:] and "," in "".join(names))
+            if len(names) > 3 or (names[1:] and len(max(names, key=len)) > 20)
             else f"{' and '.join(names)} by {route}"
             for route, names in found.items()
         ]

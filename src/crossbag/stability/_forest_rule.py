@@ -41,7 +41,7 @@ class ForestRule(Rule):
 
     def _judge(self, noise: Noise, most_members: int) -> Verdict:
         """The verdict at the least m that satisfies the inequality, with the bags so far."""
-        eps, terms = self.tolerance(noise.scale), terms_of(noise, self.settings.delta)
+        eps, terms = self.tolerance(noise), terms_of(noise, self.settings.delta)
         needed = max(members_needed(terms, eps, most_members), noise.confirmed_size)
         size = self.stage.size_for(min(needed, most_members))
         planned = max(members_in_the_end(terms, eps, most_members), self.stage.size)
@@ -68,7 +68,7 @@ class ForestRule(Rule):
 
     def _measure(self, forest: ForestNoise) -> Noise:
         members = forest.of_the_members(self._eps_moves)
-        term, eps = terms_of(members, self.settings.delta).member, self.tolerance(members.scale)
+        term, eps = terms_of(members, self.settings.delta).member, self.tolerance(members)
         final_size = min(times_too_large(term, eps**2), self.most_members)
         forest.resize_probes(final_size / _FINAL_SIZE_OVER_PROBE)
         return forest.with_jumps(forest.of_all_sources(members, self.schedule.n_splits))

@@ -13,10 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from crossbag._results import Scores
 from crossbag._types import Floats, Indices, Predictions
-from crossbag.stability._final_stage import ESTIMATE, FinalStage, Scores, statistic_seed, tabulate
 from crossbag.stability._jumps import jump_at_edges
 from crossbag.stability._seed_error import Noise, Probe, gap_between_ties
+from crossbag.stability._statistic import ESTIMATE, FinalStage, statistic_seed, tabulate
 
 #: s is measured between this many parts, of at least this many members. Not tuned: 63 degrees of
 #: freedom give s to within 9%, for the cost of about 500 members.
@@ -113,7 +114,7 @@ class ForestNoise:
         step = math.sqrt(max(1, probe.n_bags / stage.bags_of_a_step))
         # A target that is no average may read what the members cannot show one by one.
         noise = probe.measure(n_splits, step, reseeds=not stage.is_average)
-        if not stage.is_random:  # then all of that variance is the members'
+        if not stage.is_reseeded:  # then all of that variance is the members'
             growth_se = np.maximum(growth_se, noise.final_se * math.sqrt(stage.probe_size))
         whole, of_members = noise.final_se**2, growth_se**2 / stage.probe_size
         # sigma_F^2 is a difference of two variances, so count one standard error of it as well.
@@ -127,9 +128,9 @@ class ForestNoise:
             scale=members.scale,
             bias=0 * jump,
             jump=jump,
-            final_se=np.sqrt(rest * stage.is_random),
+            final_se=np.sqrt(rest * stage.is_reseeded),
             final_dimensions=1.0,
-            row_final_se=np.sqrt(np.maximum(row_rest, 0)) * stage.is_random,
+            row_final_se=np.sqrt(np.maximum(row_rest, 0)) * stage.is_reseeded,
             growth_se=growth_se,
             growth_dimensions=members.growth_dimensions,
             row_growth_se=members.row_growth_se,

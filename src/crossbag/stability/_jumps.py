@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from crossbag._types import Floats
-from crossbag.stability._final_stage import ESTIMATE
 from crossbag.stability._seed_error import Noise, Probe
+from crossbag.stability._statistic import ESTIMATE
 
 # Each direction reaches twice as far as a seed does, so a few serve for many seeds. Not tuned: it
 # is the number of balanced splits of 32 groups.

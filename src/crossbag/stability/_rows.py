@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from crossbag._results import Scores
 from crossbag._types import Floats
-from crossbag.stability._final_stage import ESTIMATE, Scores
+from crossbag.stability._statistic import ESTIMATE
 
 
 class RowTargets(NamedTuple):

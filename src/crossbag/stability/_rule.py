@@ -9,11 +9,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from crossbag._types import Floats
-from crossbag.stability._final_stage import FinalStage
 from crossbag.stability._jumps import with_jumps
 from crossbag.stability._projection import bags_needed
 from crossbag.stability._schedule import Schedule, final_stage_is_hopeless
 from crossbag.stability._seed_error import Noise, Probe
+from crossbag.stability._statistic import ESTIMATE, FinalStage
 from crossbag.stability._stopping import Verdict, least_eps, terms_of
 from crossbag.stability._tolerance import tolerances
 
@@ -25,15 +25,15 @@ class Rule:
         self.schedule, self.settings = schedule, schedule.settings
         self.stage = stage or FinalStage()
 
-    def tolerance(self, scale: Floats) -> Floats:
-        return tolerances(self.settings, scale)
+    def tolerance(self, measured: Noise | Probe) -> Floats:
+        return tolerances(self.settings, measured.scale, measured.values[ESTIMATE])
 
     def most_bags(self, noise: Noise) -> int:
         return max(noise.n_bags, self.settings.n_bags or self.settings.max_bags)
 
     def judge(self, noise: Noise) -> Verdict:
         """What can be claimed from these measurements, and how many bags the tolerance needs."""
-        eps, terms = self.tolerance(noise.scale), terms_of(noise, self.settings.delta)
+        eps, terms = self.tolerance(noise), terms_of(noise, self.settings.delta)
         bags = noise.n_bags, self.most_bags(noise)
         return Verdict(noise, terms, eps, *least_eps(terms, *bags), bags_needed(terms, eps, *bags))
 

@@ -14,8 +14,8 @@ from scipy.stats import chi2
 
 from crossbag._settings import CrossBag
 from crossbag.stability import _stopping
-from crossbag.stability._final_stage import ESTIMATE
 from crossbag.stability._projection import times_too_large
+from crossbag.stability._statistic import ESTIMATE
 from crossbag.stability._stopping import Verdict, factor, may_have_no_variance
 
 #: All the balanced splits of 128 groups, which a cheap statistic affords.
@@ -135,7 +135,8 @@ class Schedule:
         is_late = noise.n_bags >= _BAGS_TO_PROJECT_ANYTHING
         if is_late and may_have_no_variance(noise):
             return noise.n_bags >= settings.min_bags
-        out_of_reach = _HOPELESS_BAGS * settings.max_bags < verdict.projected < math.inf
+        is_measured = bool(np.isfinite(verdict.achieved_eps).all())
+        out_of_reach = is_measured and _HOPELESS_BAGS * settings.max_bags < verdict.projected
         return out_of_reach and (self.known_to_jump or is_late or _follows_theorem_2(verdict))
 
     def range_of_bags(self, verdict: Verdict) -> tuple[float, float]:

@@ -23,24 +23,30 @@ from typing import Any
 import numpy as np
 from scipy.linalg import hadamard
 
-from crossbag._types import Floats, Indices, Predictions
+from crossbag._results import Scores
+from crossbag._types import Floats, Indices, Output
 from crossbag.adjustments._adjustment import Adjustments, NoiseVectors
-from crossbag.stability._final_stage import ESTIMATE, FinalStage, Scores, statistic_seed, tabulate
 from crossbag.stability._rows import RowTargets, widened
+from crossbag.stability._statistic import (
+    ESTIMATE,
+    Statistic,
+    statistic_seed,
+    tabulate,
+    target_names,
+)
 
 #: Each check keeps a few hundred values of every target.
 MAX_TARGETS = 50_000
-# A spread below this share of the value itself is rounding error.
-_ROUNDING = 1e-12
-# A stage that gives the same targets under this many seeds is taken to have no seed. Not tuned: a
-# fair choice between two outcomes passes for none 1 time in 32.
-_SEEDS_TO_RULE_OUT_NOISE = 6
 # Pools of one run give estimates within this many seed errors of each other. Not tuned: normal
 # noise exceeds it twice in a billion.
 _SEED_ERRORS_APART = 6
 # A statistic is a step function if this share of its values are ties. Not tuned: a smooth one has
 # none.
 _SHARE_OF_TIES = 0.25
+
+
+# An output is not read if its share of the seed variance on these splits is only rounding error.
+_SPLITS_TO_SEE_A_MOVE, _NO_SHARE = 3, 1e-16
 
 
 @dataclass(frozen=True)
@@ -104,20 +110,10 @@ class Probe:
     """
 
     def __init__(
-        self,
-        adjustments: Adjustments,
-        statistic: Callable[[Predictions, int], Scores],
-        stage: FinalStage,
-        seed: int,
-        with_limits: bool,
+        self, adjustments: Adjustments, statistic: Statistic, seed: int, with_limits: bool
     ) -> None:
-        pool = adjustments.pool
-        self.pool, self.adjustments, self.statistic, self.stage = (
-            pool,
-            adjustments,
-            statistic,
-            stage,
-        )
+        self.adjustments, self.statistic, self.stage = adjustments, statistic, statistic.stage
+        self.pool = pool = adjustments.pool
         self.seed, self.with_limits = seed, with_limits
         self.mean, self.n_bags = pool.mean(), pool.n_bags
         #: Called before each further evaluation. It may raise, to end a measurement.
@@ -131,14 +127,17 @@ class Probe:
     def evaluate_at_the_mean(self) -> None:
         scores = self._scores(self.mean.copy(), 0, tuple)
         self.values, self.scale = tabulate(scores, self.with_limits)
-        self.names, self.rows = scores.names, RowTargets.of(scores, self.values)
+        self.names = target_names(
+            self.statistic.names or scores.names, len(self.scale), self.with_limits
+        )
+        self.rows = RowTargets.of(scores, self.values)
         self.centre = widened(self.values, scores)
         self._reseeded = [self.centre]
 
     def _scores(self, flat: Floats, seed_index: int, noise: NoiseVectors) -> Scores:
-        takes_seed = self.stage.is_random or self.stage.is_chaotic
+        takes_seed = self.stage.is_reseeded or self.stage.is_chaotic
         seed = statistic_seed(self.seed, seed_index) if takes_seed else 0
-        return self.statistic(self.adjustments.nuisances(flat, noise), seed)
+        return self.statistic.scores(self.adjustments.nuisances(flat, noise), seed)
 
     def table(self, flat: Floats, seed_index: int = 0, noise: NoiseVectors | None = None) -> Floats:
         """The targets at these pooled predictions, under one of the final stage's seeds.
@@ -181,10 +180,11 @@ class Probe:
         self._weights += weights
         sides = np.array(self.pairs)
         differences = (sides[:, 0] - sides[:, 1]) * np.reshape(self._weights, (-1, 1, 1))
-        reseeded = self._under_other_seeds(n_splits + 1 if reseeds or self.stage.is_random else 0)
+        reseeded = self._under_other_seeds(n_splits + 1 if reseeds or self.stage.is_reseeded else 0)
         # Halving the bags doubles a bias of order 1 / V, so the halves' mean shift equals it.
-        shift = sides[:, :, ESTIMATE].mean(axis=(0, 1)) - reseeded[:, ESTIMATE].mean(axis=0)
-        bag_se, final_se = np.sqrt(np.mean(differences**2, axis=0)), reseeded.std(axis=0, ddof=1)
+        shift = (sides - self.centre).mean(axis=(0, 1)) - (reseeded - self.centre).mean(axis=0)
+        bag_se = np.sqrt(np.mean(differences**2, axis=0))
+        final_se = (reseeded - self.centre).std(axis=0, ddof=1)
         return Noise(
             n_bags=self.pool.n_bags,
             # Kish's effective number of groups, since they may differ by one bag.
@@ -208,10 +208,21 @@ class Probe:
         return self.erratic_rows()[1]
 
     @cached_property
-    def _shares(self) -> dict[str, float]:
-        return self.adjustments.shares(self.mean)
+    def _shares(self) -> dict[Output, float]:
+        """Each candidate's weight, and 0 for an erratic learner that the statistic never reads."""
+        shares, layout = self.adjustments.shares(self.mean), self.pool.layout
+        for name in (name for name in layout.ranges if name not in shares):
+            if len(self.pool.erratic_rows(self.mean, {}, name)[0]) and self._ignores(name):
+                shares[name] = 0
+        return shares
 
-    def erratic_rows(self, only: str = "") -> tuple[Indices, float]:
+    def _ignores(self, name: Output) -> bool:
+        """Whether this output's noise moves no target, although all the noise together does."""
+        spans = [self.pool.layout.blocks[name][0], slice(None)]
+        own, whole = self.variances(spans, _SPLITS_TO_SEE_A_MOVE)
+        return bool(whole.any() and (own <= _NO_SHARE * whole).all())
+
+    def erratic_rows(self, only: Output | None = None) -> tuple[Indices, float]:
         """``Pool.erratic_rows``, where a candidate counts by its weight."""
         return self.pool.erratic_rows(self.mean, self._shares, only)
 
@@ -236,7 +247,7 @@ class Probe:
         """The targets on the same predictions, under up to ``n_seeds`` seeds."""
         tables = self._reseeded
         while len(tables) < n_seeds and (
-            len(tables) < _SEEDS_TO_RULE_OUT_NOISE
+            len(tables) < self.stage.seeds_to_rule_out_noise
             or self.per_target(np.ptp(tables, axis=0))[ESTIMATE].any()
         ):
             tables.append(self.table(self.mean.copy(), len(tables)))
@@ -277,8 +288,7 @@ class Probe:
         return bool((gap <= slack + 1e-9 * np.abs(now))[ESTIMATE].all())
 
     def per_target(self, spread: Floats) -> Floats:
-        """Rounding error becomes 0; a statistic that broke down nearby is infinitely noisy."""
-        spread = np.where(np.abs(spread) <= _ROUNDING * np.abs(self.centre), 0.0, spread)
+        """A statistic that broke down nearby is infinitely noisy."""
         spread = np.where(np.isfinite(self.centre) & ~np.isfinite(spread), np.inf, spread)
         return self.rows.by_target(spread)
 
@@ -300,8 +310,7 @@ def gap_between_ties(values: Floats) -> Floats:
     """The widest gap in each column that takes few distinct values, as a step function does."""
     gaps = np.diff(np.sort(values, axis=0), axis=0)
     has_ties = (gaps == 0).mean(axis=0) >= _SHARE_OF_TIES
-    gap = np.where(has_ties, np.nan_to_num(gaps).max(axis=0), 0.0)
-    return np.where(gap <= _ROUNDING * np.abs(values[0]), 0.0, gap)
+    return np.where(has_ties, np.nan_to_num(gaps).max(axis=0), 0.0)
 
 
 def _check_estimate(estimate: Floats) -> None:

@@ -25,9 +25,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from crossbag._types import Floats
-from crossbag.stability._final_stage import ESTIMATE
 from crossbag.stability._growth import N_PARTS
 from crossbag.stability._seed_error import Noise
+from crossbag.stability._statistic import ESTIMATE
 
 #: No claim rests on fewer bags, or on a row that was left out less often. Not tuned: 16 bags give a
 #: variance only to within sqrt(2 / 15), which is 37%.

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy.special import ndtri
 
 from crossbag._checks import (
     MAX_SEED,
@@ -17,6 +18,7 @@ from crossbag._checks import (
     check_progress,
     draw_seed,
 )
+from crossbag._results import read, with_errors
 from crossbag._types import Array, Floats, Indices, RandomStateLike
 from crossbag.learners._global_state import (
     global_state_restored,
@@ -25,18 +27,12 @@ from crossbag.learners._global_state import (
     seeding_lock,
 )
 from crossbag.learners._interrupts import noticing_interrupts
+from crossbag.patching._patch import carried
 from crossbag.reporting._progress import progress_bar
-from crossbag.stability._final_stage import Z_95
 from crossbag.studies import _pairs
 from crossbag.studies._curves import plot_curves
 
-# Where DoubleML models, cross_bag results and EconML's inference results keep the two figures.
-_ATTRIBUTES = (
-    ("coef", "se"),
-    ("estimate", "standard_error"),
-    ("mean_point", "stderr_mean"),
-    ("point_estimate", "stderr"),
-)
+Z_95 = float(ndtri(0.975))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -216,18 +212,12 @@ class SeedAudit:
 
 def _figures(result: Any) -> tuple[Floats, Floats]:
     """Read the estimates and standard errors from a result. Errors that it lacks are NaN."""
-    estimate, se = result if isinstance(result, tuple) and len(result) == 2 else (result, None)
-    for estimate_name, se_name in () if isinstance(result, pd.Series) else _ATTRIBUTES:
-        if hasattr(result, estimate_name):
-            estimate, se = getattr(result, estimate_name), getattr(result, se_name, None)
-            break
-    try:
-        estimate, se = (np.array(part, dtype=np.float64).ravel() for part in (estimate, se))
-    except (TypeError, ValueError):
-        raise TypeError(
-            "fit must return numbers, a pair (estimate, standard error), a fitted DoubleML model "
-            f"or an EconML result such as est.ate_inference(X), got {type(result).__name__}."
-        ) from None
+    is_pair = isinstance(result, tuple) and len(result) == 2
+    scores = read(result[0] if is_pair else result)
+    if is_pair and result[1] is not None:
+        scores = with_errors(scores, result[1])
+    estimate = scores._replace(se=None).flat()[0]
+    se = np.array(scores.se, dtype=np.float64).ravel()
     if np.isnan(se).all():
         se = np.full_like(estimate, np.nan)
     if not estimate.size or not np.isfinite(estimate).all():
@@ -241,9 +231,9 @@ def _figures(result: Any) -> tuple[Floats, Floats]:
 
 
 @repeated_after_imports
-def _run(fit: Callable[[int], Any], seed: int) -> tuple[Floats, Floats, float]:
+def _run(fit: Callable[[int], Any], seed: int, patched: Any) -> tuple[Floats, Floats, float]:
     """The estimates, standard errors and running time under one seed."""
-    with seeding_lock(), noticing_interrupts(), global_state_restored():
+    with seeding_lock(), patched(), noticing_interrupts(), global_state_restored():
         seed_global_state(seed)
         began = time.perf_counter()
         try:
@@ -268,8 +258,9 @@ def seed_audit(
     Parameters
     ----------
     fit : callable
-        Takes an int, and returns a number, a list or array of them, a tuple (estimate, standard
-        error), a fitted DoubleML model, a ``CrossBagResult`` or an EconML inference result.
+        Takes an int, and returns a number, a list, array, dict or Series of them, a tuple
+        (estimate, standard error), a fitted DoubleML model, a ``CrossBagResult``, or a result of
+        DoubleML, EconML, statsmodels or DoWhy.
         NumPy's and Python's global generators are seeded with that int for the call.
     n_seeds : int, default 100
         The number of seeds to try.
@@ -319,7 +310,7 @@ def seed_audit(
         seeds = np.random.default_rng(draw_seed(random_state)).choice(MAX_SEED, n_seeds, False)
     runs: list[tuple[Floats, Floats, float]] = []
     with progress_bar(progress, "seed audit", "seed", n_seeds) as bar:
-        tasks = (delayed(_run)(fit, seed) for seed in seeds.tolist())
+        tasks = (delayed(_run)(fit, seed, carried()) for seed in seeds.tolist())
         for run in Parallel(n_jobs, return_as="generator")(tasks):
             if runs and run[0].size != runs[0][0].size:
                 raise ValueError(

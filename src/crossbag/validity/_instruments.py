@@ -14,7 +14,7 @@ from crossbag._types import Floats
 WEAK = 10
 
 
-class FirstStage(NamedTuple):
+class InstrumentResiduals(NamedTuple):
     """Out-of-bag residuals of one treatment, and of its instruments in columns."""
 
     treatment: Floats

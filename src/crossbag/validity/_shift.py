@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crossbag._types import Floats, Predictions
-from crossbag.stability._final_stage import ESTIMATE, Scores, tabulate
+from crossbag._results import Scores
+from crossbag._types import Floats, Output, Predictions
+from crossbag.stability._statistic import ESTIMATE, tabulate
 
 # An exact fit has neither a standard error nor a move, apart from this share for rounding.
 _ROUNDING = 1e-9
@@ -56,7 +57,7 @@ class Estimator(NamedTuple):
         size = np.where(move <= _ROUNDING * np.abs(before), 0 * se, move / se)
         return Shift(self.names, before, after, size)
 
-    def depends_on(self, name: str, pooled: Predictions) -> bool:
+    def depends_on(self, name: Output, pooled: Predictions) -> bool:
         """A host may learn a nuisance that its score ignores, as the treated arm's for an ATTE."""
         shift = self.shift(pooled, {name: 0.9 * pooled[name] + 0.05})
         return not np.allclose(shift.before, shift.after, rtol=_ROUNDING, atol=0)

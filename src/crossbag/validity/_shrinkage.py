@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from crossbag._types import Predictions
+from crossbag._types import Output, Predictions
 from crossbag.adjustments._adjustment import applied
 from crossbag.adjustments._recalibration import Recalibration
 from crossbag.learners._steps import Fit
@@ -34,7 +34,7 @@ class Shrinkage:
     def slopes(self) -> dict[str, Any]:
         """By nuisance: a number, or a tuple with one for each outcome."""
         return {
-            each.nuisance.name: slopes.item() if slopes.size == 1 else tuple(slopes.tolist())
+            str(each.nuisance.name): slopes.item() if slopes.size == 1 else tuple(slopes.tolist())
             for each, slopes in zip(self._recalibrations, self._slopes, strict=True)
         }
 
@@ -72,7 +72,7 @@ class Shrinkage:
             f"CrossBag(recalibrate=True{more_rows}), or learners that shrink less."
         )
 
-    def notes(self, shift: Shift | None, left_alone: Mapping[str, str]) -> Iterator[str]:
+    def notes(self, shift: Shift | None, left_alone: Mapping[Output, str]) -> Iterator[str]:
         """What a run with ``recalibrate=True`` has to tell."""
         if shift is not None:
             more_rows = f" A bag has few rows for so many features, so use rho={ON_FOLDS} too."
@@ -90,7 +90,7 @@ class Shrinkage:
             yield f"Not recalibrated: {names} ({reason})."
 
 
-def in_chains(fits: Sequence[Fit], outputs: Sequence[Fit]) -> dict[str, str]:
+def in_chains(fits: Sequence[Fit], outputs: Sequence[Fit]) -> dict[Output, str]:
     """The learners that are not among the plain ``outputs``, with that as the reason."""
     plain = {fit.name for fit in outputs}
     reason = "part of a chain of learners inside each bag"

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from crossbag._types import Floats
+from crossbag._types import Floats, Output
 from crossbag._warnings import Notice, cause_of
 from crossbag.bags._job import BagResult
 from crossbag.bags._pool import Pool
@@ -18,7 +18,7 @@ _MAX_DISTINCT_WARNINGS = 50
 
 
 @dataclass
-class State:
+class RunRecord:
     pool: Pool
     seed: int
     members: MemberCounts
@@ -26,9 +26,9 @@ class State:
     goal: int
     #: The measurements of each check of the stopping rule that was followed by more bags.
     checks: list[Noise] = field(default_factory=list)
-    #: Counts of unusual events, such as bags with one class, under the names in ``Tally``.
+    #: Counts of unusual events, such as bags with one class.
     tally: Counter[str] = field(default_factory=Counter)
-    #: For each nuisance, what has fitted it: a fast path, or the user's own learner.
+    #: By each nuisance's label, what has fitted it: a fast path, or the user's own learner.
     routes: dict[str, set[str]] = field(default_factory=dict)
     #: For each kind of warning: the learner, the category, the first message and a count of bags.
     warnings: dict[str, list[Any]] = field(default_factory=dict)
@@ -54,11 +54,11 @@ class State:
                 self.warnings.setdefault(item.kind, [*item, 0])[-1] += 1
         self.whole = True
 
-    def note_routes(self, routes: Mapping[str, Iterable[str]]) -> None:
+    def note_routes(self, routes: Mapping[Any, Iterable[str]]) -> None:
         for name, taken in routes.items():
-            self.routes.setdefault(name, set()).update(taken)
+            self.routes.setdefault(str(name), set()).update(taken)
 
-    def aim_at(self, goal: int, check: Noise, retired: Iterable[str]) -> None:
+    def aim_at(self, goal: int, check: Noise, retired: Iterable[Output]) -> None:
         """Record a check, stop fitting the ``retired`` candidates, and set the next goal."""
         self.whole = False
         self.pool.retire(retired)
@@ -87,6 +87,6 @@ class State:
             learners = list(dict.fromkeys(repr(item[0]) for item in items))
             who = ", ".join(learners[:3]) + (" and others" if len(learners) > 3 else "")
             count = max(item[3] for item in items)
-            where = f"[learner {who}, in {count} of {self.pool.n_bags} bags]"
-            found.append((f"{items[0][2]} {where}", category))
+            source = f"learner {who}, in {count} of {self.pool.n_bags} bags"
+            found.append(Notice(items[0][2], category, source))
         return found
