@@ -269,3 +269,67 @@ def firms_and_years(rng, n_firms=30, n_years=8):
     )
     d = 0.5 * x1 + v
     return Sample(np.column_stack([x1, x2]), d + x1 - x2 + u, d, np.column_stack([firm, year]), 1)
+
+
+def strong_randomised_effect(rng, n_clusters=0):
+    """The features are on the scale of rates, so a ridge shrinks them to nearly nothing."""
+    x, (d, u) = rng.normal(size=(200, 3)), rng.normal(size=(2, 200))
+    labels = np.arange(200)[:, None] % n_clusters if n_clusters else None
+    if n_clusters:
+        d = 0.7 * d + 0.7 * rng.normal(size=n_clusters)[labels[:, 0]]
+    return Sample(0.03 * x, 5 * d + 3 * x[:, 0] + u, d, labels, 5)
+
+
+def rare_treatment(rng):
+    x = rng.normal(size=(2000, 3))
+    d = coin(rng, expit(x[:, 0] - 2))
+    return Sample(x, x[:, 0] + d + rng.normal(size=2000), d, None, 1)
+
+
+def selection_on_noise(rng):
+    """What decides the treatment does not bear on the outcome."""
+    x = rng.normal(size=(400, 5))
+    d = coin(rng, expit(2 * x[:, 0]))
+    return Sample(x, d + x[:, 1] + rng.normal(size=400), d, None, 1)
+
+
+def counts(rng):
+    x = rng.normal(size=(600, 3))
+    d = coin(rng, expit(0.5 * x[:, 0]))
+    return Sample(x, 1.0 * rng.poisson(np.exp(x[:, 0] - 0.5 + 0.4 * d)), d, None, np.exp(0.4) - 1)
+
+
+def controls_without_counterparts(rng):
+    """Half of the rows are controls from another population, where the outcome is not linear."""
+    x = rng.normal(size=(800, 3))
+    x[400:, 0] += 5
+    d, bend = coin(rng, expit(-1.5 * x[:, 0])), 0.3 * np.maximum(x[:, 0] - 2, 0) ** 2
+    return Sample(x, d + x[:, 0] + bend + rng.normal(size=800), d, None, 1)
+
+
+def instrument_and_control(rng):
+    x, (u, e, z, v) = rng.normal(size=(2000, 3)), rng.normal(size=(4, 2000))
+    d = 2 * x[:, 0] + z + u + v
+    return Sample(x, d + 2 * x[:, 0] + u + e, d, x[:, 0] + z, 1)
+
+
+def stacked_imputations(rng):
+    """Three copies of each row, each with its own guess at one covariate."""
+    x, y, d, _, truth = confounded(rng, strength=0.5, n_rows=200)
+    x = np.tile(x, (3, 1))
+    x[:, 3] = rng.normal(size=600)
+    return Sample(x, np.tile(y, 3), np.tile(d, 3), None, truth)
+
+
+def countries(rng):
+    """Ninety rows with 60 correlated controls, as in a growth regression."""
+    factors = rng.normal(size=(90, 3))
+    x = factors @ rng.normal(size=(3, 60)) + 0.5 * rng.normal(size=(90, 60))
+    return partially_linear(rng, x, 2 * factors[:, 0], 2 * factors[:, 0] + factors[:, 1])
+
+
+def clustered_confounders(rng):
+    x, y, d, _, truth = linear_confounders(rng)
+    labels = np.arange(400) % 80
+    shock = rng.normal(size=(2, 80))[:, labels]
+    return Sample(x, y + shock.sum(axis=0), d + shock[0], labels[:, None], truth)

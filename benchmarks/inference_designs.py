@@ -26,6 +26,8 @@ from sklearn.linear_model import (
     LassoCV,
     LogisticRegression,
     LogisticRegressionCV,
+    PoissonRegressor,
+    Ridge,
 )
 from sklearn.tree import DecisionTreeRegressor
 from workloads import forests
@@ -226,6 +228,7 @@ _AT_RISK = {
         partial(data.firms_and_years, n_firms=8, n_years=30),
         "PLR one-way clusters",
         options={"n_folds": 4},
+        **_WEAK,
         **_CHEAP,
     ),
     **_designs(
@@ -413,4 +416,79 @@ _AWKWARD = {
         "odd units", partial(data.in_odd_units, make=data.continuous), "LinearDML", **_FEW_BAGS
     ),
 }
-DESIGNS = _AT_RISK | _ORDINARY | _OF_THE_HOST | _AWKWARD
+_SHRUNK = Ridge(150), LogisticRegression(C=0.02)
+_SHRUNK_FEW = {"learners": _SHRUNK, **_FEW_BAGS, **_WEAK}
+#: Where the advice itself could do harm.
+_ADVICE = {
+    **_designs(
+        "strong randomised effect, ridge",
+        data.strong_randomised_effect,
+        "PLR",
+        learners=[Ridge()],
+        **_FEW_BAGS,
+    ),
+    **_designs(
+        "strong randomised effect, ridge",
+        partial(data.strong_randomised_effect, n_clusters=50),
+        "PLR one-way clusters",
+        learners=[Ridge()],
+        **_FEW_BAGS,
+    ),
+    **_designs(
+        "balanced class weights",
+        data.rare_treatment,
+        "PLR classifier",
+        learners=[LeastSquares(), LogisticRegression(class_weight="balanced")],
+        **_FEW_BAGS,
+        **_WEAK,
+    ),
+    **_designs(
+        "shrunk propensity",
+        data.selection_on_noise,
+        "IRM",
+        learners=[LeastSquares(), _SHRUNK[1]],
+        **_FEW_BAGS,
+        **_WEAK,
+    ),
+    **_designs(
+        "shrunk outcome model",
+        partial(data.confounded, strength=1),
+        "IRM",
+        learners=[_SHRUNK[0]],
+        **_FEW_BAGS,
+        **_WEAK,
+    ),
+    **_designs(
+        "both shrunk", partial(data.confounded, strength=1), "IRM", "LinearDRLearner", **_SHRUNK_FEW
+    ),
+    **_designs("ridge", data.clustered_confounders, "PLR one-way clusters", **_SHRUNK_FEW),
+    **_designs("ridge", data.linear_confounders, "PLR IV-type", **_SHRUNK_FEW),
+    **_designs("ridge", data.instrument_and_control, "PLIV partialling XZ", **_SHRUNK_FEW),
+    **_designs(
+        "DoubleML's design, shrunk",
+        _PUBLISHED["IIVM"],
+        "LinearDRIV",
+        options=_DISCRETE,
+        **_SHRUNK_FEW | {"n_bags": 16},
+    ),
+    **_designs(
+        "counts, Poisson", data.counts, "IRM", learners=[PoissonRegressor()], **_FEW_BAGS, **_WEAK
+    ),
+    **_designs(
+        "controls without counterparts",
+        data.controls_without_counterparts,
+        "IRM",
+        **_FEW_BAGS,
+        **_WEAK,
+    ),
+    **_designs(
+        "stacked imputations, forests",
+        data.stacked_imputations,
+        "IRM",
+        learners=_FORESTS,
+        n_bags=48,
+        **_WEAK,
+    ),
+    **_designs("90 countries, forests", data.countries, "PLR", learners=_FORESTS, **_WEAK),
+}
+DESIGNS = _AT_RISK | _ADVICE | _ORDINARY | _OF_THE_HOST | _AWKWARD

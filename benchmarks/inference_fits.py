@@ -55,12 +55,18 @@ def _doubleml_fit(name, variant, sample, learners, options):
         data = doubleml.DoubleMLData.from_arrays(x, y, d, cluster_vars=labels)
     else:
         data = doubleml.DoubleMLData.from_arrays(x, y, d, z)
-    if name == "IRM" and variant:
+    if name == "IRM" and variant.startswith("AT"):
         options = options | {"score": variant}
     if name == "DIDMulti":
         cohort = data.data.d.min()
         options = options | {"gt_combinations": [(cohort, cohort - 1, cohort)]}
-    cls, kinds = (cls._partialZ, "r") if variant == "partialling Z" else (cls, _DOUBLEML[name])
+    kinds = {"partialling Z": "r", "IV-type": "rrr", "classifier": "rc"}.get(
+        variant, _DOUBLEML[name]
+    )
+    if variant == "IV-type":
+        options = options | {"score": variant}
+    if variant.startswith("partialling"):
+        cls = getattr(cls, f"_partial{variant.split()[1]}")
     model = cls(data, *(learners[kind] for kind in kinds), **options).fit()
     return Fitted(model.coef[0], model.se[0], np.ptp(model.confint().iloc[0].to_numpy()) / 2, model)
 

@@ -12,6 +12,7 @@ from hypothesis import settings  # noqa: E402
 
 import crossbag  # noqa: E402
 from crossbag.bags._job import Job  # noqa: E402
+from crossbag.bags._sampler import FIRST_FOLD  # noqa: E402
 from crossbag.fast._release import RELEASE  # noqa: E402
 from tests import introspection  # noqa: E402
 
@@ -51,7 +52,8 @@ def bags(monkeypatch):
     def recording(job, bag):
         result = fit(job, bag)
         bag.predictions = {str(k): v for k, v in job.layout.unpack(result.flat).items()}
-        seen.append(bag)
+        if bag.index < FIRST_FOLD:
+            seen.append(bag)
         return result
 
     monkeypatch.setattr(Job, "_fit", recording)

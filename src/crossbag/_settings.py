@@ -54,8 +54,9 @@ class CrossBag:
         errors. If it returns an array, a Series or a dict of numbers, it needs ``eps``.
     rho : float or "folds", default 0.5
         The share of the rows, or of the clusters, in a bag. "folds" is the share that the
-        estimator's own K folds train on, (K - 1) / K. A larger share gives the learners more data,
-        and needs more bags.
+        estimator's own K folds train on, (K - 1) / K, or 0.8 where it has none. A larger share
+        gives the learners more data, and needs more bags. Below 0.8, a run with a tolerance also
+        fits some rounds of five folds, and warns if they move the estimate.
     min_bags : int, default 32
         The smallest number of bags, unless ``max_bags`` is below this default. Every row is also
         left out at least 5 times.
@@ -92,9 +93,9 @@ class CrossBag:
         code, which is checked against the learner itself in each run. False fits your own learners
         throughout.
     recalibrate : bool, default False
-        Whether to undo the shrinkage of each nuisance's pooled predictions towards their mean. With
-        b the slope of the target on the prediction p, the score gets p + (b - 1) (p - mean of p) if
-        b exceeds 1, and likewise on the logit scale for a probability. Use it when an
+        Whether to undo the shrinkage of each nuisance's pooled predictions towards their mean. They
+        are stretched by the slope of the target on them, if that exceeds 1, and moved to the
+        target's observed mean. A probability is treated on the logit scale. Use it when an
         ``InferenceWarning`` asks for it.
 
     See Also
@@ -271,13 +272,8 @@ def on_folds(settings: CrossBag, n_folds: int) -> CrossBag:
 
 
 def share_in_bag(settings: CrossBag) -> float:
-    """``rho`` as a number. An estimator with folds has resolved "folds" before this."""
-    if isinstance(settings.rho, str):
-        raise ValueError(
-            "rho='folds' takes the share of rows from an estimator's folds, and there are none "
-            "here. Give a number, such as rho=0.8 for what 5 folds train on."
-        )
-    return settings.rho
+    """``rho`` as a number. An estimator with K folds has resolved "folds", and others get five."""
+    return 0.8 if isinstance(settings.rho, str) else settings.rho
 
 
 def thins_forests(settings: CrossBag) -> bool:

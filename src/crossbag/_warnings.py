@@ -3,6 +3,7 @@
 import inspect
 import re
 import warnings
+from contextvars import ContextVar
 from typing import NamedTuple
 
 _LIBRARIES = {"crossbag", "doubleml", "econml"}
@@ -41,8 +42,8 @@ class InferenceWarning(UserWarning):
     """Warns that an interval is in doubt, even if the estimate is stable over seeds.
 
     Pooling removes a learner's noise and keeps its bias, so an interval can cover less often than
-    it would on folds. The message gives the sign that was seen, and a remedy. The estimate is not
-    changed, and neither is the report's ``converged``.
+    it would on folds. A fit gives one such warning, which starts with the remedy to try first and
+    gives each sign that was seen. The estimate is not changed, and neither is ``converged``.
 
     Examples
     --------
@@ -75,6 +76,10 @@ class InferenceWarning(UserWarning):
     __module__ = "crossbag"
 
 
+#: If it holds a list, each ``InferenceWarning`` is added to that, whatever the filters say.
+doubts_given: ContextVar[list[str] | None] = ContextVar("doubts_given", default=None)
+
+
 class Notice(NamedTuple):
     """A warning that is yet to be given."""
 
@@ -95,6 +100,8 @@ def cause_of(message: str) -> str:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first frame that belongs to none of crossbag, DoubleML and EconML."""
+    if category is InferenceWarning and (doubts := doubts_given.get()) is not None:
+        doubts.append(message)
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1

@@ -3,6 +3,7 @@
 import pickle
 from dataclasses import replace
 
+import awkward_data
 import doubleml
 import econml.dml
 import econml_cases
@@ -15,17 +16,28 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 from scipy.special import expit, logit, softmax
 from sklearn.dummy import DummyClassifier, DummyRegressor
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LogisticRegression, PoissonRegressor
 
 from crossbag import CrossBag, Nuisance, SuperLearnerRegressor, cross_bag
-from crossbag.doubleml import DoubleMLIRM, DoubleMLPLR
+from crossbag.doubleml import DoubleMLIRM, DoubleMLPLIV, DoubleMLPLR
 from crossbag.econml import LinearDML
 from tests import toys
 from tests.toys import D, Line, LineClassifier, X, Y
 
+# These learners shrink on purpose. tests/validity/ checks the warning.
+pytestmark = pytest.mark.filterwarnings("ignore:Use CrossBag.recalibrate:crossbag.InferenceWarning")
+
 OFF = CrossBag(n_bags=16, random_state=0)
 ON = replace(OFF, recalibrate=True)
 WEIGHTS = np.random.default_rng(1).integers(0, 4, len(Y))
+
+
+def stretched(p, y, slope, train=True, weights=1, groups=None):
+    """By hand: stretch around the other units' mean, and match the observed mean."""
+    unit, w = np.arange(120) if groups is None else groups, np.ones(120) * train * weights
+    others = (unit[:, None] != unit) * w
+    result = p + (slope - 1) * (p - others @ y / others.sum(axis=1))
+    return result + np.average(y - result, weights=w)
 
 
 def both(nuisance, **options):
@@ -48,7 +60,8 @@ def test_a_regression_by_hand(weights, groups):
     slope = np.polyfit(p[train], Y[train], 1, w=np.sqrt(w))[0]
     assert slope > 1.2
     assert report.calibration_slopes["g"] == pytest.approx(slope)
-    np.testing.assert_allclose(found, p + (slope - 1) * (p - np.average(p[train], weights=w)))
+    expected = stretched(p, Y, slope, train, 1 if weights is None else weights, groups)
+    np.testing.assert_allclose(found, expected)
 
 
 def test_each_outcome_has_its_slope_and_none_falls_below_1():
@@ -57,8 +70,8 @@ def test_each_outcome_has_its_slope_and_none_falls_below_1():
     slopes = [np.polyfit(p[:, j], y[:, j], 1)[0] for j in (0, 1)]
     assert slopes[1] < 1 < slopes[0]
     assert report.calibration_slopes["g"] == pytest.approx(slopes)
-    np.testing.assert_array_equal(found[:, 1], p[:, 1])
-    assert np.polyfit(found[:, 0], Y, 1)[0] == pytest.approx(1)
+    np.testing.assert_allclose(found[:, 1], stretched(p[:, 1], y[:, 1], 1))
+    np.testing.assert_allclose(found[:, 0], stretched(p[:, 0], Y, slopes[0]))
 
 
 @pytest.mark.parametrize("weights", [None, WEIGHTS])
@@ -68,20 +81,22 @@ def test_a_probability_against_scikit_learns_logit(weights):
     slope = oracle.coef_.item()
     assert slope > 1.2
     assert report.calibration_slopes["g"] == pytest.approx(slope, rel=1e-4)
-    assert np.ptp(logit(found) - report.calibration_slopes["g"] * logit(p)) < 1e-9
-    assert np.average(found, weights=weights) == pytest.approx(np.average(p, weights=weights))
+    others = (1 - np.eye(120)) * (1 if weights is None else weights)
+    slope, centres = report.calibration_slopes["g"], logit(others @ D / others.sum(axis=1))
+    assert np.ptp(logit(found) - slope * logit(p) + (slope - 1) * centres) < 1e-9
+    assert np.average(found, weights=weights) == pytest.approx(np.average(D, weights=weights))
 
 
 def test_several_classes_against_a_general_optimiser():
     labels = np.array(["a", "b", "c"])[codes := np.digitize(Y, [0, 1.2])]
-    p, found, report = both(Nuisance(LogisticRegression(C=0.03), X, labels))
+    p, found, report = both(Nuisance(LogisticRegression(C=0.03), X, labels), strata=codes)
 
     def loss(at):
         return -np.log(softmax(at[0] * np.log(p) + [0, *at[1:]], axis=1)[range(120), codes]).sum()
 
     slope = minimize(loss, [1, 0, 0]).x[0]
     assert report.calibration_slopes["g"] == pytest.approx(slope, rel=1e-4)
-    np.testing.assert_allclose(found.mean(axis=0), p.mean(axis=0))
+    np.testing.assert_allclose(found.mean(axis=0), np.bincount(codes) / 120)
     odds = np.log(found[:, 1:] / found[:, :1]) - slope * np.log(p[:, 1:] / p[:, :1])
     assert np.ptp(odds, axis=0).max() < 1e-3
 
@@ -91,14 +106,17 @@ def test_counterfactual_tables_use_each_rows_own(container):
     seen, *tables = (container(np.column_stack([X, d])) for d in (D, 0 * D, 0 * D + 1))
     p, found, _ = both(Nuisance(Line(40), seen, Y, predict_on=tables))
     own = p[range(120), D]
-    np.testing.assert_allclose(found, p + (np.polyfit(own, Y, 1)[0] - 1) * (p - own.mean()))
+    slope = np.polyfit(own, Y, 1)[0]
+    np.testing.assert_allclose(
+        found, stretched(own, Y, slope)[:, None] + slope * (p - own[:, None])
+    )
 
 
 def test_a_stack_is_recalibrated_after_it_is_combined():
     stack = SuperLearnerRegressor([("a", Line(40)), ("b", Line(400))])
     p, found, report = both(Nuisance(stack, X, Y))
     assert list(report.calibration_slopes) == ["g"]
-    np.testing.assert_allclose(found, p + (np.polyfit(p, Y, 1)[0] - 1) * (p - p.mean()))
+    np.testing.assert_allclose(found, stretched(p, Y, np.polyfit(p, Y, 1)[0]))
 
 
 def test_what_cannot_be_measured_is_left_alone_with_a_note():
@@ -113,7 +131,7 @@ def test_what_cannot_be_measured_is_left_alone_with_a_note():
 @pytest.mark.parametrize(("learner", "y"), [(DummyRegressor(), Y), (DummyClassifier(), D)])
 def test_a_constant_stays_a_constant(learner, y):
     p, found, _ = both(Nuisance(learner, X, y), strata=D)
-    np.testing.assert_array_equal(found, p)
+    assert np.ptp(found - p) < 1e-12
 
 
 def test_a_steep_slope_is_held_and_not_carried_far():
@@ -121,19 +139,20 @@ def test_a_steep_slope_is_held_and_not_carried_far():
     x[0, 0], train = 1e6, np.arange(120) > 0
     p, found, report = both(Nuisance(Line(1500), x, 9 * X[:, 0], train=train))
     assert report.calibration_slopes["g"] > np.sqrt(119)
-    assert found[train].std() == pytest.approx(np.sqrt(119) * p[train].std())
+    expected = stretched(p, 9 * X[:, 0], np.sqrt(119), train)
+    np.testing.assert_allclose(found[train], expected[train])
     assert abs(found[0] - p[0]) < 2 * np.ptp(9 * X[:, 0])
     assert "nearly constant" in " ".join(report.notes)
 
 
 @given(st.integers(0, 99), st.floats(0.05, 0.5), st.floats(0, 30), st.booleans())
-def test_probabilities_stay_probabilities_in_the_same_order(seed, share, strength, regresses):
+def test_probabilities_stay_probabilities_with_the_observed_mean(seed, share, strength, regresses):
     rng = np.random.default_rng(seed)
     y = 1 * (rng.random(120) < expit(logit(share) + strength * X[:, 0]))
     learner = Line(200) if regresses else LineClassifier()
     p, found, _ = both(Nuisance(learner, X, y))
     assert ((np.minimum(p, 0) <= found) & (found <= np.maximum(p, 1))).all()
-    assert (np.diff(found[np.argsort(p)]) > -1e-12).all()
+    assert found.mean() == pytest.approx(y.mean(), abs=0.01)
 
 
 def test_doubleml_stores_and_scores_the_recalibrated_predictions():
@@ -166,7 +185,7 @@ def test_econml_fits_its_effects_to_the_recalibrated_residuals():
     expected = []
     for target, residual in zip((Y, t), off.residuals_[:2], strict=True):
         p = target - residual
-        expected.append(residual - (np.polyfit(p, target, 1)[0] - 1) * (p - p.mean()))
+        expected.append(target - stretched(p, target, np.polyfit(p, target, 1)[0]))
     np.testing.assert_allclose(on.residuals_[:2], expected)
     zero = DummyRegressor(strategy="constant", constant=0)
     host = econml.dml.LinearDML(model_y=zero, model_t=zero).fit(*expected, X=X)
@@ -210,3 +229,46 @@ def test_the_seed_error_with_the_slopes_noise_is_the_spread_over_reruns():
     reported = np.sqrt(np.mean([run.stability.seed_se**2 for run in runs]))
     # The standard deviation of 60 runs has a relative error of 1 / sqrt(2 * 59).
     assert reported / np.std([run.estimate for run in runs], ddof=1) == pytest.approx(1, abs=0.28)
+
+
+def test_a_strong_randomised_effect_is_not_inflated():
+    """Stretching around the overall mean would add theta (b - 1) / n, here a standard error."""
+    errors = []
+    for seed in range(12):
+        x, y, d, _, truth = awkward_data.strong_randomised_effect(np.random.default_rng(seed))
+        data = doubleml.DoubleMLData.from_arrays(x, y, d)
+        model = DoubleMLPLR(data, Line(), Line(), resampling=replace(ON, n_bags=32)).fit()
+        errors.append((model.coef[0] - truth) / model.se[0])
+    assert abs(np.mean(errors)) < 2 / np.sqrt(12)
+
+
+def test_counts_stay_positive_and_come_closer_to_their_true_means():
+    mean = np.exp(X[:, 0])
+    y = 1.0 * np.random.default_rng(0).poisson(mean)
+    p, found, _ = both(Nuisance(PoissonRegressor(), X, y))
+    assert stretched(p, y, np.polyfit(p, y, 1)[0]).min() < 0 < found.min()
+    assert found.mean() == pytest.approx(y.mean(), rel=1e-3)
+    assert np.std(np.log(found / mean)) < 0.6 * np.std(np.log(p / mean))
+
+
+def test_a_known_propensity_is_used_as_given():
+    p, found, report = both(Nuisance(toys.FixedClassifier(), X, D))
+    np.testing.assert_array_equal(found, p)
+    assert "'g' (the same in every bag)" in " ".join(report.notes)
+
+
+def test_nuisances_that_the_score_pairs_are_treated_alike():
+    x, y, d, z, truth = awkward_data.instrument_and_control(np.random.default_rng(0))
+    data, learners = doubleml.DoubleMLData.from_arrays(x, y, d, z), [Line(300)] * 3
+    model = DoubleMLPLIV._partialXZ(data, *learners, resampling=ON).fit()
+    assert set(model.stability.calibration_slopes) == {"ml_l", "ml_m", "ml_r"}
+    assert abs(model.coef[0] - truth) < 2 * model.se[0]
+    given = {"d": {"ml_m": 0.3 * X[:, :1]}}
+    on, off = (
+        DoubleMLPLR(
+            doubleml.DoubleMLData.from_arrays(X, Y, D), Line(90), Line(), resampling=each
+        ).fit(external_predictions=given)
+        for each in (ON, OFF)
+    )
+    assert on.coef == off.coef
+    assert "pairs it with the external ml_m" in " ".join(on.stability.notes)

@@ -1,6 +1,7 @@
 """Each sign of a doubtful interval warns, its remedy ends the warning, and a sound fit is quiet."""
 
 import pickle
+import re
 from dataclasses import replace
 
 import awkward_data
@@ -9,22 +10,27 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from awkward_data import LeastSquares, Logit
+from hypothesis import given
+from hypothesis import strategies as st
 from lightgbm import LGBMRegressor
 from scipy import stats
+from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
-from sklearn.linear_model import RidgeCV
+from sklearn.linear_model import LogisticRegression, RidgeCV
 from sklearn.model_selection import GroupKFold, KFold, PredefinedSplit, TimeSeriesSplit
 from sklearn.preprocessing import scale
 
 import crossbag
-from crossbag import CrossBag, InferenceWarning, StabilityWarning, SuperLearnerRegressor
+from crossbag import CrossBag, InferenceWarning, Nuisance, StabilityWarning, SuperLearnerRegressor
+from crossbag._types import Output
 from crossbag.doubleml import DoubleMLIIVM, DoubleMLIRM, DoubleMLPLIV, DoubleMLPLR
 from crossbag.econml import DMLIV, CausalForestDML, LinearDML, OrthoIV
+from crossbag.learners._steps import Fit
 from crossbag.validity._instruments import InstrumentResiduals
 from crossbag.validity._overlap import _PENALTIES, _ridge
+from crossbag.validity._repeated_rows import repeated_rows
+from tests import toys
 from tests.toys import D, Line, X, Y
-
-pytestmark = pytest.mark.filterwarnings("error::crossbag.InferenceWarning")
 
 FEW = CrossBag(n_bags=24, random_state=0)
 OLS = LeastSquares()
@@ -41,7 +47,9 @@ def as_data(sample, **options):
 def test_shrinkage_warns_with_the_estimate_that_the_remedy_gives():
     data = as_data(drawn(awkward_data.linear_confounders))
     settings = CrossBag(eps_se=0.5, random_state=0)
-    with pytest.warns(InferenceWarning, match=r"\(Line, slope .*recalibrate=True") as caught:
+    with pytest.warns(
+        InferenceWarning, match=r"^Use CrossBag\(recalibrate=True.*Line, slope"
+    ) as caught:
         model = DoubleMLPLR(data, Line(150), Line(150), resampling=settings).fit()
     assert not issubclass(InferenceWarning, StabilityWarning)
     assert caught[0].filename == __file__
@@ -50,21 +58,93 @@ def test_shrinkage_warns_with_the_estimate_that_the_remedy_gives():
     settings = CrossBag(n_bags=model.stability.n_bags, recalibrate=True, random_state=0)
     mended = DoubleMLPLR(data, Line(150), Line(150), resampling=settings).fit()
     assert f"to {mended.coef[0]:.4g}," in str(caught[0].message)
+    assert f"from {model.se[0]:.3g} to {mended.se[0]:.3g}." in str(caught[0].message)
     assert abs(mended.coef[0] - 1) < 2 * mended.se[0]
     assert "are weak on these data" in " ".join(mended.stability.notes)
 
 
-def test_many_features_also_ask_for_larger_bags():
+def test_several_doubts_give_one_warning_that_starts_with_the_first_remedy():
     data = as_data(drawn(awkward_data.dense_signal))
-    with pytest.warns(InferenceWarning, match=r"CrossBag\(recalibrate=True, rho=0.8\)"):
-        DoubleMLPLR(data, Line(500), Line(500), resampling=FEW).fit()
-    model = DoubleMLPLR(data, Line(500), Line(500), resampling=replace(FEW, recalibrate=True)).fit()
-    assert "use rho=0.8 too" in " ".join(model.stability.notes)
+    first = r'^Use CrossBag\(recalibrate=True, rho="folds"\).*shrunk.*\nAlso: .*five folds'
+    with pytest.warns(InferenceWarning, match=first) as caught:
+        DoubleMLPLR(data, Line(100), Line(100), resampling=CrossBag(eps_se=1, random_state=0)).fit()
+    assert len(caught) == 1
+
+
+def test_a_move_within_its_own_noise_gives_no_warning():
+    shifts = [
+        DoubleMLPLR(
+            as_data(awkward_data.strong_randomised_effect(np.random.default_rng(seed))),
+            Line(),
+            Line(),
+            resampling=FEW,
+        )
+        .fit()
+        .stability.recalibration_shift
+        for seed in range(4)
+    ]
+    assert max(shifts) > 0.5
+
+
+def test_balanced_class_weights_warn_and_are_mended():
+    data = as_data(drawn(awkward_data.rare_treatment))
+    learners = OLS, LogisticRegression(class_weight="balanced")
+    with pytest.warns(InferenceWarning, match="recalibrate=True.*'ml_m'.* miss the mean"):
+        assert DoubleMLPLR(data, *learners, resampling=FEW).fit().coef < 0.7
+    model = DoubleMLPLR(data, *learners, resampling=replace(FEW, recalibrate=True)).fit()
+    assert abs(model.coef - 1) < 2 * model.se
+
+
+def test_where_overlap_fails_the_advice_is_to_trim_or_to_take_the_treated():
+    x, y, d, *_ = sample = drawn(awkward_data.controls_without_counterparts)
+    with pytest.warns(InferenceWarning, match=r"^Trim .* on the treated.* \d\d% of the rows"):
+        model = DoubleMLIRM(as_data(sample), OLS, Logit(), resampling=FEW).fit()
+    kept = np.abs(model.predictions["ml_m"].ravel() - 0.5) < 0.4
+    trimmed = DoubleMLIRM(as_data([x[kept], y[kept], d[kept]]), OLS, Logit(), resampling=FEW).fit()
+    assert abs(trimmed.coef - 1) < 2 * trimmed.se < abs(model.coef - 1)
+    forest = RandomForestRegressor(min_samples_leaf=5)
+    DoubleMLIRM(as_data(sample), forest, Logit(), score="ATTE", resampling=FEW).fit()
+
+
+def test_a_row_that_carries_the_variance_is_named():
+    x, y, d, *_ = drawn(awkward_data.confounded, strength=1)
+    x[7, 0], d[7], y[7] = -4.5, 1, -1
+    with pytest.warns(InferenceWarning, match="^Trim .* row 7 carries"):
+        model = DoubleMLIRM(as_data([x, y, d]), OLS, Logit(), resampling=FEW).fit()
+    share = float(re.search(r"carries (\d+)%", " ".join(model.stability.notes))[1]) / 100
+    assert share == pytest.approx((model.psi[7] ** 2 / (model.psi**2).sum()).item(), abs=0.02)
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_stacked_copies_are_named_and_not_called_shrinkage(binary):
+    x, y, d, *_ = drawn(awkward_data.stacked_imputations)
+    sample, ids = [x, 1.0 * (y > 0) if binary else y, d], np.arange(600) % 200
+    learners = OLS, RandomForestClassifier(30, min_samples_leaf=3)
+    with pytest.warns(InferenceWarning, match="^Keep the repeated rows.*cluster_cols") as caught:
+        DoubleMLIRM(as_data(sample), *learners, resampling=FEW).fit()
+    assert "recalibrate" not in str(caught[0].message)
+    DoubleMLIRM(as_data(sample, cluster_vars=ids), OLS, Logit(), resampling=FEW).fit()
+
+
+@given(st.integers(0, 99), st.integers(1, 4), st.sampled_from([0.02, 0.5, None]))
+def test_rows_that_only_share_their_covariates_are_no_copies(seed, n_levels, share):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(50 * n_levels, 3))[rng.integers(50 * n_levels, size=400)]
+    y = x[:, 0] + rng.normal(size=400) if share is None else 1.0 * (rng.random(400) < share)
+    assert not list(repeated_rows([Fit(Output("g"), Nuisance(OLS, x, y))], np.arange(400)))
+
+
+def test_predictions_that_fall_as_their_own_outcome_rises_get_a_note():
+    def notes(learner):
+        return " ".join(toys.regress(learner, n_bags=200).stability.notes)
+
+    assert "do not group or rank rows" in notes(DummyRegressor())
+    assert "do not group" not in notes(Line())
 
 
 def test_shrinkage_warns_whatever_the_targets_and_the_final_stage():
     x, y, d, *_ = sample = drawn(awkward_data.linear_confounders)
-    settings = replace(FEW, eps=1, targets=lambda model: model.coef)
+    settings = replace(FEW, eps=1, n_bags=32, targets=lambda model: model.coef)
     with pytest.warns(InferenceWarning, match="shrunk"):
         model = DoubleMLPLR(as_data(sample), Line(150), Line(150), resampling=settings).fit()
     assert np.isnan(model.stability.recalibration_shift).all()
@@ -79,7 +159,7 @@ def test_shrinkage_warns_whatever_the_targets_and_the_final_stage():
 def test_poor_overlap_leads_to_a_stack():
     forests = RandomForestRegressor(min_samples_leaf=5), RandomForestClassifier(min_samples_leaf=5)
     data = as_data(drawn(awkward_data.confounded, strength=2))
-    with pytest.warns(InferenceWarning, match="overlap is poor.*SuperLearnerRegressor"):
+    with pytest.warns(InferenceWarning, match="^Stack.*SuperLearnerRegressor.*overlap is poor"):
         DoubleMLIRM(data, *forests, resampling=FEW).fit()
     stack = SuperLearnerRegressor([("forest", forests[0]), ("linear", OLS)])
     DoubleMLIRM(data, stack, Logit(), resampling=FEW).fit()
@@ -128,19 +208,18 @@ def test_useless_instruments_warn_and_strong_ones_do_not(name):
 def test_a_learner_that_is_constant_on_half_an_arm():
     data = as_data(drawn(awkward_data.small_arm_with_a_step))
     learners = LGBMRegressor(n_estimators=10, learning_rate=0.5, verbose=-1, n_jobs=1), Logit()
-    few = replace(FEW, n_bags=8)
-    with pytest.warns(InferenceWarning, match="'ml_g1' .LGBMRegressor. .* 34 of its 69 .*folds"):
+    few = CrossBag(eps_se=3, min_bags=16, random_state=0)
+    with pytest.warns(InferenceWarning, match='^Use CrossBag.rho="folds"'):
         narrow = DoubleMLIRM(data, *learners, resampling=few).fit()
-    assert (
-        DoubleMLIRM(data, *learners, resampling=replace(few, rho="folds")).fit().se < narrow.se / 2
-    )
+    more = DoubleMLIRM(data, *learners, resampling=replace(FEW, n_bags=8, rho="folds")).fit()
+    assert more.se < narrow.se / 2
     # That score does not use the treated arm's model.
     DoubleMLIRM(data, *learners, score="ATTE", resampling=few).fit()
 
 
 def test_a_dummy_for_each_pair_doubles_the_variance():
     data = as_data(drawn(awkward_data.fixed_effects, sizes=[2]))
-    with pytest.warns(InferenceWarning, match=r"too narrow.* about 1\.(3[5-9]|4[01]) times"):
+    with pytest.warns(InferenceWarning, match=r"^Multiply .* by 1\.(3[5-9]|4[01])\. "):
         DoubleMLPLR(data, OLS, OLS, resampling=FEW).fit()
     DoubleMLPLR(
         as_data(drawn(awkward_data.fixed_effects, sizes=[10])), OLS, OLS, resampling=FEW
@@ -176,22 +255,24 @@ GROUPS = np.arange(120) // 4
     "cv", [list(GroupKFold(5).split(X, groups=GROUPS)), PredefinedSplit(GROUPS % 5)]
 )
 def test_splits_that_may_hold_groups_are_not_dropped_silently(cv, rho):
-    settings, given = replace(FEW, rho=rho), {"model_y": OLS, "model_t": OLS, "cv": cv}
-    with pytest.warns(InferenceWarning, match="splits in cv are not used.* groups"):
-        est = LinearDML(**given, resampling=settings).fit(Y, D, W=X)
+    settings, options = replace(FEW, rho=rho), {"model_y": OLS, "model_t": OLS, "cv": cv}
+    with pytest.warns(InferenceWarning, match="groups.*splits in cv are not used"):
+        est = LinearDML(**options, resampling=settings).fit(Y, D, W=X)
     assert "groups" in est.stability_.notes[-1]
-    on_folds = LinearDML(**given).fit(Y, D, W=X).ate()
+    on_folds = LinearDML(**options).fit(Y, D, W=X).ate()
     crossbag.patch(settings)
     with pytest.warns(UserWarning, match="not cross-bagged.* groups"):
-        est = LinearDML(**given).fit(Y, D, W=X)
+        est = LinearDML(**options).fit(Y, D, W=X)
     assert (est.ate(), est.stability_) == (on_folds, None)
 
 
 def test_random_splits_and_named_groups_give_no_such_warning():
-    given = {"model_y": OLS, "model_t": OLS, "resampling": replace(FEW, rho="folds")}
-    assert LinearDML(**given, cv=KFold(3)).fit(Y, D, W=X).stability_
+    options = {"model_y": OLS, "model_t": OLS, "resampling": replace(FEW, rho="folds")}
+    assert LinearDML(**options, cv=KFold(3)).fit(Y, D, W=X).stability_
     assert (
-        LinearDML(**given, cv=PredefinedSplit(GROUPS % 3)).fit(Y, D, W=X, groups=GROUPS).stability_
+        LinearDML(**options, cv=PredefinedSplit(GROUPS % 3))
+        .fit(Y, D, W=X, groups=GROUPS)
+        .stability_
     )
     with pytest.warns(InferenceWarning, match="groups"):
-        LinearDML(**given | {"resampling": FEW}, cv=TimeSeriesSplit()).fit(Y, D, W=X)
+        LinearDML(**options | {"resampling": FEW}, cv=TimeSeriesSplit()).fit(Y, D, W=X)

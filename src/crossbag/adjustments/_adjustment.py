@@ -135,10 +135,9 @@ class Adjustments:
             return rest | applied(self.combinations, values, weights)
 
         pooled = combined(pooled)
-        numbers = self._fitted(
-            self.corrections, pooled, lambda: map(combined, map(unpack, noise()))
-        )
-        return pooled | applied(self.corrections, pooled, numbers)
+        learned = [each for each in self.corrections if self.pool.has_varied(each.nuisance.name)]
+        numbers = self._fitted(learned, pooled, lambda: map(combined, map(unpack, noise())))
+        return pooled | applied(learned, pooled, numbers)
 
     def _fitted(
         self,

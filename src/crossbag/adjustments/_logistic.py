@@ -1,4 +1,4 @@
-"""The two small likelihood problems of recalibrating probabilities, by Newton's method.
+"""The small likelihood problems of recalibrating probabilities and counts, by Newton's method.
 
 Each is solved hundreds of times in a check of the stopping rule. scikit-learn's solvers cannot
 share one slope between classes, and their overhead would exceed the rest of the statistic.
@@ -7,6 +7,7 @@ share one slope between classes, and their overhead would exceed the rest of the
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import logsumexp
 
 from crossbag._types import Floats
 
@@ -78,6 +79,17 @@ def logistic_slope(logs: Floats, observed: Floats, weights: Floats) -> tuple[flo
 
     best = _minimum(loss, derivatives, np.append(np.log(shares), scale))
     return float(best[-1] / scale), float(derivatives(best)[1][-1, -1] * scale**2)
+
+
+def poisson_slope(logs: Floats, observed: Floats, weights: Floats) -> float:
+    """The b that maximises the Poisson likelihood of E[y] = exp(a + b * logs)."""
+    x = logs - (weights * observed) @ logs / (weights @ observed)
+
+    def derivatives(at: Floats) -> tuple[Floats, Floats]:
+        shares = softmax(np.log(weights) + at * x)
+        return np.array([shares @ x]), np.array([[shares @ x**2 - (shares @ x) ** 2]])
+
+    return float(_minimum(lambda at: logsumexp(at * x, b=weights), derivatives, np.ones(1))[0])
 
 
 def with_mean(scores: Floats, means: Floats, weights: Floats) -> Floats:

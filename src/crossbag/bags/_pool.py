@@ -83,6 +83,7 @@ class Pool:
         #: The candidates that are no longer fitted. Their predictions stay as they were.
         self.retired: tuple[Output, ...] = ()
         self._frozen: Floats | None = None
+        self._varied: dict[Output, bool] = {}
         self._last_bounds: tuple[int, tuple[Floats, Floats]] | None = None
 
     def add(self, out_of_bag: Mask, flat: Floats) -> None:
@@ -118,6 +119,19 @@ class Pool:
 
     def retire(self, names: Iterable[Output]) -> None:
         self.retired, self._frozen = tuple(dict.fromkeys([*self.retired, *names])), None
+
+    def has_varied(self, name: Output) -> bool:
+        """False if all bags so far predict alike, as for a propensity that is known by design."""
+        if name not in self._varied and name in self.layout.blocks:
+            span = self.layout.blocks[name][0]
+            times_out = self.counts[: min(self.n_bags, _FEWEST_GROUPS), self.row_of[span]]
+            with np.errstate(invalid="ignore"):
+                means = self.sums[: len(times_out), span] / times_out
+            low, high = np.fmin.reduce(means), np.fmax.reduce(means)
+            self._varied[name] = bool((high - low > 1e-12 * np.abs(high)).any())
+            if not self._varied[name] and self.n_bags < _FEWEST_GROUPS:
+                return self._varied.pop(name)
+        return self._varied.get(name, True)
 
     def group_mean(self, group: int) -> Floats:
         """One group's predictions; NaN for the rows that it never left out."""

@@ -20,6 +20,11 @@ _MAX_REDRAWS = 50
 _ROWS_KEPT_AHEAD, _ROWS_PER_EMPTY_BAG = 2**22, 1000
 
 
+#: From this index on, the "bags" are the training sets of rounds of five folds. They never enter
+#: a run's pool, and show what more rows would change.
+FIRST_FOLD, N_FOLDS = 10**12, 5
+
+
 def _codes(name: str, values: Any, n_rows: int) -> tuple[Indices, Array]:
     """Labels numbered by first appearance, so that bags do not depend on how they are spelled."""
     values = np.asarray(values)
@@ -99,9 +104,7 @@ class BagSampler:
         self.stratum = self._strata_of_units(by_label)
         order = np.argsort(self.stratum, kind="stable")
         self.members = np.split(order, np.flatnonzero(np.diff(self.stratum[order])) + 1)
-        self.sizes = [min(max(self._size(rho, len(m)), 1), len(m) - 1) for m in self.members]
-        #: The share of the units that a bag really gets, which small strata take away from rho.
-        self.share_drawn = sum(self.sizes) / self.n_units
+        self.sizes = self._sizes_at(rho)
         # A level that holds a whole stratum is in and out of every bag by construction.
         held = (pd.unique(unit[rows]) for rows in self.levels)
         whole = np.bincount(self.stratum)
@@ -162,7 +165,7 @@ class BagSampler:
         if not further_rows and (bag := self._drawn.pop((seed, index), None)):
             return bag
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0, index)))
-        bag = self._plain(rng, index)
+        bag = self._plain(rng, seed, index)
         if rows := [*self.top_up.rows_for(bag.in_bag, rng), *further_rows]:
             size = bag.in_bag.sum()
             self._add(bag, rows)
@@ -183,7 +186,14 @@ class BagSampler:
         """For each direction of clustering: whether a row's unit is in the bag, and that unit."""
         return [(bag.in_bag, self.unit_of_row)]
 
-    def _plain(self, rng: np.random.Generator, index: int) -> Bag:
+    def _plain(self, rng: np.random.Generator, seed: int, index: int) -> Bag:
+        if index < FIRST_FOLD:
+            in_bag = self._subsample(rng)
+        else:
+            in_bag = self._training_set(seed, *divmod(index - FIRST_FOLD, N_FOLDS))
+        return Bag(index, in_bag, ~in_bag, rng, self.unit)
+
+    def _subsample(self, rng: np.random.Generator) -> Mask:
         for _ in range(_MAX_REDRAWS):
             chosen = np.zeros(self.n_units, dtype=bool)
             for members, size in zip(self.members, self.sizes, strict=True):
@@ -191,8 +201,27 @@ class BagSampler:
                 chosen[members] = lots < np.partition(lots, size)[size]
             if all(0 < chosen[units].sum() < len(units) for units in self._at_risk):
                 break
-        in_bag = chosen if self.unit is None else chosen[self.unit]
-        return Bag(index, in_bag, ~in_bag, rng, self.unit)
+        return chosen if self.unit is None else chosen[self.unit]
+
+    def _training_set(self, seed: int, round_: int, fold: int) -> Mask:
+        """The rows outside one fold. Each stratum's units are dealt to the folds in turn."""
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2, round_)))
+        folds = np.empty(self.n_units, dtype=np.intp)
+        folds[np.argsort(self.stratum + rng.random(self.n_units))] = np.arange(self.n_units)
+        return np.asarray(folds[self.unit_of_row] % N_FOLDS != fold)
+
+    @property
+    def directions(self) -> list["BagSampler"]:
+        """For each direction of clustering, the sampler that draws its units."""
+        return [self]
+
+    def share_at(self, rho: float) -> float:
+        """The share of the units that a bag really gets, which small strata take away from rho."""
+        shares = [sum(way._sizes_at(rho)) / way.n_units for way in self.directions]
+        return float(math.prod(shares) ** (1 / len(shares)))
+
+    def _sizes_at(self, rho: float) -> list[int]:
+        return [min(max(self._size(rho, len(m)), 1), len(m) - 1) for m in self.members]
 
     def _add(self, bag: Bag, rows: list[int]) -> None:
         bag.in_bag = _with_units_of(rows, bag.in_bag, self.unit_of_row)
@@ -225,7 +254,6 @@ class TwoWaySampler(BagSampler):
         cells = np.unique(self.cell, return_counts=True)
         self._common_cells = cells[0][cells[1] > 1]
         self.crossed = self._second.unit
-        self.share_drawn = math.sqrt(self.share_drawn * self._second.share_drawn)
 
     @property
     def largest_rare_set(self) -> int:
@@ -234,14 +262,22 @@ class TwoWaySampler(BagSampler):
     def _is_at_risk(self, rows: Indices) -> bool:
         return all(np.ptp(way.unit_of_row[rows]) for way in (self, self._second))
 
-    def _plain(self, rng: np.random.Generator, index: int) -> Bag:
-        for _ in range(_MAX_REDRAWS):
-            first, second = super()._plain(rng, index), self._second._plain(rng, index)
-            in_bag = first.in_bag & second.in_bag
-            if np.isin(self._common_cells, self.cell[in_bag]).all():
-                break
-        bag = Bag(index, in_bag, first.out_of_bag & second.out_of_bag, rng, self.unit)
-        bag.shared["ways"] = first.in_bag, second.in_bag
+    @property
+    def directions(self) -> list[BagSampler]:
+        return [self, self._second]
+
+    def _plain(self, rng: np.random.Generator, seed: int, index: int) -> Bag:
+        if index < FIRST_FOLD:
+            for _ in range(_MAX_REDRAWS):
+                first, second = self._subsample(rng), self._second._subsample(rng)
+                if np.isin(self._common_cells, self.cell[first & second]).all():
+                    break
+        else:  # a round has every pair of folds
+            round_, pair = divmod(index - FIRST_FOLD, N_FOLDS**2)
+            first = self._training_set(seed, 2 * round_, pair // N_FOLDS)
+            second = self._second._training_set(seed, 2 * round_ + 1, pair % N_FOLDS)
+        bag = Bag(index, first & second, ~(first | second), rng, self.unit)
+        bag.shared["ways"] = first, second
         return bag
 
     def _ways(self, bag: Bag) -> list[tuple[Mask, Indices]]:

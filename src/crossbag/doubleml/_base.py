@@ -77,6 +77,10 @@ class WithReport(DropIn):
         assert self._resampling is not None
         return on_folds(self._resampling, self._as_given("n_folds"))
 
+    def _rows_of_folds(self) -> str:
+        """The setting that gives a bag the rows of five folds."""
+        return 'rho="folds"' if self._as_given("n_folds") == 5 else "rho=0.8"
+
     def _describe_bags(self) -> str:
         described = f"Cross-bagging: {self._resampling!r}"
         return described if self._stability is None else f"{described}\n{self._stability}"

@@ -100,6 +100,8 @@ class SmoothingChain(Step):
     def __init__(self, first: Fit, second: Fit) -> None:
         self.parts, self.pooled = [first, second], [second]
         self.shapes = first.shapes | second.shapes
+        # Both predict the treatment in the end, and the score needs them treated as ml_l is.
+        self.nuisances = self.parts
 
     def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
         first, second = self.parts

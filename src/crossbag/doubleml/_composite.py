@@ -5,6 +5,7 @@ from typing import Any
 
 from crossbag._settings import CrossBag
 from crossbag.doubleml._base import CrossBagged, WithFolds
+from crossbag.doubleml._clustered_results import WithCapos
 from crossbag.doubleml._fit import FitPlan, Solved
 from crossbag.doubleml._host import Inside
 from crossbag.doubleml._interactive import APO
@@ -29,7 +30,8 @@ class Composite(CrossBagged):
 
     def _switch_to_bags(self, resampling: CrossBag) -> None:
         """Convert each child that the host has built to the matching drop-in class."""
-        drop_ins = {vars(cls).get("_host"): cls for cls in Single.__subclasses__()}
+        kinds = (cls for base in (Single, WithCapos) for cls in base.__subclasses__())
+        drop_ins = {vars(cls).get("_host"): cls for cls in kinds}
 
         def cross_bagged(stock: Any) -> Single:
             child = recast(stock, drop_ins[type(stock)])

@@ -140,7 +140,12 @@ class Discontinuity(WithReport):
         strata = {"Treatment": inside.data.d} | labelled_strata(settings, n_rows, inside.data.data)
         sampler = BagSampler(n_rows, share_in_bag(settings), strata)
         names = None if callable(targets) else _NAMES
-        problem = Problem([chain], sampler, Statistic(statistic, names, _SPLITS), Host("doubleml"))
+        problem = Problem(
+            [chain],
+            sampler,
+            Statistic(statistic, names, _SPLITS),
+            Host("doubleml", rows_of_folds=self._rows_of_folds()),
+        )
         finished = solve(problem, settings)
         vars(self).update(vars(fitted(finished.predictions)), _stability=finished.report)
         finished.warn()

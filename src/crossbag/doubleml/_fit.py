@@ -24,6 +24,7 @@ from crossbag.learners._learner import are_alike
 from crossbag.learners._steps import Fit, Step
 from crossbag.reporting._report import StabilityReport
 from crossbag.stability._statistic import FinalStage, Statistic
+from crossbag.validity._doubt import Doubt
 
 #: With ``store_models=True``, the learners of this many bags are kept, as for DoubleML's 5 folds.
 KEPT_BAGS = 5
@@ -97,7 +98,7 @@ def _problem(model: Any, plan: FitPlan, settings: CrossBag) -> Problem:
             return call_target(targets, _fitted_copy(model, plan, pooled, None, {}).model)
         return coefficients(pooled)
 
-    def doubts(pooled: Predictions) -> Iterable[str]:
+    def doubts(pooled: Predictions) -> Iterable[Doubt]:
         return dict.fromkeys(text for each in recipes for text in each.doubts(each.select(pooled)))
 
     strata = first.strata() | _further_strata(first, settings)
@@ -120,6 +121,8 @@ def _problem(model: Any, plan: FitPlan, settings: CrossBag) -> Problem:
         notes=[_TUNED] * is_tuned + [_TWO_WAY.format(df=df)] * (len(ways) > 1),
         averages=Statistic(coefficients, plan.names) if callable(targets) else None,
         doubts=doubts,
+        left_alone={name: why for each in recipes for name, why in each.left_alone().items()},
+        rows_of_folds=model._rows_of_folds(),
     )
     psi = Statistic(statistic, names, n_splits, FinalStage(), *jumps)
     return Problem(_distinct_steps(recipes), sampler, psi, host)

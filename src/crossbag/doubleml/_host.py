@@ -16,6 +16,7 @@ from doubleml.utils._estimation import (
     _get_bracket_guess,
     _set_external_predictions,
     _solve_ipw_score,
+    _solve_quadratic_inequality,
 )
 from doubleml.utils._propensity_score import _normalize_ipw
 from doubleml.utils.resampling import DoubleMLDoubleResampling
@@ -35,6 +36,10 @@ TrainingResult = Callable[[int], tuple[Elements, Any]]
 _CHILD_LISTS = ("_modellist", "_modellist_0", "_modellist_1")
 #: The method in which a model trains its learners.
 TRAINING_METHOD = "_nuisance_est"
+
+
+#: The intervals in which a theta^2 + b theta + c is not positive.
+where_not_positive = _solve_quadratic_inequality
 
 
 def normalized(propensity: Floats, assigned: Floats) -> Floats:
@@ -265,6 +270,10 @@ class Inside:
         estimate = model._est_coef(elements, smpls=folds, scaling_factor=[1 / n_rows])
         slope = np.mean(model._compute_score_deriv(elements, estimate))
         return estimate, model._compute_score(elements, estimate) / slope / n_rows
+
+    def slopes(self, elements: Elements, estimate: float) -> Floats:
+        """The score's derivative: one for each row, or one for all."""
+        return np.ravel(self.model._compute_score_deriv(elements, estimate))
 
     def score_external(self, predictions: dict[str, Any], folds: Folds) -> tuple[Elements, Any]:
         return self.model._host._nuisance_est(  # type: ignore[no-any-return]

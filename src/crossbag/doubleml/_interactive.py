@@ -10,6 +10,7 @@ from crossbag._types import Named
 from crossbag.doubleml._chains import SelectionChain
 from crossbag.doubleml._host import Elements
 from crossbag.doubleml._recipe import Recipe, encouragement, features, linear, vector
+from crossbag.validity._doubt import Doubt
 from crossbag.validity._instruments import InstrumentResiduals
 
 # The coverage study finds intervals too narrow on 500 rows, and right on this many.
@@ -115,14 +116,15 @@ class SSM(Recipe):
     def strata(self) -> dict[str, Any]:
         return super().strata() | {"Selection": self.data.s}
 
-    def doubts(self, p: Named) -> Iterator[str]:
+    def doubts(self, p: Named) -> Iterator[Doubt]:
         if self.model.score == "nonignorable" and self.n_rows < _ROWS_FOR_NONIGNORABLE:
-            yield (
+            yield Doubt(
+                "Pass resampling=None, for the wider interval of folds.",
                 f"The interval may miss the truth: under nonignorable selection on {self.n_rows:,} "
                 "rows the estimator is biased, and pooling narrows the interval around that bias. "
-                'Neither rho="folds", a super learner nor recalibration mends it. For the wider '
-                "interval of folds, pass resampling=None."
+                "Neither more rows in a bag, a super learner nor recalibration mends it.",
             )
+        yield from super().doubts(p)
 
     def stored(self, p: Named) -> Named:
         return p | {"ml_m": self.propensity(p["ml_m"], self.d)}

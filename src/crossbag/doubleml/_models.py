@@ -18,13 +18,14 @@ from crossbag.doubleml import (
     _partially_linear,
     _quantiles,
 )
+from crossbag.doubleml._clustered_results import WithCapos, WithCates, WithRobustSet
 from crossbag.doubleml._discontinuity import Discontinuity
 from crossbag.doubleml._single import Single
 from crossbag.patching._drop_in import drop_in
 
 
 @drop_in
-class DoubleMLPLR(Single, doubleml.DoubleMLPLR):
+class DoubleMLPLR(WithCates, doubleml.DoubleMLPLR):
     """The targets are the coefficients of the treatments. Clusters enter and leave a bag whole."""
 
     _recipe = _partially_linear.PLR
@@ -49,21 +50,21 @@ if hasattr(doubleml, "DoubleMLPLPR"):  # not in the first releases of 0.11
 
 
 @drop_in
-class DoubleMLIRM(Single, doubleml.DoubleMLIRM):
+class DoubleMLIRM(WithCates, doubleml.DoubleMLIRM):
     """Bags are drawn within each treatment arm, and propensities are clipped after pooling."""
 
     _recipe = _interactive.IRM
 
 
 @drop_in
-class DoubleMLIIVM(Single, doubleml.DoubleMLIIVM):
+class DoubleMLIIVM(WithRobustSet, doubleml.DoubleMLIIVM):
     """Bags are drawn within each combination of treatment and instrument."""
 
     _recipe = _interactive.IIVM
 
 
 @drop_in
-class DoubleMLAPO(Single, doubleml.DoubleMLAPO):
+class DoubleMLAPO(WithCapos, doubleml.DoubleMLAPO):
     """Bags are drawn within each treatment level, and propensities are clipped after pooling."""
 
     _recipe = _interactive.APO

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from crossbag._types import Floats, Named, Predictions
+from crossbag._types import Floats, Named, Output, Predictions
 from crossbag.doubleml._chains import PRELIMINARY, Regression, ResidualChain, SmoothingChain
 from crossbag.doubleml._host import Elements
 from crossbag.doubleml._recipe import Recipe, features, linear
@@ -18,6 +18,13 @@ class PLR(Recipe):
             self.learn("ml_l", "ml_l", self.y)
         self.learn("ml_m", "ml_m", self.d, x=self.treatment_features())
         self.learn_iv_type(instrument="ml_m", treatment="ml_m")
+
+    def left_alone(self) -> dict[Output, str]:
+        """The errors of ml_l cancel those of the treatment's regression only if they are alike."""
+        partner = "ml_r" if "ml_r" in self.model.params_names else "ml_m"
+        if partner in self.external and "ml_l" in self.columns:
+            return {self.columns["ml_l"]: f"the score pairs it with the external {partner}"}
+        return {}
 
     def treatment_features(self) -> Any:
         return self.x

@@ -8,9 +8,11 @@ import numpy as np
 from sklearn.utils import check_array
 
 from crossbag._types import Array, Floats, Indices, Named, Output, Predictions
+from crossbag.doubleml._few_clusters import few_clusters
 from crossbag.doubleml._host import Elements, Inside
 from crossbag.learners._nuisance import Nuisance
 from crossbag.learners._steps import Fit, Step
+from crossbag.validity._doubt import Doubt
 from crossbag.validity._instruments import InstrumentResiduals, weak_instruments
 
 
@@ -78,11 +80,20 @@ class Recipe(ABC):
             self.jump_cause = self.jump_cause or "Isotonic calibration is a step function"
             self.n_splits = min(self.n_splits, 63)
 
-    def doubts(self, p: Named) -> Iterator[str]:
+    def doubts(self, p: Named) -> Iterator[Doubt]:
         """Reasons of this model's own to doubt its interval."""
         if stage := self.first_stage(p):
             strength = stage._replace(groups=self.units).f_statistic()
             yield from weak_instruments(strength, f"the treatment {self.treatment!r}")
+        if self.clusters.shape[1] == 1 and self.rows is None:
+            self.prepare(self.inside, p)
+            elements = self.elements(p)
+            estimate, influence = self.inside.solve(elements, self.smpls, self.has_fixed_steps)
+            yield from few_clusters(influence, self.inside.slopes(elements, estimate), self.units)
+
+    def left_alone(self) -> dict[Output, str]:
+        """The nuisances that must not be recalibrated, each with the reason."""
+        return {}
 
     def first_stage(self, p: Named) -> InstrumentResiduals | None:
         """The residuals of the treatment and the instruments, if there are instruments."""

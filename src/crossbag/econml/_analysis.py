@@ -5,6 +5,7 @@ The host's own ``fit`` runs, with cross-bagged estimators in place of the ones t
 
 import warnings
 from collections.abc import Callable
+from contextvars import Context
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -103,7 +104,7 @@ def _fit_feature(
     )
     with seeding_lock(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = process(name, column, *others)
+        result = Context().run(process, name, column, *others)  # its doubts are given later
     distinct = {cause_of(str(each.message)): each for each in caught}.values()
     return result, [
         Notice(str(each.message), each.category, f"feature {name!r}") for each in distinct

@@ -14,6 +14,7 @@ from crossbag.econml._host import DoublyRobustIV
 from crossbag.econml._targets import CallableTargets, Targets, constant_effect
 from crossbag.stability._statistic import Statistic
 from crossbag.validity import _instruments
+from crossbag.validity._doubt import Doubt
 
 
 def average_effects(first: FirstStage, final: FinalFitter) -> Statistic | None:
@@ -32,7 +33,7 @@ def average_effects(first: FirstStage, final: FinalFitter) -> Statistic | None:
     return Statistic(statistic, names)
 
 
-def weak_instruments(first: FirstStage, final: FinalFitter, pooled: Predictions) -> Iterator[str]:
+def weak_instruments(first: FirstStage, final: FinalFitter, pooled: Predictions) -> Iterator[Doubt]:
     """Each column of the treatment must be predicted by the instruments."""
     est, inputs = final.staged.est, first.inputs
     if not isinstance(est, OrthoIV | DMLIV | NonParamDMLIV | DoublyRobustIV):

@@ -8,8 +8,10 @@ final stage fits the effect model to them. Bags replace the folds of the first s
 
 import math
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
+from contextvars import Context
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -19,7 +21,7 @@ from econml.dr import DRLearner
 from econml.sklearn_extensions.model_selection import ModelSelector, SingleModelSelector
 
 from crossbag._settings import CrossBag, share_in_bag, thins_forests
-from crossbag._warnings import Notice, cause_of
+from crossbag._warnings import InferenceWarning, Notice, cause_of
 from crossbag.bags._sampler import labelled_strata
 from crossbag.econml._doubts import average_effects, weak_instruments
 from crossbag.econml._effects import Effects
@@ -122,9 +124,11 @@ def fit_on_bags(
         working.est.resampling = replace(
             settings, random_state=report.seed, checkpoint=None, progress=False, strata=None
         )
-        working.add_inference(inference, final.checked)
-    warnings = _without_repeats(finished.warnings, notices + final.notices)
-    finished = replace(finished, report=replace(report, notes=notes), warnings=warnings)
+        with warnings.catch_warnings():  # its rows are repeated by design
+            warnings.simplefilter("ignore", InferenceWarning)
+            Context().run(working.add_inference, inference, final.checked)
+    given = _without_repeats(finished.warnings, notices + final.notices)
+    finished = replace(finished, report=replace(report, notes=notes), warnings=given)
     plan = begun.final_seed, getattr(stage, "size", 0), size
     return Result(working, finished, first, final, plan)
 

@@ -41,9 +41,9 @@ _BLIND_SPLITTERS = (
 )
 
 OWN_SPLITS = (
-    "The splits in cv are not used by bags, which are drawn from the rows at random. If those "
-    "splits keep related rows together, pass their labels to fit() as groups, or the estimate and "
-    "its interval can be far off."
+    "If the splits in cv keep related rows together, pass their labels to fit() as groups. The "
+    "splits in cv are not used by bags, which are drawn from the rows at random, so the estimate "
+    "and its interval can otherwise be far off."
 )
 
 
@@ -53,7 +53,7 @@ def has_own_splits(cv: Any) -> bool:
 
 
 def fold_count(cv: Any) -> int:
-    """K, if ``cv`` holds out each of K parts of the rows in turn and trains on all the rest."""
+    """K, if ``cv`` holds out each of K parts of the rows in turn and trains on the rest; else 5."""
     count = 0
     if cv is None or isinstance(cv, _K_FOLD_SPLITTERS):
         count = check_cv(cv).n_splits
@@ -62,13 +62,11 @@ def fold_count(cv: Any) -> int:
     elif isinstance(cv, PredefinedSplit | list | tuple):
         splits = list(check_cv(cv).split())
         count = len(splits) if splits and _are_folds(splits) else 0
-    if count < 2:
-        shown = repr(cv) if isinstance(cv, Integral) else f"this {type(cv).__name__}"
+    if isinstance(cv, Integral) and count < 2:
         raise NoFolds(
-            f"rho='folds' needs K folds in cv, with K at least 2, and {shown} does not give them. "
-            "Set cv to a number of folds or a K-fold splitter, or set rho to a number."
+            f"rho='folds' needs at least 2 folds in cv, got {cv}. Or set rho to a number."
         )
-    return int(count)
+    return int(count) if count >= 2 else 5
 
 
 def _are_folds(splits: list[Any]) -> bool:

@@ -78,16 +78,13 @@ class _SamplerOfTrainingRows(BagSampler):
         strata = {name: np.concatenate([held_out, labels]) for name, labels in strata.items()}
         super().__init__(len(strata["Treatment"]), rho, strata)
         self.n_held_out = n_held_out
-        held = self.stratum[0]
-        drawn = (
-            n
-            for n, rows in zip(self.sizes, self.members, strict=True)
-            if self.stratum[rows[0]] != held
-        )
-        self.share_drawn = sum(drawn) / (self.n_rows - n_held_out)
 
-    def _plain(self, rng: np.random.Generator, index: int) -> Bag:
-        bag = super()._plain(rng, index)
+    def share_at(self, rho: float) -> float:
+        n_drawn = super().share_at(rho) * self.n_rows - self._size(rho, self.n_held_out)
+        return n_drawn / (self.n_rows - self.n_held_out)
+
+    def _plain(self, rng: np.random.Generator, seed: int, index: int) -> Bag:
+        bag = super()._plain(rng, seed, index)
         bag.in_bag[: self.n_held_out], bag.out_of_bag[: self.n_held_out] = False, True
         return bag
 

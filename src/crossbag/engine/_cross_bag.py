@@ -10,7 +10,7 @@ from crossbag._types import Named, Output, Predictions
 from crossbag.bags._sampler import BagSampler, labelled_strata, named_strata
 from crossbag.engine._callables import do_without_standard_errors
 from crossbag.engine._loop import solve
-from crossbag.engine._problem import Problem
+from crossbag.engine._problem import Host, Problem
 from crossbag.learners._nuisance import Nuisance
 from crossbag.learners._steps import Fit
 from crossbag.reporting._report import StabilityReport
@@ -193,7 +193,8 @@ def cross_bag(
     steps = [Fit(Output(name), nuisance) for name, nuisance in nuisances.items()]
     levels = named_strata(strata) | labelled_strata(settings, n_rows)
     sampler = BagSampler(n_rows, share_in_bag(settings), levels, groups)
-    finished = solve(Problem(steps, sampler, Statistic(lambda p, _: evaluate(p)[2])), settings)
+    psi, host = Statistic(lambda p, _: evaluate(p)[2]), Host(rows_of_folds='rho="folds"')
+    finished = solve(Problem(steps, sampler, psi, host), settings)
     estimate, se, _ = evaluate(finished.predictions)
     finished.warn()
     return CrossBagResult(estimate, se, by_name(finished.predictions), finished.report)

@@ -65,7 +65,9 @@ class Diagnosis:
 def diagnose(probe: Probe, verdict: Verdict, problem: Problem) -> Diagnosis:
     too_small = ""
     try:
-        too_small = _too_small_a_bag(problem.fits, problem.sampler.share_drawn, probe)
+        too_small = _too_small_a_bag(
+            problem.fits, problem.sampler.share_at(problem.sampler.rho), probe
+        )
         found = replace(_by_variance(probe, verdict, problem.fits), too_small=too_small)
     except OutOfTime:
         return Diagnosis(too_small=too_small)

@@ -17,12 +17,14 @@ from crossbag.adjustments._adjustment import Adjustments
 from crossbag.engine._diagnosis import diagnose
 from crossbag.engine._explain import explain, notes_on_the_bags
 from crossbag.engine._inference import check_the_interval
+from crossbag.engine._launch import time_limit
 from crossbag.engine._run import Run
 from crossbag.engine._super_learners import fitted_models
 from crossbag.learners._bag import ONE_CLASS, ROWS_ADDED
 from crossbag.reporting._report import StabilityReport
 from crossbag.stability._statistic import ESTIMATE, LOWER, SE, UPPER, statistic_seed
 from crossbag.stability._stopping import Verdict
+from crossbag.validity._doubt import in_one_warning
 
 # Fewer bags than this would give predictions so far off that no statistic is linear in them. Not
 # tuned: it is the longest step that the check of a final forest takes too.
@@ -64,9 +66,12 @@ class Finished:
 def finish(run: Run, verdict: Verdict) -> Finished:
     problem, record, settings, noise = run.problem, run.record, run.settings, verdict.noise
     with run.probe() as probe:
+        if not record.ran_out_of_time:
+            probe.before_evaluating = lambda: None
         diagnosis = diagnose(probe, verdict, problem)
         predictions = run.adjustments.nuisances(probe.mean.copy())
-        findings = check_the_interval(run, probe, predictions)
+    run.time_limit = time_limit(run.deadline)
+    figures, remarks, doubts = check_the_interval(run, predictions)
     names, rho = probe.names, _share_seen(run)
     converged, notes, warnings = explain(run, verdict, names, diagnosis)
     seed_se, by_row = np.hypot(noise.bag_se, verdict.final_se), noise.by_row(verdict.size)
@@ -101,8 +106,7 @@ def finish(run: Run, verdict: Verdict) -> Finished:
         **_by_candidate(run.adjustments),
         row_seed_se=dict(zip(names[len(names) - len(by_row) :], by_row, strict=True)),
         recalibrated=settings.recalibrate,
-        calibration_slopes=findings.slopes,
-        recalibration_shift=findings.shift,
+        **figures,
         final_stage_trees=verdict.size,
         one_class_bags=record.tally[ONE_CLASS],
         notes=(
@@ -110,8 +114,8 @@ def finish(run: Run, verdict: Verdict) -> Finished:
             *run.rule.notes(verdict),
             *notes_on_the_bags(run, rho),
             *notes,
-            *findings.notes,
-            *findings.doubts,
+            *remarks,
+            *map(str, doubts),
         ),
         history=tuple(
             {
@@ -123,14 +127,17 @@ def finish(run: Run, verdict: Verdict) -> Finished:
             for check in [*map(run.rule.judge, record.checks), verdict]
         ),
     )
-    doubts = [Notice(text, InferenceWarning) for text in findings.doubts]
-    return Finished(predictions, report, run, [*record.learner_warnings(), *warnings, *doubts])
+    warnings += [Notice(in_one_warning(doubts), InferenceWarning)] * bool(doubts)
+    return Finished(predictions, report, run, [*record.learner_warnings(), *warnings])
 
 
 def _share_seen(run: Run) -> float:
     """The share of the units in the average bag, unless that is as near to rho as makes no odds."""
     sampler, record = run.problem.sampler, run.record
-    share = sampler.share_drawn + record.tally[ROWS_ADDED] / record.pool.n_bags / sampler.n_rows
+    share = (
+        sampler.share_at(sampler.rho)
+        + record.tally[ROWS_ADDED] / record.pool.n_bags / sampler.n_rows
+    )
     return sampler.rho if abs(share - sampler.rho) <= _NEAR_RHO else round(share, 3)
 
 

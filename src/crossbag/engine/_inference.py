@@ -1,103 +1,89 @@
-"""Run the checks in ``validity`` on a finished pool, and collect what they find."""
+"""Run the checks of the interval on a finished pool, and collect what they find."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from crossbag._types import Floats, Predictions
 from crossbag.adjustments._adjustment import Adjustments
-from crossbag.adjustments._recalibration import Recalibration, recalibrations
-from crossbag.bags._sampler import BagSampler
+from crossbag.engine._more_rows import Comparison, compare_with_folds
 from crossbag.engine._run import Run
 from crossbag.stability._seed_error import Probe
 from crossbag.stability._statistic import statistic_seed
-from crossbag.validity._constant_learners import constant_learner, is_constant_on_bags
-from crossbag.validity._overlap import (
-    LARGE_MOVE,
-    has_poor_overlap,
-    poor_overlap,
-    stacked_with_ridge,
-)
+from crossbag.validity._doubt import Doubt
+from crossbag.validity._overlap import overlap_doubts
+from crossbag.validity._repeated_rows import repeated_rows
 from crossbag.validity._shift import Estimator
-from crossbag.validity._shrinkage import LARGE_SHIFT, Shrinkage, in_chains
-from crossbag.validity._small_groups import dependent_residuals, design_effect
+from crossbag.validity._shrinkage import Shrinkage, falling_predictions, large_move
+from crossbag.validity._small_groups import dependent_residuals
 
 
-@dataclass(frozen=True)
-class Findings:
-    slopes: dict[str, Any]
-    #: For each target, in standard errors.
-    shift: Floats
-    notes: list[str]
-    #: Each becomes an ``InferenceWarning``.
-    doubts: list[str]
+def check_the_interval(
+    run: Run, final: Predictions
+) -> tuple[dict[str, Any], list[str], list[Doubt]]:
+    """Fields of the report, its notes, and the doubts in the order in which to try their remedies.
+
+    ``final`` has the predictions that the estimate uses, which may be recalibrated.
+    """
+    problem, sampler, host = run.problem, run.problem.sampler, run.problem.host
+    with run.probe() as probe:
+        estimators = _estimators(run, probe)
+    # The first stands for the targets, or for the first few of them.
+    shows_targets = bool(estimators) and (
+        estimators[0].names is probe.names or host.averages_are_targets
+    )
+
+    def by_target(sizes: Floats) -> Floats:
+        found = np.full(len(probe.names), np.nan)
+        found[: len(sizes) * shows_targets] = sizes if shows_targets else ()
+        return found
+
+    folds = compare_with_folds(run, estimators[0]) if estimators else Comparison()
+    rho_shift = None if folds.shift is None or not shows_targets else by_target(folds.shift.size)
+    if rho_shift is not None and estimators[0].names is probe.names and probe.rows.n_sets:
+        rho_shift[-probe.rows.n_sets :] = np.nan  # a root mean square hides its rows' moves
+    too_few_rows = list(folds.doubts(host.rows_of_folds, sampler.share_at(sampler.rho)))
+
+    with run.probe() as probe:
+        measurable, left_alone = problem.recalibrations()
+        learned = [each for each in measurable if probe.pool.has_varied(each.nuisance.name)]
+        left_alone |= {
+            e.nuisance.name: "the same in every bag" for e in measurable if e not in learned
+        }
+        pooled = Adjustments(probe.pool, problem.combinations).nuisances(probe.mean)
+        shrinkage = Shrinkage(measurable, pooled)
+        shifts = [shrinkage.shift(each, learned) for each in estimators]
+        move = next(filter(None, map(large_move, shifts)), "")
+        notes = [*filter(None, [folds.note]), *falling_predictions(learned, pooled)]
+        notes += shrinkage.notes(move, left_alone) if run.settings.recalibrate else ()
+        doubts = list(host.doubts(final))
+        if estimators and (copies := list(repeated_rows(problem.fits, sampler.unit_of_row))):
+            doubts = copies + doubts  # their leak passes for shrinkage, and for a lack of rows
+        elif estimators:  # without a standard error there is no interval to doubt
+            is_shrunk = bool(move) and not run.settings.recalibrate
+            stacks = [each.nuisance.name for each in problem.combinations]
+            doubts += islice(
+                overlap_doubts(measurable, final, estimators[-1], stacks, is_shrunk), 1
+            )
+            if is_shrunk:
+                doubts.append(shrinkage.doubt(move, host.rows_of_folds * bool(too_few_rows)))
+            doubts += [*too_few_rows, *dependent_residuals(sampler, measurable, pooled)]
+    figures = {
+        "calibration_slopes": shrinkage.slopes,
+        "recalibration_shift": by_target(shifts[0].size if shifts else np.empty(0)),
+        "rho_shift": rho_shift,
+    }
+    return figures, notes, doubts
 
 
-def check_the_interval(run: Run, probe: Probe, final: Predictions) -> Findings:
-    """``final`` has the predictions that the estimate uses, which may be recalibrated."""
-    problem, sampler, host, names = run.problem, run.problem.sampler, run.problem.host, probe.names
-    measurable, reasons = recalibrations(problem.nuisances, sampler)
-    candidates = [fit for each in problem.combinations for fit in each.candidates.values()]
-    reasons |= in_chains(problem.fits, [*problem.nuisances, *candidates])
-    pooled = Adjustments(probe.pool, problem.combinations).nuisances(probe.mean)
-    shrinkage, seed = Shrinkage(measurable, pooled, sampler.rho), statistic_seed(probe.seed, 0)
-    targets = Estimator(lambda each: problem.statistic.scores(each, seed), names, probe.with_limits)
-    sizes, shifts, estimator = np.full(len(names), np.nan), [], targets
+def _estimators(run: Run, probe: Probe) -> list[Estimator]:
+    """The targets, if they show a shift; and then the model's average effects, if it has others."""
+    statistic, averages = run.problem.statistic, run.problem.host.averages
+    found, seed = [], statistic_seed(probe.seed, 0)
     # A forest moves by its own noise under any change, which would pass for a shift.
     if np.isfinite(probe.scale).any() and not probe.stage.is_chaotic:
-        shifts.append(shrinkage.shift(targets))
-        sizes = shifts[-1].size
-    if averages := host.averages:
-        estimator = Estimator(lambda each: averages.scores(each, 0), averages.names or ())
-        shifts.append(shrinkage.shift(estimator))
-        if host.averages_are_targets:
-            sizes[: len(estimator.names)] = shifts[-1].size
-    large = next((shift for shift in shifts if shift.exceeds(LARGE_SHIFT)), None)
-    doubts = [shrinkage.doubt(large)] if large and not run.settings.recalibrate else []
-    doubts += _constant_learners(sampler, measurable, pooled, estimator)
-    if shifts:  # without a standard error there is no interval to doubt
-        doubts += _small_groups(sampler, measurable, pooled)
-        doubts += () if large else _poor_overlap(measurable, pooled, estimator)
-    doubts += host.doubts(final)
-    notes = shrinkage.notes(large, reasons) if run.settings.recalibrate else ()
-    return Findings(shrinkage.slopes, sizes, list(notes), doubts)
-
-
-def _constant_learners(
-    sampler: BagSampler,
-    measurable: Sequence[Recalibration],
-    pooled: Predictions,
-    estimator: Estimator,
-) -> Iterator[str]:
-    # With two-way clusters, a row is in a bag only if both of its clusters are.
-    share = sampler.rho ** (1 if sampler.crossed is None else 2)
-    for each in measurable:
-        fit = each.nuisance
-        is_constant = is_constant_on_bags(fit, each.on_training_rows(pooled), sampler.rho)
-        if is_constant and estimator.depends_on(fit.name, pooled):
-            yield constant_learner(fit, int(share * len(fit.training_rows)))
-            return  # each further learner would cost a fit, and has the same remedy
-
-
-def _poor_overlap(
-    measurable: Sequence[Recalibration], pooled: Predictions, estimator: Estimator
-) -> Iterator[str]:
-    if has_poor_overlap(measurable, pooled) and (stacked := stacked_with_ridge(measurable, pooled)):
-        shift = estimator.shift(pooled, stacked)
-        if shift.exceeds(LARGE_MOVE):
-            yield poor_overlap(measurable, stacked, shift)
-
-
-def _small_groups(
-    sampler: BagSampler, measurable: Sequence[Recalibration], pooled: Predictions
-) -> Iterator[str]:
-    """A score multiplies two learners' residuals, so the second largest design effect counts."""
-    groups, effects = [item.rows for item in sampler.top_up.sets], []
-    for each in measurable if groups and sampler.unit is None else ():
-        residuals = np.full(sampler.n_rows, np.nan)
-        residuals[each.pooled_rows] = each.residuals(pooled)[:, -1]
-        effects.append((design_effect(residuals, groups), str(each.nuisance.name)))
-    for effect, name in sorted(effects)[-2:-1]:
-        yield from dependent_residuals(name, effect)
+        found.append(Estimator(lambda p: statistic.scores(p, seed), probe.names, probe.with_limits))
+    if averages:
+        found.append(Estimator(lambda p: averages.scores(p, 0), averages.names or ()))
+    return found

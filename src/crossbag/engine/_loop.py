@@ -24,7 +24,8 @@ def solve(problem: Problem, settings: CrossBag, begun: Launch | None = None) -> 
     with begun.progress, announcing_compilation(begun.progress.compiling), ExitStack() as on_exit:
         run = Run(problem, settings, begun, on_exit)
         verdict = until_stable(run) or _at_the_deadline(run)
-    return finish(run, verdict)
+        run.save()
+        return finish(run, verdict)
 
 
 def until_stable(run: Run) -> Verdict | None:
@@ -39,7 +40,6 @@ def until_stable(run: Run) -> Verdict | None:
 
             # 3. Stop, or aim at the bag count that the tolerance needs.
             if rule.schedule.is_last(verdict):
-                run.time_limit = time_limit(np.inf)
                 return verdict
             with np.errstate(all="ignore"):
                 retired = run.adjustments.out_of_the_running()

@@ -1,14 +1,17 @@
 """What an adapter hands to the engine."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import NamedTuple
 
-from crossbag._types import Predictions
+from crossbag._types import Output, Predictions
 from crossbag.adjustments._adjustment import Combination
+from crossbag.adjustments._recalibration import Recalibration, recalibrations
 from crossbag.bags._sampler import BagSampler
 from crossbag.learners._steps import Fit, Step, fits_in
 from crossbag.stability._statistic import Statistic
+from crossbag.validity._doubt import Doubt
 
 
 class Host(NamedTuple):
@@ -21,7 +24,11 @@ class Host(NamedTuple):
     averages: Statistic | None = None
     averages_are_targets: bool = False
     #: Its own reasons to doubt the interval, given the final predictions.
-    doubts: Callable[[Predictions], Iterable[str]] = lambda pooled: ()
+    doubts: Callable[[Predictions], Iterable[Doubt]] = lambda pooled: ()
+    #: The nuisances that its score cannot take recalibrated, each with the reason.
+    left_alone: Mapping[Output, str] = MappingProxyType({})
+    #: The setting that gives a bag the rows of five folds.
+    rows_of_folds: str = "rho=0.8"
 
 
 @dataclass(frozen=True)
@@ -39,9 +46,12 @@ class Problem:
     def fits(self) -> list[Fit]:
         return fits_in(self.steps)
 
-    @property
-    def nuisances(self) -> list[Fit]:
-        """The tasks whose predictions the score sees, apart from those of chains."""
+    def recalibrations(self) -> tuple[list[Recalibration], dict[Output, str]]:
+        """One for each nuisance whose calibration can be measured; and why not for the others."""
         parts = {fit.name for each in self.combinations for fit in each.candidates.values()}
-        plain = [step for step in self.steps if isinstance(step, Fit) and step.name not in parts]
-        return plain + [each.nuisance for each in self.combinations]
+        plain = [fit for step in self.steps for fit in step.nuisances if fit.name not in parts]
+        nuisances = plain + [each.nuisance for each in self.combinations]
+        inside = {fit.name for fit in self.fits} - parts - {fit.name for fit in plain}
+        chain = "part of a chain of learners inside each bag"
+        left_alone = {fit.name: chain for fit in self.fits if fit.name in inside}
+        return recalibrations(nuisances, self.sampler, left_alone | dict(self.host.left_alone))

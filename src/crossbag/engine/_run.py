@@ -9,7 +9,6 @@ import numpy as np
 
 from crossbag._settings import CrossBag
 from crossbag.adjustments._adjustment import Adjustments
-from crossbag.adjustments._recalibration import recalibrations
 from crossbag.bags._job import Job
 from crossbag.bags._pool import Layout, Pool
 from crossbag.bags._rare_sets import rare_sets
@@ -77,9 +76,7 @@ class Run:
         record.note_routes(routes)
 
         # 6. The way from the pool to the targets. Saved checks of another statistic are dropped.
-        corrections = (
-            recalibrations(ready.nuisances, ready.sampler)[0] if settings.recalibrate else []
-        )
+        corrections = ready.recalibrations()[0] if settings.recalibrate else []
         self.adjustments = Adjustments(pool, ready.combinations, corrections)
         if record.checks:
             with self.probe() as probe:
@@ -88,7 +85,7 @@ class Run:
 
         # 7. The bag count of the first check.
         record.goal = max(record.goal, planner.first_check(record.members))
-        on_exit.callback(self._save)
+        on_exit.callback(self.save)
         self.workers = on_exit.enter_context(Workers(job, settings.n_jobs))
         self.progress.begin(record.goal, pool.n_bags, self.workers.count)
 
@@ -140,7 +137,7 @@ class Run:
             if pool.n_bags >= goal + _MOST_FURTHER_BAGS:
                 raise ValueError(NEVER_OUT.format(n_bags=pool.n_bags))
             self._fit_up_to(pool.n_bags + 1, math.inf)
-        self._save()  # a check can take longer than the time between saves
+        self.save()  # a check can take longer than the time between saves
         return pool.n_bags >= goal
 
     def _fit_up_to(self, n_bags: int, deadline: float) -> None:
@@ -153,9 +150,9 @@ class Run:
             # Only now: a resumed run finishes its first check, or it might never get past it.
             self._probe, self.time_limit = None, time_limit(self.deadline)
             if self.checkpoint and self.checkpoint.is_due():
-                self._save()
+                self.save()
 
-    def _save(self) -> None:
+    def save(self) -> None:
         if self.checkpoint and self.record.whole and self.record.pool.n_bags:
             self.checkpoint.save(self.record)
 

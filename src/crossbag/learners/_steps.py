@@ -31,6 +31,8 @@ class Step(ABC):
     #: Every fit involved, and those among them whose predictions are pooled as they are.
     parts: Sequence["Fit"]
     pooled: Sequence["Fit"]
+    #: Those whose pooled predictions are of their own ``y``, and so can be recalibrated.
+    nuisances: Sequence["Fit"] = ()
     #: Whatever else decides the predictions, to tell a foreign checkpoint.
     settings: Any = None
     #: Whether the order of its training rows could matter.
@@ -94,7 +96,7 @@ class Fit(Step):
     def parts(self) -> list["Fit"]:  # type: ignore[override]
         return [self]
 
-    pooled = parts  # type: ignore[assignment]
+    pooled = nuisances = parts  # type: ignore[assignment]
 
     @property
     def inputs(self) -> tuple[Any, ...]:

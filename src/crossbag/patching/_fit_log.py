@@ -1,4 +1,4 @@
-"""A list of a script's fits, for the command line. It does not go through warnings."""
+"""A list of a script's fits, for the command line. It does not depend on warning filters."""
 
 import functools
 import inspect
@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from crossbag._warnings import doubts_given
 from crossbag.patching._drop_in import DropIn
 from crossbag.patching._patch import patched_classes
 
@@ -40,12 +41,17 @@ def _logged(method: Callable[..., Any], fits: list[dict[str, Any]]) -> Callable[
         if getattr(_thread, "is_fitting", False):  # a part of a fit that is noted already
             return method(estimator, *args, **kwargs)
         _thread.is_fitting = True
+        doubts: list[str] = []
+        token = doubts_given.set(doubts)
         try:
             result = method(estimator, *args, **kwargs)
         finally:
             _thread.is_fitting = False
+            doubts_given.reset(token)
         if place := _users_line():
-            fits.extend(_entries(estimator, *place))
+            entries: Any = [entry | {"doubts": []} for entry in _entries(estimator, *place)]
+            entries[-1]["doubts"] = doubts  # with several features, each names its own
+            fits.extend(entries)
         return result
 
     return logged
@@ -98,4 +104,6 @@ def describe(fit: dict[str, Any]) -> str:
     parts = [f"{name} {shown(values)}" for name, values in figures.items() if values]
     place = f"at {Path(fit['file']).name}:{fit['line']}" if fit["file"] else "in a thread"
     place += f", feature {fit['feature']}" if "feature" in fit else ""
-    return f"{fit['class']} {place}: {', '.join([*parts, fit['status']])}"
+    doubts = " Also: ".join(fit["doubts"]).replace("\n", " ")
+    doubts = doubts and f", but the interval is in doubt. {doubts}"
+    return f"{fit['class']} {place}: {', '.join([*parts, fit['status']])}{doubts}"

@@ -44,10 +44,12 @@ class RunProgress(ExitStack):
     def bar(self) -> Any:
         return self.enter_context(progress_bar(self._progress, "cross-bagging", "bag", 0))
 
-    def say(self, doing: str) -> None:
-        """Name some long work that comes before the bags. The bar then shows at once."""
-        self.bar.delay = 0
-        self.bar.set_postfix_str(doing)
+    def say(self, doing: str, at_once: bool = True) -> None:
+        """Name some work other than the bags. If it is known to be long, the bar shows at once."""
+        if at_once:
+            self.bar.delay = 0
+        self.bar.set_postfix_str(doing, refresh=at_once)
+        self.bar.update(0)
 
     def compiling(self, name: str) -> None:
         self.say(f"compiling {name}, once for this installation")

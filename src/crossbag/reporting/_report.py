@@ -94,7 +94,14 @@ class StabilityReport:
         outcomes. Above 1, the learner shrinks. Learners inside a chain have none.
     recalibration_shift : array
         By how many standard errors recalibration moves each target, or would. It is never
-        negative. Above 0.5, a run without ``recalibrate=True`` gives an ``InferenceWarning``.
+        negative. Above 0.5, and beyond its own noise, a run without ``recalibrate=True`` gives an
+        ``InferenceWarning``.
+    rho_shift : array or None
+        By how many standard errors each target moves if the learners get the rows of five folds.
+        It is never negative, and has a noise of its own, which is about 0.1 at the default
+        tolerance. Clearly above 0.3, the run gives an ``InferenceWarning``. It is None where it was
+        not measured: with ``rho`` at 0.8 or more, without a tolerance or standard errors, and where
+        a note says so.
     recalibrated : bool
         Whether the run had ``recalibrate=True``.
     row_seed_se : mapping
@@ -194,6 +201,7 @@ class StabilityReport:
     calibration_slopes: Mapping[str, Any] = field(default_factory=dict)
     recalibration_shift: Floats = field(default_factory=lambda: np.empty(0))
     recalibrated: bool = False
+    rho_shift: Floats | None = None
     row_seed_se: Mapping[str, Floats] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -273,11 +281,14 @@ class StabilityReport:
         shown = ["estimate", "eps", "achieved_eps", "seed_se"]
         if self.final_stage_seed_se.any():
             shown += ["bag_seed_se", "final_stage_seed_se"]
-        table = self.to_frame()[[*shown, "flip_probability"]].dropna(axis=1, how="all")
+        shown += ["flip_probability", *["rho_shift"] * (self.rho_shift is not None)]
+        table = self.to_frame()[shown].dropna(axis=1, how="all")
         return table.rename_axis(None)
 
     def _footer(self) -> list[str]:
         facts = [f"seed {self.seed}", f"rho {self.rho:g}"]
+        if self.rho_shift is None and self.rho < 0.78:
+            facts[-1] += " (its effect was not measured)"
         if self.recalibrated:
             facts.append("recalibrated")
         if self.trees_per_bag:

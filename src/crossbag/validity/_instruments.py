@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crossbag._types import Floats
+from crossbag.validity._doubt import Doubt
 
 #: Staiger and Stock's rule of thumb.
 WEAK = 10
@@ -54,11 +55,12 @@ class InstrumentResiduals(NamedTuple):
         return float((z.T @ d) @ np.linalg.pinv(variance, hermitian=True) @ (z.T @ d) / rank)
 
 
-def weak_instruments(f_statistic: float, treatment: str = "the treatment") -> Iterator[str]:
+def weak_instruments(f_statistic: float, treatment: str = "the treatment") -> Iterator[Doubt]:
     if f_statistic < WEAK:
-        yield (
+        yield Doubt(
+            "Report an Anderson-Rubin confidence set, which stays valid, or find stronger "
+            "instruments.",
             f"The interval may miss the truth: the instruments hardly predict {treatment} out of "
             f"bag. The first-stage F statistic is {f_statistic:.1f}, and below {WEAK} they count "
-            "as weak. Folds do not mend that. Report an Anderson-Rubin confidence set, which stays "
-            "valid, or find stronger instruments."
+            "as weak. Folds do not mend that.",
         )

@@ -6,31 +6,42 @@ from typing import NamedTuple
 import numpy as np
 
 from crossbag._results import Scores
-from crossbag._types import Floats, Output, Predictions
+from crossbag._types import Floats, Predictions
 from crossbag.stability._statistic import ESTIMATE, tabulate
-
-# An exact fit has neither a standard error nor a move, apart from this share for rounding.
-_ROUNDING = 1e-9
+from crossbag.stability._tolerance import ROUNDING
 
 
 class Shift(NamedTuple):
     names: Sequence[str]
     before: Floats
     after: Floats
-    #: |after - before|, over the standard error of ``before``.
-    size: Floats
+    se_before: Floats
+    se_after: Floats
 
-    def exceeds(self, limit: float) -> bool:
-        return bool((self.size > limit).any())
+    @property
+    def size(self) -> Floats:
+        """|after - before| in standard errors. An exact fit has neither, apart from rounding."""
+        move = np.abs(self.after - self.before)
+        is_rounding = move <= _ROUNDINGS * ROUNDING * np.abs(self.before)
+        return np.where(is_rounding, 0 * self.se_before, move / self.se_before)
 
-    def __str__(self) -> str:
-        """The largest move, as the object of a sentence."""
-        i = int(np.nanargmax(self.size))
+    def describe(self, i: int) -> str:
+        """The move of estimate ``i``, as the object of a sentence."""
         which = "" if self.names[i] == "estimate" else f" of {self.names[i]!r}"
         return (
             f"the estimate{which} from {self.before[i]:.4g} to {self.after[i]:.4g}, or by "
-            f"{self.size[i]:.1f} standard errors"
+            f"{self.size[i]:.1f} standard errors, and its standard error from "
+            f"{self.se_before[i]:.3g} to {self.se_after[i]:.3g}"
         )
+
+    def beyond(self, limit: float | Floats) -> str:
+        """The largest of the moves that exceed ``limit``, in words; "" if none does."""
+        sizes = np.where(self.size > limit, self.size, 0)
+        return self.describe(int(sizes.argmax())) if sizes.any() else ""
+
+
+# A fit magnifies rounding errors by its condition number.
+_ROUNDINGS = 100
 
 
 class Estimator(NamedTuple):
@@ -41,23 +52,17 @@ class Estimator(NamedTuple):
     #: Whether the estimates are followed by their confidence limits.
     with_limits: bool = False
 
-    def _at(self, predictions: Predictions) -> tuple[Floats, Floats]:
+    def at(self, predictions: Predictions) -> Floats:
+        """The estimates and their standard errors, as two rows."""
         copies = {name: values.copy() for name, values in predictions.items()}
         try:
             table, se = tabulate(self.statistic(copies), self.with_limits)
+            return np.reshape([table[ESTIMATE], se], (2, len(self.names)))
         except Exception:  # a statistic need not take predictions that the user never gave it
-            return np.full(len(self.names), np.nan), np.full(len(self.names), np.nan)
-        return table[ESTIMATE], se
+            return np.full((2, len(self.names)), np.nan)
 
     def shift(self, pooled: Predictions, changed: Predictions) -> Shift:
         """From ``pooled``, to the same with some nuisances ``changed``."""
-        before, se = self._at(pooled)
-        after = self._at(pooled | changed)[0] if changed else before
-        move = np.abs(after - before)
-        size = np.where(move <= _ROUNDING * np.abs(before), 0 * se, move / se)
-        return Shift(self.names, before, after, size)
-
-    def depends_on(self, name: Output, pooled: Predictions) -> bool:
-        """A host may learn a nuisance that its score ignores, as the treated arm's for an ATTE."""
-        shift = self.shift(pooled, {name: 0.9 * pooled[name] + 0.05})
-        return not np.allclose(shift.before, shift.after, rtol=_ROUNDING, atol=0)
+        before = self.at(pooled)
+        after = self.at(pooled | changed) if changed else before
+        return Shift(self.names, before[0], after[0], before[1], after[1])

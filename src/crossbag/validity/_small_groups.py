@@ -11,7 +11,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from crossbag._types import Floats, Indices
+from crossbag._types import Floats, Indices, Predictions
+from crossbag.adjustments._recalibration import Recalibration
+from crossbag.bags._sampler import BagSampler
+from crossbag.validity._doubt import Doubt
 
 # With this much more variance than is reported, a 95% interval covers 91%.
 _LARGE_DESIGN_EFFECT = 4 / 3
@@ -34,11 +37,20 @@ def design_effect(residuals: Floats, groups: Sequence[Indices]) -> float:
     return 1 + excess / np.count_nonzero(~np.isnan(residuals))
 
 
-def dependent_residuals(name: str, effect: float) -> Iterator[str]:
-    if effect > _LARGE_DESIGN_EFFECT:
-        yield (
-            f"The interval is too narrow: learner {name!r} has a dummy for each small group, and "
-            "predicts each row from the rest of its group. That ties their residuals together, "
-            f"and the standard error should be about {math.sqrt(effect):.2f} times as large. "
-            "Multiply it by that."
-        )
+def dependent_residuals(
+    sampler: BagSampler, nuisances: Sequence[Recalibration], pooled: Predictions
+) -> Iterator[Doubt]:
+    """A score multiplies two learners' residuals, so the second largest design effect counts."""
+    groups, effects = [item.rows for item in sampler.top_up.sets], []
+    for each in nuisances if groups and sampler.unit is None else ():
+        residuals = np.full(sampler.n_rows, np.nan)
+        residuals[each.pooled_rows] = each.residuals(pooled)[:, -1]
+        effects.append((design_effect(residuals, groups), str(each.nuisance.name)))
+    for effect, name in sorted(effects)[-2:-1]:
+        if effect > _LARGE_DESIGN_EFFECT:
+            yield Doubt(
+                f"Multiply the standard error by {math.sqrt(effect):.2f}.",
+                f"The interval is too narrow: learner {name!r} has a dummy for each small group, "
+                "and predicts each row from the rest of its group. That ties their residuals "
+                "together.",
+            )
