@@ -13,6 +13,8 @@ from hypothesis import settings  # noqa: E402
 import crossbag  # noqa: E402
 from crossbag.bags._job import Job  # noqa: E402
 from crossbag.bags._sampler import FIRST_FOLD  # noqa: E402
+from crossbag.engine import _inference  # noqa: E402
+from crossbag.engine._more_rows import Comparison  # noqa: E402
 from crossbag.fast._release import RELEASE  # noqa: E402
 from tests import introspection  # noqa: E402
 
@@ -42,6 +44,12 @@ def pytest_runtest_call(item):
 def _unpatched():
     yield
     crossbag.unpatch()
+
+
+@pytest.fixture
+def bags_only(monkeypatch):
+    """No comparison with five folds. It follows the claim, and would slow a test of many reruns."""
+    monkeypatch.setattr(_inference, "compare_with_folds", lambda run, estimator: Comparison())
 
 
 @pytest.fixture

@@ -126,6 +126,7 @@ HOSTS = [
 
 
 @pytest.mark.parametrize("index", range(len(LEARNERS) * len(WRAPPERS)))
+@toys.DOUBTFUL
 def test_what_fits_on_folds_fits_on_bags(index):
     pair, wrap = LEARNERS[index % len(LEARNERS)], WRAPPERS[index // len(LEARNERS)]
     rng = np.random.default_rng(index)

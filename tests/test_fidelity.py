@@ -51,11 +51,10 @@ def test_the_study_with_a_dummy_for_each_pair():
     ("shifts", "warns", "is_sound", "verdict"),
     [
         ({}, 0, True, "holds"),
-        ({"default": 1}, 0, False, "silently worse"),
-        ({"default": np.nan}, 0, False, "silently worse"),
-        ({"default": 1}, 0.6, False, "silently worse"),
+        ({"default": 1, "as advised": 1}, 0, False, "worse as advised"),
+        ({"default": np.nan, "as advised": np.nan}, 0, False, "worse as advised"),
         ({"default": 1}, 0.9, False, "holds"),
-        ({"default": 1, "as advised": 1}, 0.9, False, "the remedy fails"),
+        ({"as advised": 1}, 0.9, False, "worse as advised, the remedy harms"),
         ({"recalibrated": -1}, 0, False, "recalibration harms"),
         ({}, 0.2, True, "false alarms"),
     ],
@@ -66,7 +65,7 @@ def test_the_verdict_on_known_faults(shifts, warns, is_sound, verdict):
     errors = {m: shared + 0.1 * rng.normal(size=400) + shifts.get(m, 0) for m in inference.METHODS}
     covers = {method: np.abs(values) < 1.96 for method, values in errors.items()}
     warned = np.arange(400) < 400 * warns
-    assert inference.Result(errors, covers, 1, warned, is_sound).verdict == verdict
+    assert inference.Result(errors, covers, 1, warned, warned, is_sound).verdict == verdict
 
 
 def test_the_lean_learner_is_scikit_learns():

@@ -273,7 +273,7 @@ def test_the_within_transformation_adds_the_mean_of_all_rows(change):
 def test_the_bandwidths_come_from_all_rows(name):
     """As in DoubleML. They are the only way in: with both held fixed, nothing leaks."""
     own, anywhere = doubleml_leaks(name, partial(doubleml_model, h_fs=1.0, h=1.0))
-    assert anywhere == {"ml_g 0", "ml_g 1"}
+    assert anywhere == {"ml_g, iteration 0", "ml_g, iteration 1"}
     assert not own
 
 

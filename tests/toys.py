@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -14,6 +15,8 @@ from crossbag import CrossBag, Nuisance, cross_bag
 
 #: Workers outlive a test, and joblib replaces one that has idled, or has grown by its imports.
 REPLACED_WORKER = "A worker stopped while some jobs"
+# For tests of something else, whose few rows or crude learners earn a warning about the interval.
+DOUBTFUL = pytest.mark.filterwarnings("ignore::crossbag.InferenceWarning")
 
 _rng = np.random.default_rng(0)
 X = _rng.normal(size=(120, 3))

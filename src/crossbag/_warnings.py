@@ -67,7 +67,7 @@ class InferenceWarning(UserWarning):
 
     The remedy that it names finds the true effect, which is 0:
 
-    >>> settings = CrossBag(recalibrate=True, random_state=0)
+    >>> settings = CrossBag(recalibrate=True, rho="folds", random_state=0)
     >>> model = DoubleMLPLR(data, Ridge(100), Ridge(100), resampling=settings).fit()
     >>> bool(model.pval[0] > 0.05)
     True

@@ -155,6 +155,7 @@ def test_probabilities_stay_probabilities_with_the_observed_mean(seed, share, st
     assert found.mean() == pytest.approx(y.mean(), abs=0.01)
 
 
+@toys.DOUBTFUL
 def test_doubleml_stores_and_scores_the_recalibrated_predictions():
     data, learners = (
         doubleml.DoubleMLData.from_arrays(X, Y, D),
@@ -220,7 +221,7 @@ def test_a_checkpoint_serves_with_the_option_on_or_off(tmp_path, bags):
     assert len(bags) == 16
 
 
-def test_the_seed_error_with_the_slopes_noise_is_the_spread_over_reruns():
+def test_the_seed_error_with_the_slopes_noise_is_the_spread_over_reruns(bags_only):
     nuisances = {"g": Nuisance(Line(60), X, Y)}
     runs = [
         cross_bag(nuisances, lambda p: np.mean(p["g"] * X[:, 0]), resampling=settings)

@@ -83,6 +83,7 @@ def test_an_extreme_prediction_is_the_learners_own():
 
 
 @SEEDS
+@toys.DOUBTFUL
 def test_one_coded_row_costs_the_claim_and_is_named(seed):
     df = DF.assign(x0=np.where(DF.index == 7, -999, DF.x0))
     with pytest.warns(StabilityWarning, match=r"rows \(at 7\)"):
@@ -285,6 +286,7 @@ def test_a_failure_advises_a_larger_bag_only_where_that_can_help():
     assert "rho" not in str(caught.value)
 
 
+@toys.DOUBTFUL
 def test_a_bag_that_is_too_small_is_named():
     rng = np.random.default_rng(0)
     df = pd.DataFrame(rng.normal(size=(400, 20))).add_prefix("x").assign(d=1.0 * (DF.index < 40))

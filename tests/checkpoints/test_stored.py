@@ -12,6 +12,7 @@ from sklearn.linear_model import Ridge
 
 from crossbag import CrossBag, StabilityWarning
 from tests.fixtures import release_0_1_0, release_0_2_0, release_0_3_0, release_0_4_0
+from tests.toys import DOUBTFUL
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 RELEASES = {
@@ -89,10 +90,11 @@ FAILING_CANDIDATE = pytest.mark.filterwarnings(
         *(f"0.1.0/{run}" for run in ("planned", "econml")),
         *(f"0.2.0/{run}" for run in ("planned", "thinned", "chain", "subclass", "blend")),
         *(f"0.3.0/{run}" for run in ("planned", "stack", "blend")),
-        *(f"0.4.0/{run}" for run in ("planned", "stack", "blend", "recalibrated", "effects")),
+        *(f"0.4.0/{run}" for run in ("planned", "stack", "blend", "effects")),
         *(f"0.4.0/{run}" for run in ("called", "invalid_grid", "valid_grid")),
     ],
 )
+@DOUBTFUL
 def test_a_finished_checkpoint_gives_its_old_answer(name, tmp_path, bags):
     run, path = copied(name, tmp_path)
     saved = FIGURES[f"{name}.npz"]
@@ -103,6 +105,15 @@ def test_a_finished_checkpoint_gives_its_old_answer(name, tmp_path, bags):
     assert len(bags) == 8 * ("grid" in name)  # a search's last bags are compared, once
 
 
+@DOUBTFUL
+def test_old_bags_get_the_corrected_recalibration(tmp_path, bags):
+    run, path = copied("0.4.0/recalibrated", tmp_path)
+    report = run(path)
+    assert (report.converged, bags[0].index) == (True, FIGURES["0.4.0/recalibrated.npz"]["n_bags"])
+    fresh = run(None)
+    assert abs(report.estimate - fresh.estimate) < fresh.eps
+
+
 def test_bags_in_which_a_learner_was_skipped_keep_their_limit(tmp_path):
     run, path = copied("0.2.0/thinned", tmp_path)
     report = run(path, eps=0.02)
@@ -111,6 +122,7 @@ def test_bags_in_which_a_learner_was_skipped_keep_their_limit(tmp_path):
 
 
 @in_each_release("planned")
+@DOUBTFUL
 def test_a_checkpoint_with_a_plan_follows_it_to_a_tighter_tolerance(name, tmp_path, bags):
     saved, (run, path) = FIGURES[f"{name}.npz"], copied(name, tmp_path)
     plans = {"0.1.0": [4, 4, 9], "0.2.0": [8, 6, 40], "0.3.0": [8, 6, 40], "0.4.0": [8, 6, 40]}
@@ -220,6 +232,7 @@ def test_a_sound_search_from_the_same_release_keeps_its_claim(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["recalibrated", "effects", "called"])
+@DOUBTFUL
 def test_a_checkpoint_goes_on_to_a_tighter_tolerance(name, tmp_path, bags):
     saved, (run, path) = FIGURES[f"0.4.0/{name}.npz"], copied(f"0.4.0/{name}", tmp_path)
     report = run(path, 0.17)

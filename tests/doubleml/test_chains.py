@@ -29,6 +29,7 @@ FAST = toys.fast_learners()
     ],
 )
 @pytest.mark.filterwarnings("ignore:Propensity")
+@toys.DOUBTFUL
 def test_against_the_hosts_median_over_splits(name):
     case, rounds = ALL_CASES[name], 7 if name in OTHER_CASES else 15
     model = case.build(learners=FAST, resampling=CrossBag(n_bags=32, random_state=0)).fit()

@@ -104,6 +104,7 @@ def test_set_parameters_reach_every_bag():
 
 
 @pytest.mark.parametrize("tuner", ["tune", "tune_ml_models"])
+@toys.DOUBTFUL
 def test_tuned_parameters_reach_every_bag(tuner):
     model = build("PLR")
     if not hasattr(doubleml.DoubleMLPLR, tuner):

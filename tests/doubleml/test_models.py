@@ -48,6 +48,7 @@ def host_predictions(host, bag):
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if "isotonic" not in name])
+@toys.DOUBTFUL
 def test_pooled_predictions_equal_the_hosts_on_the_same_bags(name, bags):
     case, learners = CASES[name], toys.fast_learners()
     settings = CrossBag(1e3, n_bags=48 if "two-way" in name else 16, random_state=0)
@@ -83,6 +84,7 @@ _FOLDS_MATTER = ("clusters", "PLPR", "CVAR", "CVaR")
 
 
 @pytest.mark.parametrize("name", [n for n in CASES if not any(w in n for w in _FOLDS_MATTER)])
+@toys.DOUBTFUL
 def test_the_same_predictions_give_the_hosts_estimate(name, monkeypatch):
     np.random.seed(0)
     monkeypatch.setattr(_steps, "_one_class_model", lambda y: toys.FixedClassifier().fit(None, y))
@@ -110,6 +112,7 @@ def test_without_resampling_it_is_the_host(name):
 
 
 @EVERY_CASE
+@toys.DOUBTFUL
 def test_forests_fit_print_and_repeat(name):
     model = CASES[name].build(resampling=CrossBag(eps_se=5, random_state=0))
     first = model.fit().summary
@@ -132,6 +135,7 @@ def test_signatures_are_the_hosts(name):
 
 
 @pytest.mark.parametrize("name", ["IRM", "SSM nonignorable", "CVAR", "PQ", "LPQ"])
+@toys.DOUBTFUL
 def test_no_held_out_outcome_reaches_a_bags_predictions(name, bags):
     case = CASES[name]
     data = case.data()

@@ -34,6 +34,7 @@ def with_frame(name, df, **roles):
 
 
 @MAIN
+@toys.DOUBTFUL
 def test_an_unseeded_forest_in_a_pipeline_repeats_on_any_workers(name):
     learners = quick_learners()
     learners["r"] = make_pipeline(StandardScaler(), RandomForestRegressor(8, max_depth=2))
@@ -56,6 +57,7 @@ text = repr([report.to_dict() for report in reports])
 """
 
 
+@toys.DOUBTFUL
 def test_two_processes_that_seed_only_numpy():
     here = {}
     exec(SCRIPT, here)
@@ -64,6 +66,7 @@ def test_two_processes_that_seed_only_numpy():
 
 @pytest.mark.filterwarnings("ignore:The proportion of observations")
 @pytest.mark.parametrize("name", ["IRM", "IIVM"])
+@toys.DOUBTFUL
 def test_a_level_seen_three_times_fits_and_once_is_named(name):
     def fit(count):
         rare = 1.0 * (np.arange(200) < count)
@@ -117,6 +120,7 @@ def test_ten_instruments():
 
 
 @MAIN
+@toys.DOUBTFUL
 def test_missing_covariates_on_the_forest_path(name):
     df = frame()
     df[X_COLS] = df[X_COLS].mask(np.random.default_rng(0).random((240, 3)) < 0.1)
@@ -127,6 +131,7 @@ def test_missing_covariates_on_the_forest_path(name):
 
 
 @MAIN
+@toys.DOUBTFUL
 def test_a_cent_on_an_outcome_in_dollars(name):
     dollars = with_frame(name, frame().assign(y=lambda df: 1e4 * df.y))
     model = CASES[name].build(data=dollars, resampling=CrossBag(0.01, random_state=0))
@@ -136,6 +141,7 @@ def test_a_cent_on_an_outcome_in_dollars(name):
 
 
 @MAIN
+@toys.DOUBTFUL
 def test_an_old_n_rep_gives_one_warning_and_one_fit(name):
     with pytest.warns(UserWarning, match="n_rep=10 is not used") as caught:
         model = CASES[name].build(n_rep=10, resampling=LOOSE).fit()
@@ -154,6 +160,7 @@ def test_an_unused_n_folds_is_mentioned_once_per_process(monkeypatch):
 
 @MAIN
 @pytest.mark.parametrize("kind", [int, bool])
+@toys.DOUBTFUL
 def test_odd_columns_and_index_give_the_clean_result(name, kind):
     clean = frame().assign(x2=lambda df: 1.0 * (df.x2 > 0), y=lambda df: np.round(10 * df.y))
     odd = clean.astype({"d": int, "taken": int, "z": int, "y": int, "x2": kind})
@@ -227,6 +234,7 @@ def test_a_warning_about_a_learner_gives_its_own_name():
     assert all("WithoutTags() is (probably) neither" in str(each.message) for each in caught)
 
 
+@toys.DOUBTFUL
 def test_an_erratic_learner_that_the_score_never_reads_costs_no_claim():
     rng = np.random.default_rng(1)
     X, d = rng.normal(size=(300, 10)), 1 * (np.arange(300) < 22)

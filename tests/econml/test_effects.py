@@ -42,7 +42,7 @@ def test_the_quantile_of_a_mean_square_is_safe_for_any_spectrum(spectrum):
     assert beyond.sum() <= stats.binom.isf(0.001, 20_000, 0.01)
 
 
-def test_the_rows_seed_errors_are_their_spread_over_reruns():
+def test_the_rows_seed_errors_are_their_spread_over_reruns(bags_only):
     fits = [
         LinearDML(**LINES, resampling=replace(EFFECTS, random_state=seed)).fit(Y, D, X=X)
         for seed in range(16)

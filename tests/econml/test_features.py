@@ -121,6 +121,7 @@ def test_groups_stay_whole_with_lasso_cv(bags):
     assert all(np.ptp(1 * bag.in_bag.reshape(30, 10), axis=1).max() == 0 for bag in bags)
 
 
+@toys.DOUBTFUL
 def test_a_level_seen_three_times_fits_and_once_is_named():
     def rare(count):
         est = LinearDRLearner(

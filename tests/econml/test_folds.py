@@ -26,6 +26,7 @@ THIRDS = list(KFold(3).split(np.arange(300)))
         ({"resampling": FOLDS, "cv": PredefinedSplit(np.arange(300) % 3)}, 2 / 3),
     ],
 )
+@toys.DOUBTFUL
 def test_bags_are_as_large_as_the_folds_training_sets(options, rho, bags):
     est = LINEAR.fit(learners=FAST, **options)
     assert {bag.in_bag.sum() for bag in bags} == {round(300 * rho)}
@@ -43,15 +44,21 @@ def test_dowhy():
     assert wrapper.stability_.rho == 2 / 3
 
 
+@pytest.mark.filterwarnings("ignore:If the splits in cv keep related rows")
 @pytest.mark.parametrize(
-    "cv", [1, ShuffleSplit(3), TimeSeriesSplit(3), THIRDS[:2], [(a[:50], b) for a, b in THIRDS]]
+    "cv", [ShuffleSplit(3), TimeSeriesSplit(3), THIRDS[:2], [(a[:50], b) for a, b in THIRDS]]
 )
-def test_splits_that_are_not_folds_are_refused(cv):
-    with pytest.raises(ValueError, match="rho='folds' needs K folds in cv"):
-        LINEAR.fit(learners=FAST, resampling=FOLDS, cv=cv)
+def test_splits_that_are_not_folds_count_as_five(cv):
+    settings = CrossBag(rho="folds", n_bags=64, random_state=0)
+    assert LINEAR.fit(learners=FAST, resampling=settings, cv=cv).stability_.rho == 0.8
 
 
-def test_under_the_patch_they_are_kept():
+def test_a_single_fold_is_refused():
+    with pytest.raises(ValueError, match="rho='folds' needs at least 2 folds in cv"):
+        LINEAR.fit(learners=FAST, resampling=FOLDS, cv=1)
+
+
+def test_under_the_patch_it_is_kept():
     expected = LINEAR.fit(cls=econml.dml.LinearDML, learners=FAST, cv=1).intercept_
-    with crossbag.patch(FOLDS), pytest.warns(UserWarning, match="not cross-bagged.*K folds"):
+    with crossbag.patch(FOLDS), pytest.warns(UserWarning, match="not cross-bagged.*2 folds"):
         assert LINEAR.fit(cls=econml.dml.LinearDML, learners=FAST, cv=1).intercept_ == expected

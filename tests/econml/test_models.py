@@ -68,6 +68,7 @@ def test_pooled_nuisances_equal_the_hosts_on_the_same_bags(name, bags):
 
 
 @pytest.mark.parametrize("name", [n for n in GIVEN_LEARNERS if "IntentToTreat" not in n])
+@toys.DOUBTFUL
 def test_the_same_predictions_give_the_hosts_effects(name):
     learners, X = {"r": toys.Fixed(), "c": toys.FixedClassifier()}, CASES[name].data()["X"]
     est = fit(name, learners, resampling=FEW)
@@ -142,6 +143,7 @@ def test_no_held_out_outcome_reaches_a_bags_predictions(name, bags):
     assert any((bags[17].predictions[k] != v).any() for k, v in bags[1].predictions.items())
 
 
+@toys.DOUBTFUL
 def test_raw_predictions_are_pooled_not_pseudo_outcomes(bags):
     learners = {"r": DummyRegressor(), "c": DecisionTreeClassifier()}
     est, df = fit("DRLearner", learners, resampling=FEW), frame(300)

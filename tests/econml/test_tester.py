@@ -107,7 +107,7 @@ def test_no_held_out_outcome_reaches_a_bags_predictions(train, bags):
     np.testing.assert_equal(again, first)
 
 
-def test_the_reported_seed_error_is_the_spread_over_reruns():
+def test_the_reported_seed_error_is_the_spread_over_reruns(bags_only):
     def fit(seed):
         resampling = CrossBag(n_bags=16, random_state=seed)
         tester = build(model_regression=toys.Noisy(random_state=1), resampling=resampling)

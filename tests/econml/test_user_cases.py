@@ -91,6 +91,7 @@ def test_print_shows_a_miss_when_warnings_are_silenced():
     assert "NOT seed-stable" in str(est)
 
 
+@toys.DOUBTFUL
 def test_a_propensity_of_zero_in_an_early_pool_neither_ends_a_run_nor_passes_for_stable():
     df = frame(150)
 
@@ -104,6 +105,7 @@ def test_a_propensity_of_zero_in_an_early_pool_neither_ends_a_run_nor_passes_for
     assert np.ptp([each.estimate for each in reports]) < min(each.eps for each in reports) < 1
 
 
+@toys.DOUBTFUL
 def test_the_learned_covariance_matches_the_pooled_residuals():
     case = CASES["SparseLinearDRIV"]
     data = case.data() | {"Z": 0.2 * DF.z1 + np.random.default_rng(0).normal(size=300)}

@@ -33,6 +33,7 @@ def test_against_a_plain_loop(bags):
 
 @settings(max_examples=8)
 @given(st.integers(0, len(Y) - 1), st.integers(0, 1000))
+@toys.DOUBTFUL
 def test_a_rows_outcome_never_reaches_its_prediction(row, seed):
     changed = np.where(np.arange(len(Y)) == row, 1e6, Y)
     before, after = (

@@ -92,7 +92,7 @@ def test_no_row_is_noisier_than_under_a_whole_forest(grown, bags, eps, rho):
         assert (out.sum(axis=0) ** 2 / (1 / np.array(sizes) @ out)).min() >= 200
 
 
-def test_the_seed_error_is_the_spread_over_reruns():
+def test_the_seed_error_is_the_spread_over_reruns(bags_only):
     reports = [run(random_state=seed) for seed in range(30)]
     assert min(report.trees_per_bag for report in reports) < 8
     reported = np.sqrt(np.mean([report.seed_se**2 for report in reports]))

@@ -228,6 +228,7 @@ CHAINS = ("PLR IV-type", "SSM nonignorable", "CVAR", "LPLR", "RDFlex sharp")
         *CHAINS,
     ],
 )
+@toys.DOUBTFUL
 def test_doublemls_models(name):
     case = doubleml_cases.ALL_CASES[name]
     alone, stacked = (case.build(None, each, resampling=FEW).fit() for each in doubled())
@@ -242,6 +243,7 @@ def test_doublemls_models(name):
     "name",
     ["LinearDML three levels", "LinearDRLearner", "OrthoIV", "DRIV", "DynamicDML", "RScorer"],
 )
+@toys.DOUBTFUL
 def test_econmls_estimators(name):
     case = econml_cases.ALL_CASES[name]
     alone, stacked = (case.fit(learners=each, resampling=FEW).stability_ for each in doubled())

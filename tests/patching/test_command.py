@@ -147,3 +147,19 @@ def test_the_flags_for_targets_and_recalibration(tmp_path, monkeypatch):
     with pytest.raises(SystemExit) as caught:
         _command.main()
     assert caught.value.code == CrossBag(targets="effects", recalibrate=True)
+
+
+def test_a_doubted_interval_is_in_the_summary_although_the_script_hides_warnings(tmp_path):
+    (tmp_path / "job.py").write_text(
+        "import warnings, numpy as np, doubleml as dml\n"
+        "from sklearn.linear_model import Ridge\n"
+        "warnings.simplefilter('ignore')\n"
+        "x, u, v = np.random.default_rng(0).normal(size=(3, 400, 1))\n"
+        "data = dml.DoubleMLData.from_arrays(x, (2 * x + u).ravel(), (2 * x + v).ravel())\n"
+        "for penalty in (100, 0.01):\n"
+        "    dml.DoubleMLPLR(data, Ridge(penalty), Ridge(penalty)).fit()\n"
+    )
+    done = command(tmp_path, "--seed", "0", "--report", "r.json", "job.py")
+    assert done.stderr.count("the interval is in doubt. Use CrossBag(recalibrate=True") == 1
+    fits = json.loads((tmp_path / "r.json").read_text())["fits"]
+    assert [len(fit["doubts"]) for fit in fits] == [1, 0]

@@ -158,6 +158,7 @@ print(model.summary, model.stability, est.ate([[0.5]]), est.stability_)
 """
 
 
+@toys.DOUBTFUL
 def test_models_made_under_the_patch_open_in_a_new_process(tmp_path):
     with crossbag.patch():
         model = IRM.build(doubleml.DoubleMLIRM, resampling=SETTINGS).fit()

@@ -69,9 +69,9 @@ The rest is EconML's own documentation.
 
 #: For the classes whose fit takes no ``groups``.
 SPLITS_WITHOUT_GROUPS = (
-    "The splits in cv are not used by bags, which are drawn from the rows at random. If those "
-    "splits keep related rows together, the estimate and its interval can be far off. This class "
-    "takes no groups, so keep it on those splits with resampling=None."
+    "If the splits in cv keep related rows together, keep this fit on them with resampling=None. "
+    "The splits in cv are not used by bags, which are drawn from the rows at random, and this "
+    "class takes no groups. So the estimate and its interval can be far off."
 )
 
 AVERAGE_EFFECT = """\

@@ -10,7 +10,7 @@ from crossbag.adjustments._adjustment import Adjustments
 from crossbag.engine._more_rows import Comparison, compare_with_folds
 from crossbag.engine._run import Run
 from crossbag.stability._seed_error import Probe
-from crossbag.stability._statistic import statistic_seed
+from crossbag.stability._statistic import ESTIMATE, statistic_seed
 from crossbag.validity._doubt import Doubt
 from crossbag.validity._overlap import overlap_doubts
 from crossbag.validity._repeated_rows import repeated_rows
@@ -83,7 +83,12 @@ def _estimators(run: Run, probe: Probe) -> list[Estimator]:
     found, seed = [], statistic_seed(probe.seed, 0)
     # A forest moves by its own noise under any change, which would pass for a shift.
     if np.isfinite(probe.scale).any() and not probe.stage.is_chaotic:
-        found.append(Estimator(lambda p: statistic.scores(p, seed), probe.names, probe.with_limits))
+        known = (
+            None if run.settings.recalibrate else np.array([probe.values[ESTIMATE], probe.scale])
+        )
+        found.append(
+            Estimator(lambda p: statistic.scores(p, seed), probe.names, probe.with_limits, known)
+        )
     if averages:
         found.append(Estimator(lambda p: averages.scores(p, 0), averages.names or ()))
     return found

@@ -69,8 +69,9 @@ def compare_with_folds(run: Run, estimator: Estimator) -> Comparison:
         return Comparison()
     found, cause = None, "max_seconds left no time for it"
     try:
-        for found in _ever_more_precise(run, estimator):  # noqa: B007
-            pass
+        with np.errstate(all="ignore"):  # a target need not have a standard error
+            for found in _ever_more_precise(run, estimator):  # noqa: B007
+                pass
     except OutOfTime:
         pass
     except Exception as error:
@@ -126,9 +127,12 @@ def _ever_more_precise(run: Run, estimator: Estimator) -> Iterator[Comparison]:
         is_rough = noise[0, usable].max() > _ROUGH
         note = _TOO_ROUGH.format(2 * noise[0, usable].max()) * bool(is_rough)
         yield Comparison(shift, (is_large * np.nan_to_num(move / _LARGE)).max(axis=0), note)
-        # Fewer rounds have tails too heavy to settle that a move is large.
-        is_settled = n_rounds >= _ROUNDS_IF_SUSPECT and move - quantile * noise > _LARGE
+        # The noise of few rounds has heavy tails, so only the whole budget settles a large move.
+        is_spent = n_rounds >= _ROUNDS_IF_SUSPECT and n_rounds + _GROUPS > affordable
+        is_settled = is_spent and move - quantile * noise > _LARGE
         is_suspect = move + (n_rounds < affordable) * _CLEARLY_SMALL * noise > _LARGE
+        if n_rounds > _GROUPS and is_spent:
+            is_suspect = is_large  # beyond a long run's budget, rounds only confirm a warning
         if (usable & is_settled).any() or not (usable & is_suspect).any():
             return
 
@@ -137,7 +141,8 @@ def _batches(affordable: int) -> list[int]:
     """The numbers of rounds at which to look. Beyond 8, they fill the groups equally."""
     most = affordable - affordable % _GROUPS if affordable > _GROUPS else max(2, affordable)
     doubling = (2**k for k in range(1, int(math.log2(max(most, _ROUNDS_IF_SUSPECT))) + 1))
-    return sorted({most, *(count for count in doubling if 8 * count > most)})
+    confirming = [2 * most] * (most > _GROUPS)
+    return sorted({most, *confirming, *(count for count in doubling if 8 * count > most)})
 
 
 def _add_rounds(run: Run, rounds: range, size: int, sums: Floats, counts: Floats) -> None:

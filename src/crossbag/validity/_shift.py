@@ -22,8 +22,11 @@ class Shift(NamedTuple):
     def size(self) -> Floats:
         """|after - before| in standard errors. An exact fit has neither, apart from rounding."""
         move = np.abs(self.after - self.before)
-        is_rounding = move <= _ROUNDINGS * ROUNDING * np.abs(self.before)
-        return np.where(is_rounding, 0 * self.se_before, move / self.se_before)
+        is_rounding = np.minimum(move, self.se_before) <= _ROUNDINGS * ROUNDING * np.abs(
+            self.before
+        )
+        with np.errstate(all="ignore"):  # a standard error may be zero
+            return np.where(is_rounding, 0 * self.se_before, move / self.se_before)
 
     def describe(self, i: int) -> str:
         """The move of estimate ``i``, as the object of a sentence."""
@@ -51,6 +54,8 @@ class Estimator(NamedTuple):
     names: Sequence[str]
     #: Whether the estimates are followed by their confidence limits.
     with_limits: bool = False
+    #: What ``at`` gives for the pooled predictions, if that is known. A final stage can be costly.
+    known: Floats | None = None
 
     def at(self, predictions: Predictions) -> Floats:
         """The estimates and their standard errors, as two rows."""
@@ -63,6 +68,6 @@ class Estimator(NamedTuple):
 
     def shift(self, pooled: Predictions, changed: Predictions) -> Shift:
         """From ``pooled``, to the same with some nuisances ``changed``."""
-        before = self.at(pooled)
+        before = self.at(pooled) if self.known is None else self.known
         after = self.at(pooled | changed) if changed else before
         return Shift(self.names, before[0], after[0], before[1], after[1])

@@ -134,7 +134,7 @@ def test_only_a_plain_mean_of_trees_is_thinned(learner):
 def test_the_report_says_why_the_kernel_was_not_used():
     report = toys.regress(RandomForestRegressor(8, ccp_alpha=0.1), eps=100).stability
     assert report.forest_route == "scikit-learn (ccp_alpha=0.1)"
-    assert report.forest_route in str(report)
+    assert report.forest_route in str(report).replace("\n", " ")
 
 
 def test_the_kernel_serves_pipelines_and_chains():
