@@ -52,6 +52,12 @@ def bags_only(monkeypatch):
     monkeypatch.setattr(_inference, "compare_with_folds", lambda run, estimator: Comparison())
 
 
+@pytest.fixture(autouse=True)
+def _bags_only_where_no_interval_is_tested(request):
+    if {"stability", "fast", "learners"} & {*request.path.parts[-3:-1]}:
+        request.getfixturevalue("bags_only")
+
+
 @pytest.fixture
 def bags(monkeypatch):
     """Every bag that is fitted in this process, in order, with its predictions attached."""

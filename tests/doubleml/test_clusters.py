@@ -81,7 +81,8 @@ def test_the_robust_set_ends_where_the_clustered_score_test_rejects():
     ((low, high),) = model.robust_confset(0.9)
     for end in (low, high):
         psi = np.ravel(model.psi_elements["psi_a"] * end + model.psi_elements["psi_b"])
-        variance = sum((np.bincount(way, psi) ** 2).sum() for way in (FIRM, YEAR)) * 5 / 4
+        totals = np.hstack([np.bincount(way, psi - psi.mean()) for way in (FIRM, YEAR)])
+        variance = totals @ totals * 5 / 4
         assert abs(psi.sum()) / np.sqrt(variance) == pytest.approx(stats.t.ppf(0.95, 4))
 
 

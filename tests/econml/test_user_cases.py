@@ -91,7 +91,6 @@ def test_print_shows_a_miss_when_warnings_are_silenced():
     assert "NOT seed-stable" in str(est)
 
 
-@toys.DOUBTFUL
 def test_a_propensity_of_zero_in_an_early_pool_neither_ends_a_run_nor_passes_for_stable():
     df = frame(150)
 
@@ -103,6 +102,7 @@ def test_a_propensity_of_zero_in_an_early_pool_neither_ends_a_run_nor_passes_for
     reports = [report(seed) for seed in range(3)]
     assert all(each.converged for each in reports)
     assert np.ptp([each.estimate for each in reports]) < min(each.eps for each in reports) < 1
+    assert all("folds predict too noisily" in " ".join(each.notes) for each in reports)
 
 
 @toys.DOUBTFUL

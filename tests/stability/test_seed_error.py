@@ -24,7 +24,7 @@ def test_against_theorem_2(bags):
 
 
 @pytest.mark.parametrize("learner", [toys.Line(), toys.Noisy(random_state=7)], ids=repr)
-def test_against_the_spread_over_reruns(learner, bags_only):
+def test_against_the_spread_over_reruns(learner):
     """Also for a learner with a fixed seed of its own, which must not hide its noise."""
     runs = [toys.aipw(learner, eps=100, n_bags=48, random_state=seed) for seed in range(100)]
     three_errors = 3 / np.sqrt(2 * 99)
@@ -51,7 +51,7 @@ def test_a_step_at_the_limit_is_never_called_stable():
 
 
 @pytest.mark.filterwarnings("ignore::crossbag.StabilityWarning")
-def test_claims_about_a_weighted_median_survive_reruns(bags_only):
+def test_claims_about_a_weighted_median_survive_reruns():
     order = np.argsort(Y)
 
     def median(p):

@@ -10,7 +10,7 @@ from tests import toys
 from tests.toys import X, Y
 
 
-def test_the_promise_holds_over_reruns(bags_only):
+def test_the_promise_holds_over_reruns():
     def fit(seed):
         result = toys.regress(eps=0.025, delta=0.2, random_state=seed)
         assert result.stability.converged
@@ -47,7 +47,7 @@ def test_the_seed_error_against_a_known_variance():
     assert np.sqrt(128 * np.mean(np.square(reported))) == pytest.approx(1, abs=three_errors)
 
 
-def test_the_promise_against_a_known_variance(bags_only):
+def test_the_promise_against_a_known_variance():
     """Runs of V and W bags differ by N(0, 1 / V + 1 / W), so no rare event has to be counted."""
     eps = norm.isf(0.05 / 2) * np.sqrt(2 / 150)
     reports = [run.stability for run in with_known_noise(16, eps=eps, delta=0.05)]

@@ -61,13 +61,15 @@ class WithRobustSet(Single):
 
             (sum_i psi_i(theta))^2 <= t^2 * sum_g (sum_(i in g) psi_i(theta))^2
 
-        Two-way clusters have their small-sample correction, and Student's t.
+        Two-way clusters have their small-sample correction, and Student's t. That needs psi less
+        its mean on the right, or else the set would be unbounded whenever there are few clusters.
         """
         found = self._host.robust_confset(self, level)  # which checks the call
         if not (ways := _clusters(self)):
             return found
         rows = [np.ravel(self.psi_elements[name]) for name in ("psi_a", "psi_b")]
-        a, b = (np.hstack([np.bincount(way, each) for way in ways]) for each in rows)
+        centred = [each - each.mean() * bool(ways[1:]) for each in rows]
+        a, b = (np.hstack([np.bincount(way, each) for way in ways]) for each in centred)
         df, (total_a, total_b) = degrees_of_freedom(Inside(self).clusters), np.sum(rows, axis=1)
         bound = student.ppf((1 + level) / 2, df) ** 2 * (1 if df == math.inf else 1 + 1 / df)
         return where_not_positive(

@@ -41,6 +41,9 @@ _CLEARLY_SMALL = 1.5
 # In standard errors: a noise at which the report says that the figure tells little.
 _ROUGH = 0.5
 _TOO_ROUGH = "The effect of rho on the estimate was measured only to within {:.1f} standard errors."
+_NOT_MEASURED = "The effect of rho on the estimate was not measured: {}."
+# A standard error ten times the run's comes from propensities of 0, which more rounds would smooth.
+_WILD = math.log(10)
 # A comparison is not worth its cost unless folds have this much more of the rows.
 _MORE = 0.02
 
@@ -76,7 +79,7 @@ def compare_with_folds(run: Run, estimator: Estimator) -> Comparison:
         pass
     except Exception as error:
         cause = f"a fit on five folds failed, with {type(error).__name__}"
-    return found or Comparison(note=f"The effect of rho on the estimate was not measured: {cause}.")
+    return found or Comparison(note=_NOT_MEASURED.format(cause))
 
 
 def _ever_more_precise(run: Run, estimator: Estimator) -> Iterator[Comparison]:
@@ -121,6 +124,11 @@ def _ever_more_precise(run: Run, estimator: Estimator) -> Iterator[Comparison]:
         move = np.abs(value - own) / unit
         if not np.isfinite(move[:, usable]).all():
             raise FloatingPointError
+        if (value[1] - own[1] > _WILD)[usable].any():
+            yield Comparison(note=_NOT_MEASURED.format("a few rounds of folds predict too noisily"))
+            if n_rounds >= _ROUNDS_IF_SUSPECT:
+                return
+            continue
         quantile = -stdtrit(_PRIOR_DF + n_groups - 1, _LEVEL / 2 / usable.sum())
         is_large = usable & (move > _LARGE) & (move > _HARMLESS * _LARGE + quantile * noise)
         shift = Shift(estimator.names, own[0], value[0], unit[0], np.exp(value[1]))
