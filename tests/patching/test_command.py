@@ -121,7 +121,13 @@ def test_a_script_that_fails_shows_its_own_traceback(tmp_path):
         (["--rho", "2", "job.py"], "--rho: rho must lie strictly between 0 and 1"),
         (["--rho", "half", "job.py"], "--rho: give a number or 'folds'"),
         (["--seed", "-1", "job.py"], "--seed: random_state must be at least 0"),
-        (["--eps", "1", "job.py"], "unrecognized arguments: --eps"),
+        (["--max", "1", "job.py"], "unrecognized arguments: --max"),
+        (["--eps", "1", "--eps-se", "1", "job.py"], "give --eps or --eps-se, not both"),
+        (["--eps", "0", "job.py"], "--eps: eps must"),
+        (["--delta", "2", "job.py"], "--delta: delta must"),
+        (["--max-seconds", "-1", "job.py"], "--max-seconds: max_seconds must"),
+        (["--max-bags", "0", "job.py"], "--max-bags: max_bags must"),
+        (["job.ipynb"], "job.ipynb is a notebook"),
         (["--report", "no/fits.json", "job.py"], "its folder does not exist"),
         (["--report", "job.py", "job.py"], "it is the script"),
     ],
@@ -137,16 +143,24 @@ def test_a_bad_call_is_named_before_the_script_runs(
     assert message in capsys.readouterr().err
 
 
-def test_the_flags_for_targets_and_recalibration(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("flags", "settings"),
+    [
+        ("--recalibrate --targets effects", CrossBag(targets="effects", recalibrate=True)),
+        ("--eps 2 --delta 0.05", CrossBag(2, 0.05)),
+        ("--max-seconds 90 --max-bags 20", CrossBag(max_seconds=90, max_bags=20)),
+    ],
+)
+def test_the_flags_are_settings(flags, settings, tmp_path, monkeypatch):
     def stop(settings):
         raise SystemExit(settings)
 
     (script := tmp_path / "job.py").write_text("")
     monkeypatch.setattr(_command, "patch", stop)
-    monkeypatch.setattr(sys, "argv", ["", "--recalibrate", "--targets", "effects", str(script)])
+    monkeypatch.setattr(sys, "argv", ["", *flags.split(), str(script)])
     with pytest.raises(SystemExit) as caught:
         _command.main()
-    assert caught.value.code == CrossBag(targets="effects", recalibrate=True)
+    assert caught.value.code == settings
 
 
 def test_a_doubted_interval_is_in_the_summary_although_the_script_hides_warnings(tmp_path):

@@ -34,7 +34,11 @@ def _share(text: str) -> float | str:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m crossbag", description=__doc__, allow_abbrev=False)
     add = parser.add_argument
+    add("--eps", type=float, metavar="X", help="the tolerance, in the estimates' units")
     add("--eps-se", type=float, metavar="X", help="the tolerance, in standard errors (0.1)")
+    add("--delta", type=float, metavar="P", help="the chance of a move that large (0.01)")
+    add("--max-seconds", type=float, metavar="S", help="the time budget of each fit (none)")
+    add("--max-bags", type=int, metavar="N", help="the most bags of each fit (20000)")
     add("--targets", choices=_TARGETS, help="what must be stable; effects are EconML's CATEs")
     add("--rho", type=_share, metavar="X", help="the share of rows in a bag, or 'folds' (0.5)")
     add("--recalibrate", action="store_true", help="undo the learners' shrinkage")
@@ -53,7 +57,11 @@ def main() -> None:
         parser.error("name the script to run")
     script, report = Path(command[0]), args.report and args.report.resolve()
     given = {
+        "eps": args.eps,
         "eps_se": args.eps_se,
+        "delta": args.delta,
+        "max_seconds": args.max_seconds,
+        "max_bags": args.max_bags,
         "targets": args.targets,
         "rho": args.rho,
         "random_state": args.seed,
@@ -67,7 +75,11 @@ def main() -> None:
         except ValueError as error:
             flag = "seed" if name == "random_state" else name.replace("_", "-")
             parser.error(f"argument --{flag}: {error}")
+    if args.eps is not None and args.eps_se is not None:
+        parser.error("give --eps or --eps-se, not both")
     settings = CrossBag(**given)
+    if script.suffix == ".ipynb":
+        parser.error(f"{script} is a notebook. Call crossbag.patch() in its first cell instead")
     try:
         source = script.read_bytes()
     except OSError as error:
