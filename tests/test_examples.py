@@ -56,6 +56,20 @@ def test_aipw_against_the_papers_runs():
     assert result.estimate == pytest.approx(-0.0866, abs=0.015)
 
 
+def test_the_recipe_for_imputations_keeps_its_promise():
+    """On normal noise. Of 500 pairs at delta=0.05, over 40 miss once in 600."""
+    pooled = example("imputation")["pooled_over_imputations"]
+
+    def analyse(seed):
+        return np.random.default_rng(seed).normal(), 3.0
+
+    runs = np.array([pooled(analyse, eps_se=0.25, delta=0.05, seed=seed) for seed in range(1000)])
+    estimate, se, seed_se, _ = runs.T
+    assert (np.abs(estimate[::2] - estimate[1::2]) >= 0.25 * se[::2]).sum() <= 40
+    assert se.mean() == pytest.approx(np.sqrt(9 + 1), rel=0.01)  # Rubin's rules
+    assert np.sqrt(np.mean(seed_se**2)) == pytest.approx(estimate.std(), rel=0.15)
+
+
 def test_tmle_solves_its_score_and_covers_the_truth():
     names = example("tmle")
     result = names["result"]

@@ -11,7 +11,7 @@ import crossbag
 SOURCE = Path(crossbag.__file__).parent
 LAYERS = [
     {"doubleml", "econml"},
-    {"studies", "estimators"},
+    {"studies", "estimators", "handwritten"},
     {"engine"},
     {"checkpoints", "validity"},
     {"stability"},

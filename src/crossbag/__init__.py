@@ -6,8 +6,8 @@ seed would no longer move the estimate by more than a tolerance that you choose.
 
 Import an estimator from ``crossbag.doubleml`` or ``crossbag.econml`` instead of from its own
 library, and pass it ``resampling=CrossBag()``. ``StabilityReport`` describes what the fit reached.
-For an estimator of your own, use ``cross_bag``. To see how far any analysis depends on its seed,
-use ``seed_audit``.
+For code of your own, import ``cross_val_predict`` from here and add ``cross_bagged``, or use
+``cross_bag``. To see how far any analysis depends on its seed, use ``seed_audit``.
 
 References
 ----------
@@ -23,6 +23,8 @@ from crossbag._warnings import InferenceWarning, StabilityWarning
 from crossbag.engine._cross_bag import CrossBagResult, cross_bag
 from crossbag.estimators._subbagged import SubbaggedClassifier, SubbaggedRegressor
 from crossbag.estimators._super_learner import SuperLearnerClassifier, SuperLearnerRegressor
+from crossbag.handwritten._decorator import cross_bagged
+from crossbag.handwritten._predict import cross_val_predict
 from crossbag.learners._nuisance import Nuisance
 from crossbag.learners._seeds import _SeededFunction  # noqa: F401
 from crossbag.patching._patch import patch, unpatch
@@ -45,6 +47,8 @@ __all__ = [
     "bounds",
     "compare_methods",
     "cross_bag",
+    "cross_bagged",
+    "cross_val_predict",
     "datasets",
     "patch",
     "seed_audit",

@@ -38,6 +38,8 @@ class Scores(NamedTuple):
     interval: Callable[[float], Any] | None = None
     #: The result's ``StabilityReport``, if it has one.
     report: Any = None
+    #: For each target, the key of the dict that it came from, if any.
+    keys: Sequence[str] | None = None
 
     def flat(self) -> tuple[Floats, Floats]:
         """The estimates and their standard errors, which are NaN where there are none."""
@@ -58,7 +60,7 @@ class Scores(NamedTuple):
 
 def read(result: Any) -> Scores:
     """The estimates in ``result``, with whatever names, errors and report it has."""
-    if (scores := _of_a_library(result)) is not None:
+    if (scores := result if isinstance(result, Scores) else _of_a_library(result)) is not None:
         return scores
     if isinstance(result, Mapping) and result:
         return joined([(label(key), read(each)) for key, each in result.items()])
@@ -88,25 +90,78 @@ def with_errors(scores: Scores, errors: Any) -> Scores:
     return scores._replace(se=se, interval=None)
 
 
+def read_pair(result: Any) -> Scores:
+    """As ``read``, but a tuple of two is an estimate and its standard error."""
+    if not (isinstance(result, tuple) and len(result) == 2):
+        return read(result)
+    scores = read(result[0])
+    if result[1] is None:
+        return scores
+    scores = with_errors(scores, result[1])
+    estimate, se = np.ravel(scores.estimate), np.ravel(scores.se)
+    if np.isnan(se).all():
+        return scores._replace(se=None)
+    if se.shape != estimate.shape or (se < 0).any():
+        raise TargetError(
+            f"A pair is read as (estimate, standard error), but {se} cannot be that of {estimate}. "
+            "Return several estimates as a list."
+        )
+    return scores
+
+
+def with_limits(scores: Scores) -> Scores:
+    """The targets, and then their 95% limits as further targets, on the same scale."""
+    estimate, se = scores.flat()
+    if np.isnan(se).all():
+        raise TargetError("The target 'interval' needs an estimate with standard errors.")
+    return Scores(
+        np.append(estimate, scores.limits()),
+        np.append(se, np.full(2 * len(se), np.nan)),
+        np.tile(np.ravel(se if scores.scale is None else scores.scale), 3),
+        names=target_names(scores.names, 3 * len(se), True),
+    )
+
+
+def target_names(given: Sequence[str] | None, n_targets: int, with_limits: bool) -> tuple[str, ...]:
+    count = n_targets // 3 if with_limits else n_targets
+    if given is None:
+        given = ["estimate"] if count == 1 else [f"target {i}" for i in range(count)]
+    suffixes = ("", " (2.5 %)", " (97.5 %)") if with_limits else ("",)
+    return tuple(f"{name}{suffix}" for suffix in suffixes for name in given)
+
+
 def label(key: Any) -> str:
     return ", ".join(map(str, key)) if isinstance(key, tuple) else str(key)
 
 
 def joined(parts: Sequence[tuple[str, Scores]]) -> Scores:
-    """All the parts' targets, each named after its part. An empty key adds nothing to a name."""
+    """All the parts' targets, each named after its part. An empty key adds nothing to a name.
+
+    Targets that stand for many rows go last.
+    """
     names: list[str] = []
+    keys, is_rows = [], []
     for key, part in parts:
         own = part.names or [*map(str, range(np.size(part.estimate)))]
         names += (
             [f"{key}: {name}" if key else name for name in own] if own[1:] or not key else [key]
         )
-    estimate, se = np.hstack([part.flat() for _, part in parts])
+        n_sets = 0 if part.rows is None else part.rows.shape[1]
+        keys += [key] * len(own)
+        is_rows += [False] * (len(own) - n_sets) + [True] * n_sets
+    order = np.argsort(is_rows, kind="stable")
+    estimate, se = np.hstack([part.flat() for _, part in parts])[:, order]
+    scales = [np.ravel(part.flat()[1] if part.scale is None else part.scale) for _, part in parts]
+    rows = [part.rows for _, part in parts if part.rows is not None]
     return Scores(
         estimate,
         se if any(part.se is not None for _, part in parts) else None,
-        names=names,
-        interval=lambda level: np.hstack([part.limits(level) for _, part in parts]),
+        np.hstack(scales)[order] if any(part.scale is not None for _, part in parts) else None,
+        names=[names[i] for i in order],
+        rows=np.hstack(rows) if rows else None,
+        interval=lambda level: np.hstack([part.limits(level) for _, part in parts])[:, order],
         report=next((part.report for _, part in parts if part.report is not None), None),
+        keys=[keys[i] for i in order],
     )
 
 

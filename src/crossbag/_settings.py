@@ -4,7 +4,7 @@ import copy
 import os
 import pickle
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any, Literal, NoReturn
 
@@ -21,10 +21,32 @@ from crossbag._types import RandomStateLike
 
 
 class _Unstated(float):
-    """The default tolerance, which has to be told apart from the same number given by the user."""
+    """A default that has to be told apart from the same number given by the user."""
 
 
-DEFAULT_EPS_SE = _Unstated(0.1)
+DEFAULT_EPS_SE, _DEFAULT_RHO = _Unstated(0.1), _Unstated(0.5)
+
+
+class _FrozenDict(Mapping[Any, Any]):
+    """A read-only dict that can be hashed."""
+
+    def __init__(self, items: Mapping[Any, Any]) -> None:
+        self._items = dict(items)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._items[key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._items.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._items)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,25 +60,28 @@ class CrossBag:
 
     Parameters
     ----------
-    eps : float or sequence of float, optional
-        The tolerance in the estimate's units: one number, or one per target.
+    eps : float, sequence of float or dict, optional
+        The tolerance in the estimate's units: one number, or one per target. A dict gives it for
+        some targets, by their key in ``targets`` or their name, and the others keep ``eps_se``.
     delta : float, default 0.01
         The greatest acceptable probability of such a difference, jointly over all targets.
     eps_se : float, optional
-        The tolerance as a fraction of each target's standard error. It is 0.1 if ``eps`` is not
-        given, and cannot be combined with ``eps``.
-    targets : {"estimate", "interval", "effects"} or callable, default "estimate"
+        The tolerance as a fraction of each target's standard error. It is 0.1 unless given.
+        Beside it, ``eps`` can only be a dict.
+    targets : {"estimate", "interval", "effects"}, callable or dict, default "estimate"
         The quantities that must be stable. "interval" adds both 95% confidence limits to the
         estimate. In EconML, "effects" adds the CATEs at the training rows: the root mean square of
         their differences stays below ``eps``, and single rows are not promised. A callable takes
         the fitted estimator, is called many times, and must not be random. If it returns the host's
         own result, as ``lambda model: model.gate(groups)`` does, that gives the names and standard
-        errors. If it returns an array, a Series or a dict of numbers, it needs ``eps``.
+        errors. If it returns an array, a Series or a dict of numbers, it needs ``eps``. A dict
+        holds several of these choices under your own keys, and one fit covers them all.
     rho : float or "folds", default 0.5
         The share of the rows, or of the clusters, in a bag. "folds" is the share that the
         estimator's own K folds train on, (K - 1) / K, or 0.8 where it has none. A larger share
         gives the learners more data, and needs more bags. Below 0.8, a run with a tolerance also
-        fits some rounds of five folds, and warns if they move the estimate.
+        fits some rounds of five folds, and warns if they move the estimate. In
+        ``cross_val_predict`` and ``cross_bagged``, the default is the share of their ``cv``.
     min_bags : int, default 32
         The smallest number of bags, unless ``max_bags`` is below this default. Every row is also
         left out at least 5 times.
@@ -149,12 +174,12 @@ class CrossBag:
 
     __module__ = "crossbag"
 
-    eps: float | Sequence[float] | None = None
+    eps: float | Sequence[float] | Mapping[Any, Any] | None = None
     delta: float = 0.01
     _: KW_ONLY
     eps_se: float | None = None
-    targets: str | Callable[[Any], Any] = "estimate"
-    rho: float | Literal["folds"] = 0.5
+    targets: str | Callable[[Any], Any] | Mapping[Any, Any] = "estimate"
+    rho: float | Literal["folds"] = _DEFAULT_RHO
     min_bags: int = 32
     max_bags: int = 20_000
     n_bags: int | None = None
@@ -171,6 +196,7 @@ class CrossBag:
 
     def __post_init__(self) -> None:
         checked = self._checked_tolerance() | {
+            "targets": _checked_targets(self.targets),
             "delta": check_fraction("delta", self.delta),
             "rho": _checked_rho(self.rho),
             "min_bags": check_count("min_bags", self.min_bags, 2),
@@ -195,27 +221,17 @@ class CrossBag:
             object.__setattr__(self, name, value)
 
     def _checked_tolerance(self) -> dict[str, Any]:
-        named = isinstance(self.targets, str) and self.targets in (
-            "estimate",
-            "interval",
-            "effects",
-        )
-        if not named and not callable(self.targets):
-            raise ValueError(
-                "targets must be 'estimate', 'interval', 'effects' or a callable, got "
-                f"{self.targets!r}."
-            )
-        if self.eps is None:
+        eps = self.eps
+        if eps is None or (isinstance(eps, Mapping) and eps):
             eps_se = DEFAULT_EPS_SE if self.eps_se is None else self.eps_se
             is_default = isinstance(eps_se, _Unstated)
-            return {"eps_se": eps_se if is_default else check_positive("eps_se", eps_se)}
+            return {
+                "eps": eps and _FrozenDict({key: _checked_eps(each) for key, each in eps.items()}),
+                "eps_se": eps_se if is_default else check_positive("eps_se", eps_se),
+            }
         if not isinstance(self.eps_se, _Unstated | None):
-            raise ValueError(f"Give eps or eps_se, not both: eps={self.eps}, eps_se={self.eps_se}.")
-        values = np.asarray(self.eps, dtype=object)
-        if not values.size:
-            raise ValueError(f"eps must hold at least one number, got {self.eps!r}.")
-        eps = tuple(check_positive("eps", value) for value in values.ravel())
-        return {"eps": eps if values.ndim else eps[0], "eps_se": None}
+            raise ValueError(f"Give eps or eps_se, not both: eps={eps}, eps_se={self.eps_se}.")
+        return {"eps": _checked_eps(eps), "eps_se": None}
 
     def _as_given(self) -> dict[str, Any]:
         """The settings, without a default tolerance that does not apply."""
@@ -233,7 +249,8 @@ class CrossBag:
         shown = [
             f"{item.name}={_shown(given[item.name])}"
             for item in fields(self)
-            if item.name == "delta" or given[item.name] != item.default
+            if item.name == "delta"
+            or (states_rho(self) if item.name == "rho" else given[item.name] != item.default)
         ]
         return f"CrossBag({', '.join(shown)})"
 
@@ -244,26 +261,47 @@ class CrossBag:
         state = dict(vars(self))
         if isinstance(self.eps_se, _Unstated):
             state["eps_se"] = None
+        state |= {k: dict(v) for k, v in state.items() if isinstance(v, _FrozenDict)}
+        if self.rho == _DEFAULT_RHO:
+            state |= {"rho": 0.5} | ({"rho_is_stated": True} if states_rho(self) else {})
         try:
-            pickle.dumps(self.targets)
+            pickle.dumps(state["targets"])
         except (pickle.PicklingError, AttributeError, TypeError):
             # A lambda must not keep the fitted model from being saved.
-            state["targets"] = (sys.version_info[:2], _pickle_by_value(self.targets))
+            state["targets"] = (sys.version_info[:2], _pickle_by_value(state["targets"]))
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if self.eps is None and self.eps_se is None:
+        if isinstance(self.eps, dict | None) and self.eps_se is None:
             vars(self)["eps_se"] = DEFAULT_EPS_SE
+        if not vars(self).pop("rho_is_stated", False) and self.rho == _DEFAULT_RHO:
+            vars(self)["rho"] = _DEFAULT_RHO
         if isinstance(state["targets"], tuple):
             python, code = state["targets"]
             usable = code is not None and python == sys.version_info[:2]
             vars(self)["targets"] = pickle.loads(code) if usable else _lost_targets
+        vars(self).update({k: _FrozenDict(v) for k, v in vars(self).items() if type(v) is dict})
 
 
 def has_tolerance(settings: CrossBag) -> bool:
     """False if ``n_bags`` is fixed and no tolerance is given, so that none can be missed."""
-    return settings.n_bags is None or not isinstance(settings.eps_se, _Unstated)
+    is_stated = settings.eps is not None or not isinstance(settings.eps_se, _Unstated)
+    return settings.n_bags is None or is_stated
+
+
+def states_rho(settings: CrossBag) -> bool:
+    return not isinstance(settings.rho, _Unstated)
+
+
+def has_own_targets(settings: CrossBag) -> bool:
+    """Whether ``targets`` is a callable or a dict, whose names only their evaluation shows."""
+    return not isinstance(settings.targets, str)
+
+
+def asks_for_effects(settings: CrossBag) -> bool:
+    targets = settings.targets
+    return "effects" in (targets.values() if isinstance(targets, Mapping) else [targets])
 
 
 def on_folds(settings: CrossBag, n_folds: int) -> CrossBag:
@@ -273,7 +311,7 @@ def on_folds(settings: CrossBag, n_folds: int) -> CrossBag:
 
 def share_in_bag(settings: CrossBag) -> float:
     """``rho`` as a number. An estimator with K folds has resolved "folds", and others get five."""
-    return 0.8 if isinstance(settings.rho, str) else settings.rho
+    return 0.8 if isinstance(settings.rho, str) else float(settings.rho)
 
 
 def thins_forests(settings: CrossBag) -> bool:
@@ -281,10 +319,31 @@ def thins_forests(settings: CrossBag) -> bool:
     return settings.forest_path and settings.fast_paths
 
 
+def _checked_targets(targets: Any) -> Any:
+    is_dict = isinstance(targets, Mapping) and len(targets) > 0
+    for each in targets.values() if is_dict else [targets]:
+        if not callable(each) and not (
+            isinstance(each, str) and each in ("estimate", "interval", "effects")
+        ):
+            raise ValueError(
+                "targets must be 'estimate', 'interval', 'effects' or a callable, or a dict of "
+                f"those, got {each!r}."
+            )
+    return _FrozenDict(targets) if is_dict else targets
+
+
+def _checked_eps(given: Any) -> float | tuple[float, ...]:
+    values = np.asarray(given, dtype=object)
+    if not values.size or (isinstance(given, Mapping) and not given):
+        raise ValueError(f"eps must hold at least one number, got {given!r}.")
+    eps = tuple(check_positive("eps", value) for value in values.ravel())
+    return eps if values.ndim else eps[0]
+
+
 def _checked_rho(rho: Any) -> Any:
     if isinstance(rho, str) and rho != "folds":
         raise TypeError(f"rho must be a number or 'folds', got {rho!r}.")
-    return rho if isinstance(rho, str) else check_fraction("rho", rho)
+    return rho if isinstance(rho, str | _Unstated) else check_fraction("rho", rho)
 
 
 def _checked_strata(strata: Any) -> Any:

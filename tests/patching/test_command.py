@@ -177,3 +177,29 @@ def test_a_doubted_interval_is_in_the_summary_although_the_script_hides_warnings
     assert done.stderr.count("the interval is in doubt. Use CrossBag(recalibrate=True") == 1
     fits = json.loads((tmp_path / "r.json").read_text())["fits"]
     assert [len(fit["doubts"]) for fit in fits] == [1, 0]
+
+
+BY_HAND = """\
+import doubleml, crossbag
+from sklearn.model_selection import cross_val_predict
+from tests.toys import D, Line, X, Y
+for _ in range(2):
+    cross_val_predict(Line(), X, Y)
+@crossbag.cross_bagged
+def error():
+    return (Y - crossbag.cross_val_predict(Line(), X, Y)).std(), 1.0
+error()
+for rows, penalty in (120, 1), (100, 2):
+    data = doubleml.DoubleMLData.from_arrays(X[:rows], Y[:rows], D[:rows])
+    doubleml.DoubleMLPLR(data, Line(penalty), Line()).fit()
+"""
+
+
+def test_hand_written_code_and_the_fits_of_a_loop_are_told_apart(tmp_path):
+    (tmp_path / "job.py").write_text(BY_HAND)
+    lines = command(tmp_path, "--seed", "3", "--eps-se", "1", "job.py").stderr.splitlines()
+    assert lines[0].endswith("cross_val_predict at job.py:5: left on folds")
+    assert lines[1].startswith("crossbag: error at job.py:9: estimate 1.")
+    assert "job.py:12, fit 1 of 2 (n_rows 120; ml_l Line())" in lines[2]
+    assert "job.py:12, fit 2 of 2 (n_rows 100; ml_l Line(penalty=2)): estimate" in lines[3]
+    assert "from crossbag import cross_val_predict" in lines[4]

@@ -50,12 +50,13 @@ class Layout:
         fits = [fit for step in steps for fit in step.parts if fit.name in step.shapes]
         #: The outputs that are probabilities.
         self.probabilities = [fit.name for fit in fits if fit.classes is not None]
+        self.probabilities += [name for step in steps for name in step.probabilities]
         #: For each regression that is pooled as it is: the range of its target.
         self.ranges = {
             fit.name: float(np.ptp(fit.y[fit.training_rows].astype(np.float64)))
             for fit in fits
             if fit.classes is None and fit.has_own_target and len(fit.training_rows)
-        }
+        } | {name: width for step in steps for name, width in step.ranges.items()}
 
     def unpack(self, flat: Floats) -> Predictions:
         return {name: flat[span].reshape(shape) for name, (span, shape) in self.blocks.items()}

@@ -7,7 +7,7 @@ from dataclasses import fields
 from functools import partial
 from typing import Any
 
-from crossbag._settings import CrossBag
+from crossbag._settings import CrossBag, has_own_targets
 from crossbag._types import Floats
 from crossbag.bags._job import Job
 from crossbag.bags._pool import Pool
@@ -83,7 +83,7 @@ class Checkpoint(ExitStack):
         record.corrections += corrections_since(saved, self._job, record)
         # A callable's code may be the same while its meaning has changed. With a final forest that
         # cannot be detected by evaluating it again, so its saved measurements are dropped.
-        is_stale = callable(self._settings.targets) and self._stage.is_chaotic
+        is_stale = has_own_targets(self._settings) and self._stage.is_chaotic
         if saved["rule"] == self._fields["rule"] and not is_stale:
             record.goal, record.last_checked = saved["goal"], saved.get("last_checked")
             record.checks = [_noise(saved, f"check{i}_") for i in range(saved["n_checks"])]

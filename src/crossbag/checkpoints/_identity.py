@@ -8,7 +8,7 @@ import functools
 import hashlib
 import re
 import types
-from collections.abc import Iterator, Sequence, Set
+from collections.abc import Iterator, Mapping, Sequence, Set
 from numbers import Real
 from typing import Any
 
@@ -128,6 +128,7 @@ def identity(
     """A digest each of the data, the learners and the model's settings."""
     fits = [fit for step in steps for fit in step.parts]
     data = [(fit.X, fit.y, fit.mask, fit.predict_on, fit.weights, fit.rows) for fit in fits]
+    data = [*data, *(fit.params for fit in fits if fit.params)]  # type: ignore[list-item]
     parts = {
         "data": [sampler.cell, sampler.unit, sampler.crossed, data],
         "learners": [(fit.learner.template, fit.classes) for fit in fits],
@@ -138,9 +139,13 @@ def identity(
 
 def rule_digest(settings: CrossBag, stage: FinalStage) -> str:
     """A digest of what decides when a run stops. Of a callable, only its own code counts."""
-    targets = settings.targets
-    named = getattr(targets, "__code__", type(targets).__name__) if callable(targets) else targets
-    tolerance = [settings.eps, settings.eps_se, settings.delta, named]
+
+    def named(item: Any) -> Any:
+        if isinstance(item, Mapping):
+            return [(str(key), named(each)) for key, each in item.items()]
+        return getattr(item, "__code__", type(item).__name__) if callable(item) else item
+
+    tolerance = [named(settings.eps), settings.eps_se, settings.delta, named(settings.targets)]
     tolerance += ["recalibrate"] * settings.recalibrate
     limits = [settings.min_bags, settings.max_bags, settings.n_bags]
     return digest([*tolerance, *limits, *([stage.settings] if stage.is_chaotic else [])])

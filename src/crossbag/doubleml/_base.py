@@ -12,12 +12,13 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
-from crossbag._settings import CrossBag, on_folds
+from crossbag._settings import CrossBag, asks_for_effects, has_own_targets, on_folds
 from crossbag._warnings import warn
-from crossbag.doubleml._fit import FitPlan, fit_on_bags
+from crossbag.doubleml._fit import JOINT_BANDS, FitPlan, fit_on_bags
 from crossbag.doubleml._help import HELP
 from crossbag.doubleml._host import Inside
 from crossbag.doubleml._repetitions import one_repetition
+from crossbag.engine._provenance import described_model
 from crossbag.learners._global_state import isolated
 from crossbag.patching._drop_in import DropIn, NoFolds, Refusal, warn_left_on_folds, warn_unused
 from crossbag.reporting._report import StabilityReport
@@ -54,7 +55,7 @@ class WithReport(DropIn):
         return (self._given or self._unpatched or {}).get(name, self._default(name))
 
     def _note_folds(self, resampling: CrossBag, arguments: dict[str, Any]) -> None:
-        if resampling.targets == "effects":
+        if asks_for_effects(resampling):
             raise ValueError(
                 "targets='effects' is for EconML's CATEs. In DoubleML, give a callable that "
                 "returns what you will report, such as targets=lambda model: model.gate(groups), "
@@ -80,6 +81,14 @@ class WithReport(DropIn):
     def _rows_of_folds(self) -> str:
         """The setting that gives a bag the rows of five folds."""
         return 'rho="folds"' if self._as_given("n_folds") == 5 else "rho=0.8"
+
+    def _described(self) -> dict[str, Any]:
+        """For the report's record."""
+        data = Inside(self).data
+        columns = {"outcome": "y_col", "treatments": "d_cols", "covariates": "x_cols"}
+        columns |= {"instruments": "z_cols", "clusters": "cluster_cols"}
+        found = {key: getattr(data, name, None) for key, name in columns.items()}
+        return described_model(self, found, ("n_folds", "n_rep"))
 
     def _describe_bags(self) -> str:
         described = f"Cross-bagging: {self._resampling!r}"
@@ -174,13 +183,20 @@ class CrossBagged(WithReport):
         finally:
             self._resampling = settings
 
+    def bootstrap(self, method: str = "normal", n_rep_boot: int = 500) -> Any:
+        """As in DoubleML. Its draws are outside the promise, and the report then says so."""
+        result, report = self._host.bootstrap(self, method, n_rep_boot), self._stability
+        if report is not None and JOINT_BANDS not in report.notes:
+            self._stability = replace(report, notes=(*report.notes, JOINT_BANDS))
+        return result
+
     def sensitivity_benchmark(self, benchmarking_set: Any, fit_args: Any = None) -> Any:
         """As in DoubleML. The short model's coefficient is cross-bagged from the same seed."""
         model, settings = self, self._resampling
         if settings is not None and self._stability is not None:
             model = copy.copy(self)
             # The checkpoint belongs to the long model, and so do a callable and its units.
-            own: Any = {"targets": "estimate", "eps": None} if callable(settings.targets) else {}
+            own: Any = {"targets": "estimate", "eps": None} if has_own_targets(settings) else {}
             model._resampling = replace(
                 settings, checkpoint=None, random_state=self._stability.seed, **own
             )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from crossbag._results import Scores
-from crossbag._settings import CrossBag, share_in_bag
+from crossbag._settings import CrossBag, has_own_targets, share_in_bag
 from crossbag._types import Array, Floats, Indices, Output, Predictions
 from crossbag.bags._sampler import BagSampler, labelled_strata
 from crossbag.doubleml._base import WithReport
@@ -132,19 +132,18 @@ class Discontinuity(WithReport):
 
         def statistic(pooled: Predictions, seed: int) -> Scores:
             model = fitted(pooled)
-            return (
-                call_target(targets, model) if callable(targets) else Scores(model.coef, model.se)
-            )
+            usual = Scores(model.coef, model.se, names=_NAMES)
+            return usual if names else call_target(targets, model, lambda _: usual)
 
         n_rows = len(inside.score)
         strata = {"Treatment": inside.data.d} | labelled_strata(settings, n_rows, inside.data.data)
         sampler = BagSampler(n_rows, share_in_bag(settings), strata)
-        names = None if callable(targets) else _NAMES
+        names = None if has_own_targets(settings) else _NAMES
         problem = Problem(
             [chain],
             sampler,
             Statistic(statistic, names, _SPLITS),
-            Host("doubleml", rows_of_folds=self._rows_of_folds()),
+            Host("doubleml", rows_of_folds=self._rows_of_folds(), model=self._described()),
         )
         finished = solve(problem, settings)
         vars(self).update(vars(fitted(finished.predictions)), _stability=finished.report)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from crossbag._results import Scores
-from crossbag._settings import CrossBag, share_in_bag
+from crossbag._settings import CrossBag, has_own_targets, share_in_bag
 from crossbag._types import Floats, Predictions
 from crossbag.bags._sampler import BagSampler, TwoWaySampler, labelled_strata
 from crossbag.doubleml._few_clusters import degrees_of_freedom
@@ -30,7 +30,18 @@ from crossbag.validity._doubt import Doubt
 KEPT_BAGS = 5
 #: A callable target needs a whole host fit per half sample, so it gets fewer splits.
 _SPLITS_FOR_A_CALLABLE = 63
-_TUNED = "Parameters that were set or tuned are taken as given: DoubleML tunes on its own folds."
+_TUNED = (
+    "Parameters that were set or tuned are taken as given: DoubleML tunes on its own folds, and "
+    "another seed may choose other values."
+)
+JOINT_BANDS = (
+    "Joint confidence bands come from a bootstrap, whose own draws are outside the promise. Raise "
+    "n_rep_boot to steady them."
+)
+_EXTERNAL = (
+    "The external predictions of {} are taken as given: any seed that made them is outside the "
+    "promise."
+)
 _TWO_WAY = (
     "With two-way clusters, the standard errors are corrected for the smaller number of clusters, "
     "and intervals and p-values use Student's t on {df:.0f} degrees of freedom."
@@ -67,8 +78,10 @@ def fit_on_bags(
     stores = {name: value for name, value in arguments.items() if name.startswith("store_")}
     fitted = _fitted_copy(model, plan, finished.predictions, finished.fitted_models(keep), stores)
     # 3. Stability was measured on the recipes' scores, so they must agree with the host's.
-    if not callable(settings.targets):
+    if not has_own_targets(settings):
         _check_host_agrees(fitted.model, finished.report)
+    elif np.isfinite((report := finished.report).standard_error).sum() > 1:
+        finished = replace(finished, report=replace(report, notes=(*report.notes, JOINT_BANDS)))
     return fitted, finished
 
 
@@ -80,7 +93,7 @@ def _problem(model: Any, plan: FitPlan, settings: CrossBag) -> Problem:
     both directions if there are two. Then the variance is multiplied by H / (H - 1), where H is the
     smaller number of clusters.
     """
-    recipes, targets = plan.flat, settings.targets
+    recipes, targets, is_own = plan.flat, settings.targets, has_own_targets(settings)
     first = recipes[0]
     ways = [np.unique(labels, return_inverse=True)[1] for labels in first.clusters.T]
 
@@ -94,8 +107,11 @@ def _problem(model: Any, plan: FitPlan, settings: CrossBag) -> Problem:
         return Scores(estimates, [np.sqrt(total @ total * (1 + 1 / df)) for total in totals], df=df)
 
     def statistic(pooled: Predictions, seed: int) -> Scores:
-        if callable(targets):
-            return call_target(targets, _fitted_copy(model, plan, pooled, None, {}).model)
+        if is_own:
+            fitted = _fitted_copy(model, plan, pooled, None, {}).model
+            return call_target(
+                targets, fitted, lambda _: coefficients(pooled)._replace(names=plan.names)
+            )
         return coefficients(pooled)
 
     def doubts(pooled: Predictions) -> Iterable[Doubt]:
@@ -110,19 +126,20 @@ def _problem(model: Any, plan: FitPlan, settings: CrossBag) -> Problem:
         sampler = BagSampler(first.n_rows, share_in_bag(settings), strata, first.groups())
     is_tuned = any(any(recipe.inside.set_parameters()) for recipe in recipes)
     n_splits = min(recipe.n_splits for recipe in recipes)
-    if callable(targets):
+    if is_own:
         n_splits = min(n_splits, _SPLITS_FOR_A_CALLABLE)
-    names, jumps = (
-        None if callable(targets) else plan.names,
-        (first.jump_cause, first.has_fixed_steps),
-    )
+    names, jumps = None if is_own else plan.names, (first.jump_cause, first.has_fixed_steps)
+    notes = [_TUNED] * is_tuned + [_TWO_WAY.format(df=df)] * (len(ways) > 1)
+    if external := sorted({name for recipe in recipes for name in recipe.external}):
+        notes.append(_EXTERNAL.format(" and ".join(external)))
     host = Host(
         "doubleml",
-        notes=[_TUNED] * is_tuned + [_TWO_WAY.format(df=df)] * (len(ways) > 1),
-        averages=Statistic(coefficients, plan.names) if callable(targets) else None,
+        notes=notes,
+        averages=Statistic(coefficients, plan.names) if is_own else None,
         doubts=doubts,
         left_alone={name: why for each in recipes for name, why in each.left_alone().items()},
         rows_of_folds=model._rows_of_folds(),
+        model=model._described(),
     )
     psi = Statistic(statistic, names, n_splits, FinalStage(), *jumps)
     return Problem(_distinct_steps(recipes), sampler, psi, host)

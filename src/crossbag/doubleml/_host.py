@@ -213,6 +213,16 @@ class Inside:
         learner = self.model._learner[name]
         return learner if params is None else clone(learner).set_params(**params[0])
 
+    @contextmanager
+    def with_learners(self, changed: Callable[[Any], Any]) -> Iterator[None]:
+        """In this block, the model has ``changed(learner)`` in the place of each learner."""
+        learners = self.model._learner
+        self.model._learner = {name: changed(each) for name, each in learners.items()}
+        try:
+            yield
+        finally:
+            self.model._learner = learners
+
     def method(self, learner: str) -> str:
         return str(self.model._predict_method[learner])
 

@@ -1,18 +1,26 @@
 """DoubleML models with nuisances of their own."""
 
+import copy
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
+from crossbag._checks import MAX_SEED, draw_seed
 from crossbag.doubleml._base import WithFolds
 from crossbag.doubleml._few_clusters import with_students_t
 from crossbag.doubleml._fit import FitPlan
 from crossbag.doubleml._host import TRAINING_METHOD, FoldsPerCluster, Inside
 from crossbag.doubleml._recipe import Recipe
+from crossbag.learners._global_state import isolated
+from crossbag.learners._seeds import reseeded
 from crossbag.patching._drop_in import Refusal
 
 
 class Single(WithFolds, FoldsPerCluster):
     _recipe: type[Recipe]
+    _routed_methods = ("fit", "tune_ml_models")
 
     def _fit_plan(self, arguments: dict[str, Any]) -> FitPlan:
         return FitPlan([self._recipes(arguments)], list(Inside(self).data.d_cols))
@@ -77,9 +85,31 @@ class Single(WithFolds, FoldsPerCluster):
         return self._host.set_ml_nuisance_params(self, learner, treat_var, params)
 
     def tune(self, param_grids: Any, tune_on_folds: bool = False, *args: Any, **kwargs: Any) -> Any:
-        """As in DoubleML. The promise of stability takes the tuned values as given."""
+        """As in DoubleML, from the seed in ``resampling``. The result is taken as given."""
         if self._resampling is not None and tune_on_folds:
             self._return_to_folds(
                 ValueError("tune_on_folds=True needs folds, and a cross-bagged model has none.")
             )
-        return self._host.tune(self, param_grids, tune_on_folds, *args, **kwargs)
+        with self._tuning_from_the_seed():
+            return self._host.tune(self, param_grids, tune_on_folds, *args, **kwargs)
+
+    def _tune_ml_models(self, arguments: dict[str, Any]) -> Any:
+        with self._tuning_from_the_seed() as seed:
+            given = arguments.get("optuna_settings") or {}
+            if seed is not None and isinstance(given, dict):
+                from optuna.samplers import TPESampler
+
+                # A sampler of the user's, wherever it is given, comes before this one.
+                study = {"sampler": TPESampler(seed=seed), **given.get("study_kwargs", {})}
+                arguments = arguments | {"optuna_settings": given | {"study_kwargs": study}}
+            return self._host.tune_ml_models(self, **arguments)
+
+    @contextmanager
+    def _tuning_from_the_seed(self) -> Iterator[int | None]:
+        """Seed the folds, and the learners too, since a worker has its own global generator."""
+        if self._resampling is None or self._resampling.random_state is None:
+            yield None
+            return
+        seed = draw_seed(copy.deepcopy(self._resampling.random_state)) % MAX_SEED
+        with isolated(seed, silent=False), Inside(self).with_learners(partial(reseeded, seed=seed)):
+            yield seed

@@ -18,7 +18,7 @@ from joblib import effective_n_jobs
 
 from crossbag._checks import draw_seed
 from crossbag._results import Scores
-from crossbag._settings import CrossBag
+from crossbag._settings import CrossBag, has_own_targets
 from crossbag._warnings import Notice, cause_of, warn
 from crossbag.checkpoints._checkpoint import saved_seeding
 from crossbag.econml._base import WithReport
@@ -69,7 +69,7 @@ class _ForestOfACategory(CausalForestDML):
 
 
 def _estimator(cls: Any, settings: CrossBag, *, cv: Any, mc_iters: Any, **arguments: Any) -> Any:
-    is_named = not callable(settings.targets)
+    is_named = not has_own_targets(settings)
     if cls is CausalForestDML and arguments["discrete_treatment"] and is_named:
         cls = _ForestOfACategory
     return cls(**arguments, resampling=settings)

@@ -23,7 +23,7 @@ from crossbag.econml._help import AVERAGE_EFFECT, HELP
 from crossbag.econml._host import Inside
 from crossbag.econml._inputs import order_by_content
 from crossbag.econml._kept_forests import size_for_refit, style_for_refit
-from crossbag.econml._targets import CallableTargets, Targets
+from crossbag.econml._targets import Targets, chosen_targets
 from crossbag.learners._global_state import isolated
 from crossbag.learners._seeds import reseeded
 from crossbag.patching._drop_in import DropIn, Refusal, warn_left_on_folds, warn_unused
@@ -145,11 +145,13 @@ class CrossBagged(WithReport):
         if self.use_ray:
             raise Refusal(_USE_RAY)
         _check_inference(arguments.get("inference", "auto"), settings)
-        chosen = settings.targets
-        targets = CallableTargets(chosen) if callable(chosen) else Targets(chosen == "interval")
-        if chosen == "effects" and arguments.get("X") is not None:  # otherwise they are all alike
-            targets = Effects()
-        result = fit_on_bags(self, settings, arguments, targets)
+
+        def usual(word: str) -> Targets:
+            # Without X, the effects are all alike.
+            has_effects = word == "effects" and arguments.get("X") is not None
+            return Effects() if has_effects else Targets(word == "interval")
+
+        result = fit_on_bags(self, settings, arguments, chosen_targets(settings.targets, usual))
         # Only now is the estimator touched, so a failed or interrupted fit leaves it as it was.
         Inside(self).adopt(result.fitted)
         self.stability_, self._final_plan = result.finished.report, result.plan

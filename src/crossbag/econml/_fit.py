@@ -44,6 +44,7 @@ from crossbag.engine._finished import Finished
 from crossbag.engine._launch import Launch, launch
 from crossbag.engine._loop import solve
 from crossbag.engine._problem import Host, Problem
+from crossbag.engine._provenance import described_model, names_in
 from crossbag.learners._global_state import isolated, repeated_after_imports
 from crossbag.learners._seeds import reseeded
 from crossbag.reporting._report import StabilityReport
@@ -107,6 +108,7 @@ def fit_on_bags(
         averages=average_effects(first, final),
         averages_are_targets=type(targets) in (Targets, Effects),
         doubts=partial(weak_instruments, first, final),
+        model=_described(est, arguments),
     )
     chooses = has_a_choice(final.selection.stages)
     problem = Problem(first.steps, sampler, statistic, host, first.blends, chooses)
@@ -131,6 +133,14 @@ def fit_on_bags(
     finished = replace(finished, report=replace(report, notes=notes), warnings=given)
     plan = begun.final_seed, getattr(stage, "size", 0), size
     return Result(working, finished, first, final, plan)
+
+
+def _described(est: Any, arguments: dict[str, Any]) -> dict[str, Any]:
+    """For the report's record: the estimator, and the names of its data where it has any."""
+    names = {"outcome": "Y", "treatments": "T", "covariates": "X", "controls": "W"}
+    found = {key: names_in(arguments.get(name)) for key, name in names.items()}
+    found |= {"instruments": names_in(arguments.get("Z")), "inference": arguments.get("inference")}
+    return described_model(est, found, ("cv", "mc_iters", "mc_agg", *learners_of(est)))
 
 
 @repeated_after_imports

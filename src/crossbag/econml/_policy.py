@@ -3,6 +3,7 @@
 import copy
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from crossbag.econml._base import WithReport
 from crossbag.econml._final_stage import Draw
 from crossbag.econml._fit import Result, fit_on_bags
 from crossbag.econml._host import Inside, Nuisances, policy_learner
-from crossbag.econml._targets import CallableTargets, Targets, regression
+from crossbag.econml._targets import Targets, chosen_targets, regression
 from crossbag.learners._global_state import isolated
 
 #: The number of refits of the policy that estimate how many recommendations another seed changes.
@@ -65,10 +66,11 @@ class Policy(WithReport):
     drlearner_: Any
 
     def _fit_on_bags(self, settings: CrossBag, arguments: dict[str, Any]) -> None:
-        chosen = settings.targets
-        targets: Targets = PolicyValue(self, chosen == "interval")
-        if callable(chosen):
-            targets = CallableTargets(lambda learner: chosen(_with_learner(self, learner)))
+        targets = chosen_targets(
+            settings.targets,
+            lambda word: PolicyValue(self, word == "interval"),
+            partial(_with_learner, self),
+        )
         learner = policy_learner(Inside(self).working_copy().est)
         result = fit_on_bags(learner, settings, arguments, targets)
         Inside(learner).adopt(result.fitted)

@@ -14,7 +14,7 @@ from crossbag._types import Floats
 from crossbag.econml._base import WithReport
 from crossbag.econml._fit import fit_on_bags
 from crossbag.econml._host import Inside, Nuisances
-from crossbag.econml._targets import CallableTargets, Targets, regression
+from crossbag.econml._targets import Targets, chosen_targets, regression
 
 _SHARED = ("model_y", "model_t", "discrete_treatment", "discrete_outcome", "categories")
 #: Each indicator is one more target, so a text column gets at most this many.
@@ -80,11 +80,11 @@ class Scorer(WithReport):
         n_features, covariates = X.shape[1], np.hstack([X] if W is None else [X, W])
         given = {name: arguments.get(name) for name in ("T", "sample_weight", "groups")}
         given |= {"Y": arguments["y"], "W": covariates, "cache_values": True}
-        targets: Targets = LinearEffect(X, chosen == "interval")
-        if callable(chosen):
-            targets = CallableTargets(
-                lambda learner: chosen(self._with_learner(learner, n_features))
-            )
+        targets = chosen_targets(
+            chosen,
+            lambda word: LinearEffect(X, word == "interval"),
+            lambda learner: self._with_learner(learner, n_features),
+        )
         learner = LinearDML(**{name: getattr(self, name) for name in _SHARED})
         result = fit_on_bags(learner, settings, given, targets)
         Inside(learner).adopt(result.fitted)

@@ -1,7 +1,7 @@
 """The targets of an EconML fit: the quantities whose seed stability is promised."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -63,21 +63,37 @@ class Targets:
 
 
 class CallableTargets(Targets):
-    """The values of the user's callable in ``CrossBag(targets=...)``."""
+    """The values of a callable or a dict in ``CrossBag(targets=...)``. See ``chosen_targets``."""
 
     is_average = False
 
-    def __init__(self, function: Callable[[Any], Any]) -> None:
+    def __init__(
+        self, chosen: Any, usual: Callable[[str], Targets], shown: Callable[[Any], Any]
+    ) -> None:
         super().__init__()
-        self.function = function
+        self._chosen, self._shown = chosen, shown
+        words = chosen.values() if isinstance(chosen, Mapping) else ()
+        self._usual = {word: usual(word) for word in words if isinstance(word, str)}
+        self._names: dict[str, Any] = {}
 
     def names(self, inside: Inside, data: dict[str, Any]) -> None:
-        return None
+        self._names = {word: each.names(inside, data) for word, each in self._usual.items()}
 
     def scores(
         self, inside: Inside, data: dict[str, Any], nuisances: Nuisances, with_scale: bool = True
     ) -> Scores:
-        return call_target(self.function, inside.est)
+        def usual(word: str) -> Scores:
+            scores = self._usual[word].scores(inside, data, nuisances)
+            return scores._replace(names=self._names[word])
+
+        return call_target(self._chosen, self._shown(inside.est), usual)
+
+
+def chosen_targets(
+    chosen: Any, usual: Callable[[str], Targets], shown: Callable[[Any], Any] = lambda est: est
+) -> Targets:
+    """``usual`` gives the targets that a word stands for, and ``shown`` what a callable gets."""
+    return usual(chosen) if isinstance(chosen, str) else CallableTargets(chosen, usual, shown)
 
 
 def regression(

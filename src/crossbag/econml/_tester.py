@@ -1,6 +1,9 @@
 """``DRTester``, which tests a CATE model against doubly robust outcomes."""
 
+import copy
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import econml.validate
@@ -8,7 +11,7 @@ import joblib
 import numpy as np
 
 from crossbag._results import Scores, by_treatment
-from crossbag._settings import CrossBag, has_tolerance
+from crossbag._settings import CrossBag, asks_for_effects, has_own_targets, has_tolerance
 from crossbag._types import Floats, Predictions
 from crossbag._warnings import StabilityWarning, warn
 from crossbag.econml._base import WithReport
@@ -18,6 +21,7 @@ from crossbag.econml._tester_samples import TRAINING, Sample, Samples
 from crossbag.engine._callables import call_target
 from crossbag.engine._loop import solve
 from crossbag.engine._problem import Host, Problem
+from crossbag.engine._provenance import described_model
 from crossbag.learners._global_state import isolated
 from crossbag.patching._drop_in import Refusal, drop_in, warn_left_on_folds
 from crossbag.stability._statistic import Statistic, statistic_seed
@@ -103,8 +107,10 @@ class _ChosenTargets:
 
     names, notes = None, ()
 
-    def __init__(self, function: Any) -> None:
-        self.function = function
+    def __init__(self, chosen: Any, usual: Callable[[], _DefaultTargets]) -> None:
+        words = chosen.values() if isinstance(chosen, Mapping) else ()
+        self.chosen = chosen
+        self.usual: Any = usual() if any(isinstance(word, str) for word in words) else None
         self.known: dict[tuple[int, str], tuple[Any, dict[str, Any]]] = {}
 
     def scores(self, tester: Any) -> Scores:
@@ -118,8 +124,10 @@ class _ChosenTargets:
                 self.known[key] = tester.cate, {name: getattr(tester, name) for name in names}
             vars(tester).update(self.known[key][1])
 
+        # First, and on a copy, since the tester keeps the effects that it was last asked about.
+        usual = self.usual and self.usual.scores(copy.copy(tester))._replace(names=self.usual.names)
         tester.get_cate_preds = get_cate_preds
-        return call_target(self.function, tester)
+        return call_target(self.chosen, tester, lambda _: usual)
 
 
 class Tester(WithReport):
@@ -141,15 +149,15 @@ class Tester(WithReport):
         return self._host.fit_nuisance(self, **arguments)
 
     def _fit_on_bags(self, settings: CrossBag, arguments: dict[str, Any]) -> None:
-        chosen = settings.targets
-        if chosen == "effects":
+        is_own = has_own_targets(settings)
+        if asks_for_effects(settings):
             if self._settings() != self._unasked:
                 raise ValueError(
                     "A DRTester fits no effects for targets='effects' to cover. Give that setting "
                     "to the CATE model, and leave the tester its default targets or a callable."
                 )
             # The patch's settings are meant for the script's CATE models.
-            settings = replace(settings, targets="estimate")
+            settings, is_own = replace(settings, targets="estimate"), False
         for name in ("fit_nuisance_cv", "fit_nuisance_train"):
             if getattr(type(self), name) is not getattr(DRTester, name):
                 raise Refusal(f"Bags would bypass this class's own {name}.")
@@ -157,11 +165,8 @@ class Tester(WithReport):
             samples = Samples(arguments)
             replay = _Replay(self, samples)
             trial = replay.on_constants()
-            targets: Any = (
-                _ChosenTargets(chosen)
-                if callable(chosen)
-                else _DefaultTargets(trial, arguments["Xval"])
-            )
+            usual = partial(_DefaultTargets, trial, arguments["Xval"])
+            targets: Any = _ChosenTargets(settings.targets, usual) if is_own else usual()
         statistic = Statistic(
             lambda pooled, _: targets.scores(replay.on(pooled)), targets.names, 63
         )
@@ -170,12 +175,12 @@ class Tester(WithReport):
             by_treatment(trial, "average effect"),
         )
         notes = [*targets.notes, *[_WHOLE_SAMPLE] * bool(samples.training)]
-        host = Host("econml", notes, averages if callable(chosen) else None)
+        host = Host("econml", notes, averages if is_own else None, model=described_model(self))
         steps = samples.steps(self.model_regression, self.model_propensity)
         finished = solve(Problem(steps, samples.sampler(settings), statistic, host), settings)
         Inside(self).adopt(Inside(replay.on(finished.predictions)))
         self.stability_, self._covered_slopes = finished.report, None
-        if not callable(chosen) and has_tolerance(settings):
+        if not is_own and has_tolerance(settings):
             self._covered_slopes = finished.report.estimate[trial.n_treat : len(targets.names)]
         finished.warn()
 

@@ -4,22 +4,30 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from crossbag._results import Scores, read, with_errors
-from crossbag._settings import CrossBag, check_resampling, share_in_bag
-from crossbag._types import Named, Output, Predictions
+from crossbag._settings import CrossBag, check_resampling, has_own_targets, share_in_bag
+from crossbag._types import Indices, Named, Output, Predictions
 from crossbag.bags._sampler import BagSampler, labelled_strata, named_strata
-from crossbag.engine._callables import do_without_standard_errors
+from crossbag.engine._callables import do_without_standard_errors, repeatable
 from crossbag.engine._loop import solve
 from crossbag.engine._problem import Host, Problem
+from crossbag.engine._provenance import in_words
+from crossbag.learners._loop_body import BodyStep
 from crossbag.learners._nuisance import Nuisance
-from crossbag.learners._steps import Fit
+from crossbag.learners._steps import Fit, Step
 from crossbag.reporting._report import StabilityReport
 from crossbag.stability._statistic import Statistic
+
+# A loop's body that fails on this many bags in a row is at fault itself. A run allows it to fail on
+# a quarter of them, so a sound one is refused less than once in 60,000.
+_TRIAL_BAGS = 8
 
 
 @dataclass(frozen=True, eq=False)
 class CrossBagResult:
-    """The result of ``cross_bag``.
+    """The result of ``cross_bag``, or of the ``run`` method that ``cross_bagged`` adds.
 
     Attributes
     ----------
@@ -31,6 +39,10 @@ class CrossBagResult:
         Each nuisance's pooled out-of-bag predictions, by name, with one entry per row.
     stability : StabilityReport
         How far another seed would move the estimate.
+    returned : object
+        Under ``cross_bagged``, all that the function returned. If that is a tuple that starts with
+        an estimate and its standard error, ``estimate`` is its first item. With a callable or a
+        dict in ``targets``, ``estimate`` is a Series of those targets.
 
     Examples
     --------
@@ -57,16 +69,18 @@ class CrossBagResult:
     standard_error: Any
     predictions: Named
     stability: StabilityReport
+    returned: Any = None
 
 
 def cross_bag(
-    nuisances: Mapping[Any, Nuisance],
+    nuisances: Mapping[Any, Nuisance] | Callable[[Indices, Indices, int], Any],
     statistic: Callable[[Named], Any],
     *,
     standard_error: Callable[[Named], Any] | None = None,
     resampling: CrossBag | None = None,
     strata: Any = None,
     groups: Any = None,
+    observed: Mapping[Any, Any] | None = None,
 ) -> CrossBagResult:
     """Compute a statistic of out-of-bag predictions that does not move with the seed.
 
@@ -80,8 +94,11 @@ def cross_bag(
 
     Parameters
     ----------
-    nuisances : mapping to Nuisance
-        The functions to learn, by name. All must have the same rows.
+    nuisances : mapping to Nuisance, or callable
+        The functions to learn, by name. All must have the same rows. Or the body of a loop over
+        folds, ``fit_predict(train, test, seed)``: it gets two arrays of row positions and an int,
+        learns from the ``train`` rows, and returns a dict of predictions for the ``test`` rows.
+        Hand ``seed`` to whatever is random in it. It has no fast paths.
     statistic : callable
         Takes a dict of pooled predictions under the same names, and returns the targets: numbers,
         a dict or Series that names them, or a statsmodels result, which has standard errors too. It
@@ -96,6 +113,10 @@ def cross_bag(
         Labels, such as the treatment arm. Every level is both in and out of every bag.
     groups : array of shape (n_rows,), optional
         Rows with the same label, such as a cluster, enter and leave a bag together.
+    observed : mapping, optional
+        Only for ``fit_predict``, which needs it. For each name that it returns: the target that
+        this predicts, with NaN in rows where it predicts something else, such as the other arm's
+        outcome. Or None if there is no such target, in which case it is never recalibrated.
 
     Returns
     -------
@@ -161,22 +182,47 @@ def cross_bag(
 
     >>> bool(abs(result.estimate) < 3 * result.standard_error)
     True
+
+    The same estimate from the body of a loop:
+
+    >>> def fit_predict(train, test, seed):
+    ...     arms = {"treated": train[a[train] == 1], "control": train[a[train] == 0]}
+    ...     p = {k: LinearRegression().fit(X[v], y[v]).predict(X[test]) for k, v in arms.items()}
+    ...     propensity = LogisticRegression().fit(X[train], a[train]).predict_proba(X[test])
+    ...     return p | {"propensity": propensity[:, 1]}
+    >>> in_arm = {"treated": np.where(a == 1, y, np.nan), "control": np.where(a == 0, y, np.nan)}
+    >>> from_a_loop = cross_bag(
+    ...     fit_predict,
+    ...     lambda pooled: scores(pooled).mean(),
+    ...     observed=in_arm | {"propensity": a},
+    ...     resampling=CrossBag(eps=0.02, random_state=0),
+    ...     strata=a,
+    ... )
+    >>> bool(abs(from_a_loop.estimate - result.estimate) < 0.02)
+    True
     """
     settings = CrossBag() if resampling is None else check_resampling(resampling)
-    n_rows = _check_nuisances(nuisances)
+    is_a_body = callable(nuisances) and not isinstance(nuisances, Mapping)
+    if observed is not None and not is_a_body:
+        raise TypeError("observed is only for a fit_predict function: a Nuisance has its target.")
+    n_rows = _check_observed(observed, strata, groups) if is_a_body else _check_nuisances(nuisances)
+    names: Any = observed if is_a_body else nuisances
     if not callable(statistic) or not (standard_error is None or callable(standard_error)):
         raise TypeError(
             f"statistic and standard_error must be callable, got {statistic!r} and "
             f"{standard_error!r}."
         )
-    if callable(settings.targets):
-        raise ValueError("cross_bag takes no callable in targets: return them from statistic.")
+    if has_own_targets(settings):
+        raise ValueError(
+            "cross_bag takes no callable in targets, and no dict: return them from statistic. A "
+            "dict in eps can then name the keys of the dict that it returns."
+        )
     if settings.targets == "effects":
         raise ValueError("targets='effects' is for EconML. Return your targets from statistic.")
 
     def by_name(predictions: Predictions) -> Named:
         # Each function gets its own arrays, since it may clip them in place.
-        return {name: predictions[Output(name)].copy() for name in nuisances}
+        return {name: predictions[Output(name)].copy() for name in names}
 
     def evaluate(predictions: Predictions) -> tuple[Any, Any, Scores]:
         try:
@@ -190,14 +236,38 @@ def cross_bag(
             return estimate, scores.se, scores
         return estimate, (se := standard_error(by_name(predictions))), with_errors(scores, se)
 
-    steps = [Fit(Output(name), nuisance) for name, nuisance in nuisances.items()]
     levels = named_strata(strata) | labelled_strata(settings, n_rows)
     sampler = BagSampler(n_rows, share_in_bag(settings), levels, groups)
-    psi, host = Statistic(lambda p, _: evaluate(p)[2]), Host(rows_of_folds='rho="folds"')
+    steps: list[Step]
+    if callable(nuisances) and is_a_body:
+        # No seed of the run's enters here, so that every run reads the outputs alike.
+        steps = [BodyStep(nuisances, names, (sampler.draw(0, i) for i in range(_TRIAL_BAGS)))]
+    else:
+        steps = [Fit(Output(name), nuisance) for name, nuisance in names.items()]
+    psi = Statistic(lambda p, _: repeatable(lambda: evaluate(p)[2], "The statistic"))
+    model = {"class": "cross_bag", "function": in_words(statistic)}
+    host = Host(rows_of_folds='rho="folds"', model=model)
     finished = solve(Problem(steps, sampler, psi, host), settings)
     estimate, se, _ = evaluate(finished.predictions)
     finished.warn()
     return CrossBagResult(estimate, se, by_name(finished.predictions), finished.report)
+
+
+def _check_observed(observed: Any, *labels: Any) -> int:
+    """Check the targets of a loop's body, and return the number of rows."""
+    if not isinstance(observed, Mapping) or not observed:
+        raise TypeError(
+            "fit_predict needs observed: a dict from each name that it returns to the target that "
+            f"this predicts, or to None. Got {observed!r}."
+        )
+    given = [each for each in observed.values() if each is not None]
+    shapes = [np.shape(each) for each in given or labels if each is not None]
+    if len({shape[:1] for shape in shapes}) != 1 or not shapes[0]:
+        raise ValueError(
+            "observed needs at least one target, and one entry per row in each. Its targets have "
+            f"the shapes {shapes}."
+        )
+    return int(shapes[0][0])
 
 
 def _check_nuisances(nuisances: Any) -> int:
@@ -205,7 +275,9 @@ def _check_nuisances(nuisances: Any) -> int:
     if not isinstance(nuisances, Mapping) or not all(
         isinstance(nuisance, Nuisance) for nuisance in nuisances.values()
     ):
-        raise TypeError(f"nuisances must map names to Nuisance objects, got {nuisances!r}.")
+        raise TypeError(
+            f"nuisances must map names to Nuisance objects, or be a function, got {nuisances!r}."
+        )
     sizes = {name: len(nuisance.y) for name, nuisance in nuisances.items()}
     if len(set(sizes.values())) != 1:
         raise ValueError(f"There must be nuisances, all with the same number of rows, got {sizes}.")

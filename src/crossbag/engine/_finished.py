@@ -1,8 +1,7 @@
 """The end of a run: trace its noise, check its interval, and fill in its report."""
 
 import math
-import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,13 +10,13 @@ from scipy.special import ndtr
 
 from crossbag._settings import has_tolerance
 from crossbag._types import Floats, Predictions
-from crossbag._version import __version__
 from crossbag._warnings import InferenceWarning, Notice
 from crossbag.adjustments._adjustment import Adjustments
 from crossbag.engine._diagnosis import diagnose
 from crossbag.engine._explain import explain, notes_on_the_bags
 from crossbag.engine._inference import check_the_interval
 from crossbag.engine._launch import time_limit
+from crossbag.engine._provenance import record_of
 from crossbag.engine._run import Run
 from crossbag.engine._super_learners import fitted_models
 from crossbag.learners._bag import ONE_CLASS, ROWS_ADDED
@@ -32,6 +31,9 @@ _FEW_BAGS = 8
 # A bag holds whole units, so it is seldom exactly the share that was asked for.
 _NEAR_RHO = 0.025
 
+#: The command line's, which hear of each run that has no host.
+listeners: list[Callable[["Finished"], None]] = []
+
 
 @dataclass(frozen=True)
 class Finished:
@@ -44,6 +46,8 @@ class Finished:
 
     def warn(self) -> None:
         """Call last, so that a filter that turns warnings into errors loses no result."""
+        for listener in () if self.run.problem.host.module else listeners:
+            listener(self)
         for notice in self.warnings:
             notice.give()
 
@@ -83,7 +87,7 @@ def finish(run: Run, verdict: Verdict) -> Finished:
         has_tolerance=has_tolerance(settings) or record.ran_out_of_time,
         noise_shares=diagnosis.shares,
         noisy_rows=diagnosis.rows,
-        versions=_versions(problem.host.module),
+        **record_of(problem, settings, record.seed),
         n_bags=noise.n_bags,
         delta=settings.delta,
         seed=record.seed,
@@ -139,12 +143,6 @@ def _share_seen(run: Run) -> float:
         + record.tally[ROWS_ADDED] / record.pool.n_bags / sampler.n_rows
     )
     return sampler.rho if abs(share - sampler.rho) <= _NEAR_RHO else round(share, 3)
-
-
-def _versions(host: str) -> dict[str, str]:
-    modules = {host: host, "scikit-learn": "sklearn", "numpy": "numpy"}
-    found = {name: sys.modules[module].__version__ for name, module in modules.items() if name}
-    return {"crossbag": __version__} | found
 
 
 def _flip_probability(values: Floats, seed_se: Floats) -> Floats:

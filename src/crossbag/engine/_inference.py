@@ -28,7 +28,7 @@ def check_the_interval(
     """
     problem, sampler, host = run.problem, run.problem.sampler, run.problem.host
     with run.probe() as probe:
-        estimators = _estimators(run, probe)
+        estimators = _estimators(run, probe) if host.has_interval else []
     # The first stands for the targets, or for the first few of them.
     shows_targets = bool(estimators) and (
         estimators[0].names is probe.names or host.averages_are_targets

@@ -85,7 +85,7 @@ def explain_miss(
 
     def reachable(value: float) -> str:
         value *= _OFFER
-        if settings.eps_se is None:
+        if settings.eps_se is None or np.isfinite(np.resize(rule.eps_by_name, len(names))[i]):
             return f"eps={value:.2g}"
         return f"eps={value:.2g} (eps_se={settings.eps_se * value / max(eps, 1e-300):.2g})"
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from crossbag._types import Output, Predictions
 from crossbag.adjustments._adjustment import Combination
@@ -29,6 +29,10 @@ class Host(NamedTuple):
     left_alone: Mapping[Output, str] = MappingProxyType({})
     #: The setting that gives a bag the rows of five folds.
     rows_of_folds: str = "rho=0.8"
+    #: What was fitted, in plain types, for the report's record.
+    model: Mapping[str, Any] = MappingProxyType({})
+    #: False where the targets are no estimates, and so have no interval to check.
+    has_interval: bool = True
 
 
 @dataclass(frozen=True)

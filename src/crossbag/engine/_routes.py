@@ -7,7 +7,16 @@ import numpy as np
 from crossbag._settings import CrossBag
 from crossbag._types import Floats, Output
 from crossbag.bags._job import Job
-from crossbag.fast import OnAnyBag, Record, Rows, Table, flattened, stand_in_for
+from crossbag.fast import (
+    BehindScalers,
+    OnAnyBag,
+    Record,
+    Rows,
+    Table,
+    flattened,
+    has_only_scalers,
+    stand_in_for,
+)
 from crossbag.learners._steps import Fit, Step
 from crossbag.learners._trial import Task, try_fast_paths
 
@@ -33,6 +42,8 @@ def choose_routes(job: Job, settings: CrossBag) -> dict[Output, set[str]]:
     for step in job.steps:
         if type(step) is Fit and step.learner.n_members and step.tables:
             step.on_any_bag = _on_any_bag(step)
+        elif type(step) is Fit and step.learner.n_members:
+            step.on_any_bag = _behind_scalers(step)
     return {
         name: {f"own learner ({each.why_own})"} if each.why_own else records[name].routes
         for name, each in learners.items()
@@ -56,3 +67,12 @@ def _on_any_bag(fit: Fit) -> OnAnyBag | None:
     stand_in = fit.learner.fresh(0, quick=True)
     X, points = Rows(fit.tables[0], rows), fit.tables[-1]
     return stand_in.on_any_bag(X, flattened(fit.y), fit.weights, points, fit.classes)  # type: ignore[no-any-return]
+
+
+def _behind_scalers(fit: Fit) -> OnAnyBag | None:
+    learner = fit.learner
+    is_plain = fit.predict_on is None and has_only_scalers(learner.template)
+    if not (is_plain and learner.permit.passed) or (X := Table(fit.X).values) is None:
+        return None
+    pipeline = learner.fresh(0, quick=True)
+    return BehindScalers(pipeline, X, flattened(fit.y), fit.weights, fit.classes)

@@ -31,7 +31,7 @@ from crossbag.stability._schedule import Schedule, TwoStageSchedule
 from crossbag.stability._seed_error import Probe
 from crossbag.stability._statistic import statistic_seed
 from crossbag.stability._stopping import MIN_TIMES_OUT
-from crossbag.stability._tolerance import check_eps_count, check_scale
+from crossbag.stability._tolerance import check_eps_count, check_scale, eps_by_name
 
 # A statistic whose steps keep their size converges only if it happens to lie far from all of them.
 # So it gets this many bags times rows, and at least this many bags, before a step ends the run. Not
@@ -100,7 +100,8 @@ class Run:
                     self.adjustments, self.problem.statistic, seed, with_limits
                 )
                 check_eps_count(settings, len(new.names) // (3 if with_limits else 1))
-                check_scale(settings, new.scale, new.names, is_zero=np.zeros(len(new.names), bool))
+                self.rule.eps_by_name = eps_by_name(settings, new.names, new.keys)
+                check_scale(settings, new.scale, new.names, self.rule.eps_by_name)
             self._probe.before_evaluating = self.time_limit
             yield self._probe
 

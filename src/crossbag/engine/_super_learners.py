@@ -30,7 +30,7 @@ def super_learner_in(fit: Fit) -> Stacking | None:
     learner = last_step(fit.learner.template)
     is_ours = isinstance(learner, Stacking) and type(learner).__module__ == "crossbag"
     votes = fit.classes is None and hasattr(learner, "predict_proba")
-    return learner if is_ours and not votes else None
+    return learner if is_ours and not votes and not fit.params else None
 
 
 def with_candidates(problem: Problem) -> Problem:

@@ -18,10 +18,12 @@ from crossbag.fast._paths import (
 )
 from crossbag.fast._permit import Permit, Record, TrialPhase, describe, listening, recording
 from crossbag.fast._places import last_step
+from crossbag.fast._scalers import BehindScalers, has_only_scalers
 from crossbag.fast._stand_in import DISAGREES, OnAnyBag, StandIn
 
 __all__ = [
     "DISAGREES",
+    "BehindScalers",
     "OnAnyBag",
     "Permit",
     "Record",
@@ -35,6 +37,7 @@ __all__ = [
     "flattened",
     "gap_in_outputs",
     "gap_in_scores",
+    "has_only_scalers",
     "last_step",
     "listening",
     "n_members",

@@ -21,7 +21,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 # The global generators and the warning filters belong to the process, so its threads take turns.
-_process_state = threading.RLock()
+process_state = threading.RLock()
 _thread = threading.local()
 _locks: dict[Any, Any] = {}
 
@@ -123,7 +123,7 @@ def isolated(seed: int = 0, silent: bool = True) -> Iterator[None]:
 
     A Ctrl-C that a learner catches in the meantime is raised again.
     """
-    with _process_state, noticing_interrupts(), global_state_restored(), ExitStack() as stack:
+    with process_state, noticing_interrupts(), global_state_restored(), ExitStack() as stack:
         if silent:
             stack.enter_context(warnings.catch_warnings())
             warnings.simplefilter("ignore")

@@ -50,6 +50,8 @@ class Learner:
         self.n_members = 0
         #: Why the user's own learner is fitted; "" if it has stand-ins.
         self.why_own = "fast_paths=False"
+        #: Why no fast path may serve, if that does not show in the learner itself.
+        self.refusal = ""
         self.permit = fast.Permit(fast.TrialPhase.IN_USE)
         #: The copies that were made while the whole learner is being compared.
         self.handed_out: list[Any] = []
@@ -59,7 +61,9 @@ class Learner:
     def take_fast_paths(self, with_ensembles: bool) -> None:
         """Find the places for stand-ins, which then have to pass ``try_fast_paths``."""
         found = [cls for _, cls in fast.stand_ins_in(self._inside(self.template))]
-        if any(with_ensembles or not cls.members for cls in found):
+        if self.refusal:
+            self.why_own = self.refusal
+        elif any(with_ensembles or not cls.members for cls in found):
             self.why_own = fast.why_not_compiled()
         else:
             name = type(fast.last_step(self.template)).__name__

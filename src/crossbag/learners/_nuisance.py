@@ -1,5 +1,6 @@
 """What to learn: a learner with its features, its target and its training rows."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any
@@ -8,7 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.base import is_classifier, is_regressor
+from sklearn.utils import get_tags
 
+from crossbag.learners._learner import weight_argument
 from crossbag.learners._tables import shape_of
 
 
@@ -36,6 +39,9 @@ class Nuisance:
         classes give the probability of the larger label; more give one column per sorted label.
     sample_weight : array of shape (n_rows,), optional
         Weights for the learner's ``fit``.
+    params : dict, optional
+        Further arguments for the learner's ``fit``, as in scikit-learn's ``cross_val_predict``.
+        Those with one entry per row are cut to the bag.
 
     Examples
     --------
@@ -66,9 +72,10 @@ class Nuisance:
     predict_on: Any = None
     method: str = "auto"
     sample_weight: Any = None
+    params: Any = None
 
     def __post_init__(self) -> None:
-        X = _features("X", self.X)
+        X = _features("X", self.X, is_a_vector=_takes_a_vector(self.learner))
         n_rows = shape_of(X)[0]
         checked = {"X": X, "method": _method(self.learner, self.method)}
         for name in ("y", "train", "sample_weight"):
@@ -81,6 +88,10 @@ class Nuisance:
                 f"train must be a boolean mask with one entry per row, got {checked['train'].dtype}"
                 f" of shape {checked['train'].shape}. Pass a comparison such as `d == 1`."
             )
+        if not isinstance(self.params, Mapping | None):
+            raise TypeError(f"params must be a dict of arguments for fit(), got {self.params!r}.")
+        if self.sample_weight is not None and weight_argument(self.learner) in (self.params or {}):
+            raise ValueError("Give the weights as sample_weight or in params, not both.")
         if isinstance(self.predict_on, list | tuple):
             checked["predict_on"] = [_features("predict_on", item, X) for item in self.predict_on]
         elif self.predict_on is not None:
@@ -97,7 +108,7 @@ class Nuisance:
         return f"Nuisance({self.learner!r}, X of shape {shape_of(self.X)}, method={self.method!r})"
 
 
-def _features(name: str, X: Any, like: Any = None) -> Any:
+def _features(name: str, X: Any, like: Any = None, is_a_vector: bool = False) -> Any:
     """Check features, and return them in a container whose rows can be indexed."""
     if sparse.issparse(X):
         X = X.tocsr()
@@ -105,7 +116,7 @@ def _features(name: str, X: Any, like: Any = None) -> Any:
         X = np.asarray(X)
     shape = shape_of(X)
     first: Any = next(iter(X), None) if len(shape) == 1 else None
-    if not shape or isinstance(first, Real):
+    if not shape or (isinstance(first, Real) and like is None and not is_a_vector):
         raise ValueError(f"{name} must have shape (n_rows, n_features), got {shape}.")
     if isinstance(X, list | tuple) and np.ndim(first) == 1 and len({len(row) for row in X}) == 1:
         table = np.asarray(X)
@@ -113,6 +124,13 @@ def _features(name: str, X: Any, like: Any = None) -> Any:
     if like is not None and shape_of(X) != shape_of(like):
         raise ValueError(f"{name} must have the shape of X, {shape_of(like)}, got {shape_of(X)}.")
     return X
+
+
+def _takes_a_vector(learner: Any) -> bool:
+    try:
+        return bool(get_tags(learner).input_tags.one_d_array)
+    except Exception:  # it has no tags
+        return False
 
 
 def _method(learner: Any, method: str) -> str:

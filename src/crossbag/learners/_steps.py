@@ -2,12 +2,14 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.utils import _safe_indexing
 
 from crossbag._types import Array, Floats, Indices, Mask, Output, Predictions
@@ -37,12 +39,20 @@ class Step(ABC):
     settings: Any = None
     #: Whether the order of its training rows could matter.
     minds_order = True
+    #: For outputs that none of its fits describes, or not fully: the range of what they predict,
+    #: and those that may be probabilities. The stopping rule's margins need both.
+    ranges: Mapping[Output, float] = MappingProxyType({})
+    probabilities: Sequence[Output] = ()
     #: A fast path's one call to train and predict, once it has passed its comparison.
     on_any_bag: OnAnyBag | None = None
 
     @property
     def learners(self) -> dict[Output, Learner]:
         return {fit.name: fit.learner for fit in self.parts}
+
+    def described(self) -> dict[Output, Any]:
+        """What the report's record names as the learners."""
+        return {name: learner.template for name, learner in self.learners.items()}
 
     @abstractmethod
     def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
@@ -68,6 +78,13 @@ class Fit(Step):
         self.name, self.rows = name, rows
         self.X, self.y, self.mask = nuisance.X, nuisance.y, nuisance.train
         self.predict_on, self.weights = nuisance.predict_on, nuisance.sample_weight
+        #: The other arguments of the learner's ``fit``.
+        self.params = dict(nuisance.params or {})
+        weights = (
+            self.params.get(keyword := weight_argument(nuisance.learner)) if self.params else 0
+        )
+        if _has_rows(weights, len(self.y)):
+            self.weights = np.asarray(self.params.pop(keyword))
         self.classes: Array | None = None
         self.width: tuple[int, ...] = self.y.shape[1:]
         if nuisance.method == "predict_proba":
@@ -81,6 +98,7 @@ class Fit(Step):
 
     def _take(self, learner: Any) -> None:
         self.learner = Learner(learner, gives_labels=self.classes is None)
+        self.learner.refusal = "params for its fit" if self.params else ""
         several = (len(self.predict_on),) if isinstance(self.predict_on, list) else ()
         self.shapes = {self.name: self.width + several}
         self.minds_order = self.learner.minds_order
@@ -101,7 +119,7 @@ class Fit(Step):
     @property
     def inputs(self) -> tuple[Any, ...]:
         """All that decides this fit's predictions on a bag."""
-        data = self.y, self.mask, self.rows, self.weights, self.X, self.predict_on
+        data = self.y, self.mask, self.rows, self.weights, self.X, self.predict_on, self.params
         return self.learner.template, self.classes, *data
 
     @property
@@ -203,7 +221,13 @@ class Fit(Step):
 
     def _fit(self, model: Any, X: Any, y: Array, weights: Any, rows: Indices) -> None:
         name = self.weight_name or weight_argument(model)
-        model.fit(X, y, **({} if weights is None else {name: weights}))
+        params = {
+            key: take_rows(value.tocsr() if sparse.issparse(value) else value, rows)
+            if _has_rows(value, len(self.y))
+            else value
+            for key, value in self.params.items()
+        }
+        model.fit(X, y, **params, **({} if weights is None else {name: weights}))
 
     def predict(self, bag: Bag, model: Any, rows: Indices, *, X: Any = None) -> Floats:
         if X is not None or not isinstance(self.predict_on, list):
@@ -222,12 +246,18 @@ class Fit(Step):
         if not len(rows):
             return np.empty((0, *self.width))
         with bag.blaming(self.name, self.learner.template), recording(bag.records[self.name]):
-            if self.classes is None:
-                values = model.predict(features)
-            else:
-                values = _probabilities(model, features, self.classes, len(rows))
-            values = finite(np.asarray(values, dtype=np.float64).reshape(len(rows), *self.width))
-        return values
+            values = np.asarray(self._output(model, features, len(rows)), dtype=np.float64)
+            return finite(values.reshape(len(rows), *self.width))
+
+    def _output(self, model: Any, features: Any, n_rows: int) -> Any:
+        if self.classes is None:
+            return model.predict(features)
+        return _probabilities(model, features, self.classes, n_rows)
+
+
+def _has_rows(value: Any, n_rows: int) -> bool:
+    is_sequence = hasattr(value, "shape") or isinstance(value, list | tuple | range)
+    return is_sequence and shape_of(value)[:1] == (n_rows,)
 
 
 def finite(values: Floats) -> Floats:

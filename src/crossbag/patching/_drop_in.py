@@ -137,7 +137,8 @@ def drop_in(cls: Class) -> Class:
     __init__.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     members: dict[str, Any] = {"__init__": __init__, "_host": host, **other_constructors(host)}
     for name in cls._routed_methods:  # type: ignore[attr-defined]
-        if any(f"_{name}" in vars(base) for base in cls.__mro__ if base not in host.__mro__):
+        ours = (base for base in cls.__mro__ if base not in host.__mro__)
+        if hasattr(host, name) and any(f"_{name}" in vars(base) for base in ours):
             members[name] = _routed(name, getattr(host, name))
     # Pickles name the public module, so that files can move without breaking them.
     members["__module__"] = cls.__module__.partition("._")[0]

@@ -2,15 +2,19 @@
 
 import functools
 import inspect
+import sys
 import sysconfig
+import textwrap
 import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from sklearn import model_selection
 
-from crossbag._warnings import doubts_given
+from crossbag._warnings import InferenceWarning, doubts_given
+from crossbag.engine._finished import Finished, listeners
 from crossbag.patching._drop_in import DropIn
 from crossbag.patching._patch import patched_classes
 
@@ -22,6 +26,8 @@ _LIBRARIES = (
 _FITTING_PACKAGES = ("doubleml", "econml", "crossbag")
 # A fit has one line in the log, which holds this many of its targets.
 _VALUES_SHOWN = 3
+_WIDEST_FACT = 80
+BY_HAND = "sklearn.model_selection.cross_val_predict"
 _thread = threading.local()
 
 
@@ -32,7 +38,33 @@ def log_fits() -> list[dict[str, Any]]:
         for name in ("fit", "fit_nuisance", "refit_final", "tune"):
             if hasattr(cls, name):
                 setattr(cls, name, _logged(getattr(cls, name), [] if name == "tune" else fits))
+    listeners.append(functools.partial(_note_a_run, fits))
+    model_selection.cross_val_predict = _noting_folds(model_selection.cross_val_predict, fits)
     return fits
+
+
+def _note_a_run(fits: list[dict[str, Any]], finished: Finished) -> None:
+    if not getattr(_thread, "is_fitting", False):
+        model, place = finished.report.model, _users_line() or (None, None)
+        doubts = [each.message for each in finished.warnings if each.category is InferenceWarning]
+        name = model["function" if model["class"] == "cross_bagged" else "class"]
+        fits.append(_entry(None, finished.report, *place) | {"class": name, "doubts": doubts})
+
+
+def _noting_folds(function: Callable[..., Any], fits: list[dict[str, Any]]) -> Callable[..., Any]:
+    """scikit-learn's ``cross_val_predict``, which notes each line of the user's that calls it."""
+
+    @functools.wraps(function)
+    def noting(*args: Any, **kwargs: Any) -> Any:
+        caller = sys._getframe(1)
+        file, result = caller.f_code.co_filename, function(*args, **kwargs)
+        entry = _entry(None, None, file, caller.f_lineno) | {"class": BY_HAND, "doubts": []}
+        if not file.startswith(_LIBRARIES) and entry not in fits:
+            fits.append(entry)
+        return result
+
+    noting.__module__ = model_selection.__name__  # where pickle will find it
+    return noting
 
 
 def _logged(method: Callable[..., Any], fits: list[dict[str, Any]]) -> Callable[..., Any]:
@@ -95,7 +127,26 @@ def _entry(estimator: Any, report: Any, file: str | None, line: int | None) -> d
     return entry | {"status": "converged" if report.converged else "NOT converged", "report": whole}
 
 
-def describe(fit: dict[str, Any]) -> str:
+def _apart(fit: dict[str, Any], fits: list[dict[str, Any]]) -> str:
+    """Which of its line's fits this is, and what it has that they do not all share."""
+    keys = ("class", "file", "line", "feature")
+    alike = [each for each in fits if all(each.get(key) == fit.get(key) for key in keys)]
+    if len(alike) < 2:
+        return ""
+
+    def facts(entry: dict[str, Any]) -> dict[str, Any]:
+        report = entry["report"] or {"model": {}, "learners": {}}
+        model = {k: v for k, v in report["model"].items() if k not in ("options", "data_digest")}
+        return {**model, **report["model"].get("options", {}), **report["learners"]}
+
+    own = [(k, v) for k, v in facts(fit).items() if any(facts(e).get(k) != v for e in alike)]
+    shown = (f"{k} {', '.join(map(str, v)) if isinstance(v, list) else v}" for k, v in own)
+    number = next(i for i, each in enumerate(alike, 1) if each is fit)
+    details = "; ".join(textwrap.shorten(each, _WIDEST_FACT, placeholder="...") for each in shown)
+    return f", fit {number} of {len(alike)}" + (details and f" ({details})")
+
+
+def describe(fit: dict[str, Any], fits: list[dict[str, Any]]) -> str:
     def shown(values: list[float | None]) -> str:
         numbers = ["nan" if value is None else f"{value:.4g}" for value in values[:_VALUES_SHOWN]]
         return " ".join(numbers + ["..."] * (len(values) > _VALUES_SHOWN))
@@ -104,6 +155,7 @@ def describe(fit: dict[str, Any]) -> str:
     parts = [f"{name} {shown(values)}" for name, values in figures.items() if values]
     place = f"at {Path(fit['file']).name}:{fit['line']}" if fit["file"] else "in a thread"
     place += f", feature {fit['feature']}" if "feature" in fit else ""
+    place += _apart(fit, fits)
     doubts = " Also: ".join(fit["doubts"]).replace("\n", " ")
     doubts = doubts and f", but the interval is in doubt. {doubts}"
     return f"{fit['class']} {place}: {', '.join([*parts, fit['status']])}{doubts}"

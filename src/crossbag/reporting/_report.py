@@ -16,6 +16,8 @@ from crossbag._types import Floats
 _PICKLE_VERSION = 1
 # A printed report should fit on a screen or two. ``to_frame`` and ``to_dict`` have everything.
 _ROWS_SHOWN, _CANDIDATES_SHOWN = 20, 60
+_ONLY_IN_THE_RECORD = ("scipy", "pandas", "python")
+_FLIP = "flip_probability: the chance that another seed changes whether the interval contains 0."
 _FORMATS = {"weight": "{:.2f}".format, "out-of-bag loss": "{:.4g}".format}
 _BAR = (
     '<tr><td>{0}</td><td style="text-align:right">{1:.0%}</td><td style="width:12em">'
@@ -75,7 +77,8 @@ class StabilityReport:
     upper_seed_se : array
         The standard deviation over seeds of the upper 95% confidence limit.
     flip_probability : array
-        The chance that another seed changes whether the estimate is significant at 5%.
+        The chance that another seed changes whether the 95% interval contains 0. To test a ratio
+        against 1, make its logarithm the target.
     trees_per_bag : int or None
         The fewest trees that any forest grew in a bag; None if all forests were grown in full, or
         there were none.
@@ -119,8 +122,17 @@ class StabilityReport:
     noisy_rows : tuple of int
         The positions of the few rows that carry most of that variance, if a few do.
     versions : mapping
-        The versions of crossbag, DoubleML or EconML, scikit-learn and NumPy. It is empty in a
-        report that was saved by crossbag 0.1.
+        The versions of crossbag, the host, the learners' libraries, NumPy, SciPy, pandas and
+        Python. It is empty in a report that was saved by crossbag 0.1.
+    model : mapping
+        What was fitted: the ``class`` or function, the names of the outcome and other variables
+        where the data has any, the ``options`` that are not the defaults, ``n_rows``, and a
+        ``data_digest`` of what the learners were given. This and the next two are empty in a
+        report that was saved before crossbag 0.5.
+    learners : mapping
+        Each nuisance's learner, as text, with every parameter that is not its default.
+    settings : mapping
+        The arguments of ``CrossBag`` that bear on the result, with the run's seed.
     notes : tuple of str
         Why the tolerance was missed, if it was, any reason to doubt the interval, and anything
         unusual that the run did.
@@ -203,6 +215,9 @@ class StabilityReport:
     recalibrated: bool = False
     rho_shift: Floats | None = None
     row_seed_se: Mapping[str, Floats] = field(default_factory=dict)
+    model: Mapping[str, Any] = field(default_factory=dict)
+    learners: Mapping[str, str] = field(default_factory=dict)
+    settings: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not len(self.recalibration_shift):  # saved before it was measured
@@ -219,7 +234,11 @@ class StabilityReport:
         vars(self).update(vars(StabilityReport(**known)))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, StabilityReport) and self.to_dict() == other.to_dict()
+        """Whether the results are the same, however they were asked for."""
+        blank = dict.fromkeys(("model", "learners", "settings"))
+        return isinstance(other, StabilityReport) and (
+            self.to_dict() | blank == other.to_dict() | blank
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """Tabulate the figures that have one value per target.
@@ -227,9 +246,12 @@ class StabilityReport:
         Returns
         -------
         DataFrame
-            One row per target, indexed by its name, and one column per array attribute.
+            One row per target, indexed by its name, and one column per array attribute. The
+            columns ``converged``, ``n_bags``, ``seed``, ``delta`` and ``rho`` follow, so that the
+            tables of several fits can be concatenated.
         """
         columns = {name: v for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+        columns |= {k: vars(self)[k] for k in ("converged", "n_bags", "seed", "delta", "rho")}
         return pd.DataFrame(columns, index=pd.Index(self.names, name="target"))
 
     def to_dict(self) -> dict[str, Any]:
@@ -296,7 +318,8 @@ class StabilityReport:
         facts += self._routes()
         if self.one_class_bags:
             facts.append(f"a classifier saw one class in {self.one_class_bags:,} bags")
-        versions = ", ".join(f"{name} {version}" for name, version in self.versions.items())
+        shown = [item for item in self.versions.items() if item[0] not in _ONLY_IN_THE_RECORD]
+        versions = ", ".join(map(" ".join, shown))
         decisions = []
         if (share := self.policy_change_share) is not None:
             decisions.append(
@@ -305,6 +328,7 @@ class StabilityReport:
         return [
             *self._on_rows(),
             *decisions,
+            *[_FLIP] * bool(np.isfinite(self.flip_probability).any()),
             ", ".join(facts),
             *self.notes,
             *[versions] * bool(versions),

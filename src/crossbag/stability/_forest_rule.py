@@ -34,7 +34,7 @@ class ForestRule(Rule):
         super().__init__(schedule, stage)
         self.most_members = stage.cap if has_tolerance(self.settings) else stage.size
         #: Whether eps is a share of standard errors that change with the number of members.
-        self._eps_moves = stage.has_own_errors and self.settings.eps is None
+        self._eps_moves = stage.has_own_errors and self.settings.eps_se is not None
 
     def judge(self, noise: Noise) -> Verdict:
         return self._judge(noise, self.most_members)

@@ -6,13 +6,18 @@ seed error of such a target is sqrt(tr(S) / n). Its square is a weighted sum of 
 Satterthwaite's tr(S)^2 / tr(S^2) degrees of freedom, which are called its dimensions here.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from crossbag._results import Scores
 from crossbag._types import Floats
 from crossbag.stability._statistic import ESTIMATE
+
+# The sums in a sketch, for all sets together and for each. They keep a mean square to 2% and 4%.
+_MOST_SUMS, _FEWEST_SUMS = 4096, 1024
 
 
 class RowTargets(NamedTuple):
@@ -59,3 +64,22 @@ def widened(table: Floats, scores: Scores) -> Floats:
     rows = np.full((len(table), scores.rows.size), np.nan)
     rows[ESTIMATE] = scores.rows.T.ravel()
     return np.hstack([table, rows])
+
+
+class Sketch:
+    """Stands for many rows by m sums of them with random signs: the count sketch of Charikar et al.
+
+    The mean square of any difference is kept, with a relative error of sqrt(2 / m) at most. Unlike
+    a sample of the rows, it misses none that carries much of the noise.
+    """
+
+    def __init__(self, n_rows: int, n_sets: int = 1) -> None:
+        size, rng = max(_FEWEST_SUMS, _MOST_SUMS // n_sets), np.random.default_rng(0)
+        self._matrix = None
+        if n_rows > size:
+            weights = rng.choice([-1.0, 1.0], n_rows) * math.sqrt(size / n_rows)
+            sums = rng.permutation(n_rows) % size
+            self._matrix = sparse.csc_array((weights, sums, np.arange(n_rows + 1)), (size, n_rows))
+
+    def __call__(self, rows: Floats) -> Floats:
+        return rows if self._matrix is None else np.asarray(self._matrix @ rows)

@@ -7,6 +7,7 @@ claimed. ``_projection`` and ``_schedule`` decide only how much work a run spend
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from crossbag._types import Floats
 from crossbag.stability._jumps import with_jumps
@@ -24,9 +25,13 @@ class Rule:
     def __init__(self, schedule: Schedule, stage: FinalStage | None = None) -> None:
         self.schedule, self.settings = schedule, schedule.settings
         self.stage = stage or FinalStage()
+        #: What a dict in ``eps`` gives each target. The run sets it once their names are known.
+        self.eps_by_name: Any = math.nan
 
     def tolerance(self, measured: Noise | Probe) -> Floats:
-        return tolerances(self.settings, measured.scale, measured.values[ESTIMATE])
+        return tolerances(
+            self.settings, measured.scale, measured.values[ESTIMATE], self.eps_by_name
+        )
 
     def most_bags(self, noise: Noise) -> int:
         return max(noise.n_bags, self.settings.n_bags or self.settings.max_bags)

@@ -23,7 +23,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import hadamard
 
-from crossbag._results import Scores
+from crossbag._results import Scores, target_names
 from crossbag._types import Floats, Indices, Output
 from crossbag.adjustments._adjustment import Adjustments, NoiseVectors
 from crossbag.stability._rows import RowTargets, widened
@@ -32,7 +32,6 @@ from crossbag.stability._statistic import (
     Statistic,
     statistic_seed,
     tabulate,
-    target_names,
 )
 
 #: Each check keeps a few hundred values of every target.
@@ -130,6 +129,7 @@ class Probe:
         self.names = target_names(
             self.statistic.names or scores.names, len(self.scale), self.with_limits
         )
+        self.keys = scores.keys
         self.rows = RowTargets.of(scores, self.values)
         self.centre = widened(self.values, scores)
         self._reseeded = [self.centre]

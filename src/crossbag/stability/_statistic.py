@@ -67,14 +67,6 @@ def tabulate(scores: Scores, with_limits: bool) -> tuple[Floats, Floats]:
     return table, scale
 
 
-def target_names(given: Sequence[str] | None, n_targets: int, with_limits: bool) -> tuple[str, ...]:
-    count = n_targets // 3 if with_limits else n_targets
-    if given is None:
-        given = ["estimate"] if count == 1 else [f"target {i}" for i in range(count)]
-    suffixes = ("", " (2.5 %)", " (97.5 %)") if with_limits else ("",)
-    return tuple(f"{name}{suffix}" for suffix in suffixes for name in given)
-
-
 def statistic_seed(run_seed: int, index: int) -> int:
     """A seed for a random final stage. Index 0 is that of the real fit."""
     sequence = np.random.SeedSequence(run_seed, spawn_key=(1, index))

@@ -18,7 +18,7 @@ from crossbag._checks import (
     check_progress,
     draw_seed,
 )
-from crossbag._results import read, with_errors
+from crossbag._results import read_pair
 from crossbag._types import Array, Floats, Indices, RandomStateLike
 from crossbag.learners._global_state import (
     global_state_restored,
@@ -212,21 +212,9 @@ class SeedAudit:
 
 def _figures(result: Any) -> tuple[Floats, Floats]:
     """Read the estimates and standard errors from a result. Errors that it lacks are NaN."""
-    is_pair = isinstance(result, tuple) and len(result) == 2
-    scores = read(result[0] if is_pair else result)
-    if is_pair and result[1] is not None:
-        scores = with_errors(scores, result[1])
-    estimate = scores._replace(se=None).flat()[0]
-    se = np.array(scores.se, dtype=np.float64).ravel()
-    if np.isnan(se).all():
-        se = np.full_like(estimate, np.nan)
+    estimate, se = read_pair(result).flat()
     if not estimate.size or not np.isfinite(estimate).all():
         raise ValueError(f"fit must return finite estimates, got {result!r}.")
-    if se.shape != estimate.shape or (se < 0).any():
-        raise ValueError(
-            f"A pair is read as (estimate, standard error), but {se} cannot be that of {estimate}. "
-            "Return several estimates as a list."
-        )
     return estimate, se
 
 

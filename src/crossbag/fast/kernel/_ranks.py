@@ -7,6 +7,9 @@ import numpy as np
 from crossbag._types import Array
 from crossbag.fast._release import TIE_GAP
 
+# Features are sorted together, up to this many values: a call for each is slow on a small table.
+_VALUES_AT_A_TIME = 2**16
+
 
 def as_float32(X: Any) -> Array:
     """``X`` as scikit-learn's trees see it. Values too large for float32 become infinite."""
@@ -56,16 +59,25 @@ class Ranks:
         self.X = X.T.copy(order="C")
         self.codes = np.empty(X.shape[::-1], np.uint32)
         self.is_plain = np.empty(X.shape[1], np.uint8)
-        columns = []
-        for feature, column in enumerate(self.X):
-            values, self.codes[feature] = np.unique(column, return_inverse=True)
-            if np.isinf(values).any():
-                raise ValueError(
-                    f"Feature {feature} holds infinity or a value too large for float32. "
-                    "Rescale it, or mark the value as missing with NaN."
-                )
-            self.is_plain[feature] = (values[1:] > values[:-1] + TIE_GAP).all()
-            columns.append(values)
-        self.values = np.concatenate(columns)
-        self.starts = np.cumsum([0, *map(len, columns)], dtype=np.int64)
+        if np.isinf(self.X).any():
+            raise ValueError(
+                f"Feature {np.isinf(self.X).any(axis=1).argmax()} holds infinity or a value too "
+                "large for float32. Rescale it, or mark the value as missing with NaN."
+            )
+        width = max(1, _VALUES_AT_A_TIME // len(X))
+        found = [self._rank(slice(start, start + width)) for start in range(0, X.shape[1], width)]
+        self.values, counts = map(np.concatenate, zip(*found, strict=True))
+        self.starts = np.cumsum([0, *counts], dtype=np.int64)
         self.has_nan = bool(np.isnan(self.values).any())
+
+    def _rank(self, features: slice) -> tuple[Array, Array]:
+        """Fill in these features' codes. Gives their distinct values, and how many each has."""
+        block = self.X[features]
+        order = block.argsort(axis=1) + np.arange(0, block.size, block.shape[1])[:, None]
+        values = block.take(order)
+        lower, higher = values[:, :-1], values[:, 1:]
+        is_new = np.ones(block.shape, dtype=bool)
+        is_new[:, 1:] = (higher != lower) & ~np.isnan(lower)
+        self.codes[features].reshape(-1)[order] = is_new.cumsum(axis=1, dtype=np.uint32) - 1
+        self.is_plain[features] = ((higher > lower + TIE_GAP) | ~is_new[:, 1:]).all(axis=1)
+        return values[is_new], is_new.sum(axis=1)
