@@ -53,9 +53,15 @@ def say(text):
             print(text, file=file)
 
 
-def refuted(estimates, eps, converged, level=0.95):
-    """The share of the other seeds that refute a converged run, and its lower confidence limit."""
-    far = (np.abs(estimates[:, None] - estimates) >= eps[:, None]).any(axis=2) & converged[:, None]
+def refuted(estimates, eps, converged, level=0.95, far=None):
+    """The share of the other seeds that refute a converged run, and its lower confidence limit.
+
+    ``far`` says which seeds lie beyond each run's tolerance, if the estimates do not.
+    """
+    far = (
+        (np.abs(estimates[:, None] - estimates) >= eps[:, None]).any(axis=2) if far is None else far
+    )
+    far = far & converged[:, None]
     if not converged.any():
         return 0.0, 0.0
     # Each run's part in the refutations, on either side, is what the jackknife needs.

@@ -49,6 +49,10 @@ class _FrozenDict(Mapping[Any, Any]):
         return repr(self._items)
 
 
+class AtRows:
+    """The base of what ``crossbag.econml.effects_at`` returns, which needs EconML to import."""
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class CrossBag:
     """The settings of a cross-bagged fit, to pass to an estimator as ``resampling``.
@@ -71,7 +75,8 @@ class CrossBag:
     targets : {"estimate", "interval", "effects"}, callable or dict, default "estimate"
         The quantities that must be stable. "interval" adds both 95% confidence limits to the
         estimate. In EconML, "effects" adds the CATEs at the training rows: the root mean square of
-        their differences stays below ``eps``, and single rows are not promised. A callable takes
+        their differences stays below ``eps``, and single rows are not promised.
+        ``crossbag.econml.effects_at(X)`` does the same for other rows. A callable takes
         the fitted estimator, is called many times, and must not be random. If it returns the host's
         own result, as ``lambda model: model.gate(groups)`` does, that gives the names and standard
         errors. If it returns an array, a Series or a dict of numbers, it needs ``eps``. A dict
@@ -178,7 +183,7 @@ class CrossBag:
     delta: float = 0.01
     _: KW_ONLY
     eps_se: float | None = None
-    targets: str | Callable[[Any], Any] | Mapping[Any, Any] = "estimate"
+    targets: str | AtRows | Callable[[Any], Any] | Mapping[Any, Any] = "estimate"
     rho: float | Literal["folds"] = _DEFAULT_RHO
     min_bags: int = 32
     max_bags: int = 20_000
@@ -296,12 +301,13 @@ def states_rho(settings: CrossBag) -> bool:
 
 def has_own_targets(settings: CrossBag) -> bool:
     """Whether ``targets`` is a callable or a dict, whose names only their evaluation shows."""
-    return not isinstance(settings.targets, str)
+    return not isinstance(settings.targets, str | AtRows)
 
 
 def asks_for_effects(settings: CrossBag) -> bool:
     targets = settings.targets
-    return "effects" in (targets.values() if isinstance(targets, Mapping) else [targets])
+    given = targets.values() if isinstance(targets, Mapping) else [targets]
+    return any(each == "effects" or isinstance(each, AtRows) for each in given)
 
 
 def on_folds(settings: CrossBag, n_folds: int) -> CrossBag:
@@ -322,9 +328,8 @@ def thins_forests(settings: CrossBag) -> bool:
 def _checked_targets(targets: Any) -> Any:
     is_dict = isinstance(targets, Mapping) and len(targets) > 0
     for each in targets.values() if is_dict else [targets]:
-        if not callable(each) and not (
-            isinstance(each, str) and each in ("estimate", "interval", "effects")
-        ):
+        is_word = isinstance(each, str) and each in ("estimate", "interval", "effects")
+        if not (is_word or callable(each) or isinstance(each, AtRows)):
             raise ValueError(
                 "targets must be 'estimate', 'interval', 'effects' or a callable, or a dict of "
                 f"those, got {each!r}."

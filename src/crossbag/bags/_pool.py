@@ -63,10 +63,19 @@ class Layout:
 
 
 class Pool:
-    """Bag ``v`` is added to group ``v % n_groups``, so memory does not grow with the bags."""
+    """Bag ``v`` is added to group ``v % n_groups``, so memory does not grow with the bags.
 
-    def __init__(self, steps: Sequence[Step], layout: Layout, n_groups: int | None = None) -> None:
-        self.layout = layout
+    If bags come in rounds, ``v`` counts the rounds instead, which keeps the groups independent.
+    """
+
+    def __init__(
+        self,
+        steps: Sequence[Step],
+        layout: Layout,
+        n_groups: int | None = None,
+        round_size: int = 1,
+    ) -> None:
+        self.layout, self.round_size = layout, round_size
         self.row_of = np.empty(layout.n_predictions, dtype=np.int32)
         for step in steps:
             rows = np.arange(layout.n_rows) if step.rows is None else step.rows
@@ -89,7 +98,7 @@ class Pool:
 
     def add(self, out_of_bag: Mask, flat: Floats) -> None:
         """Add the next bag. Its predictions for the other rows must be zero."""
-        group = self.n_bags % len(self.sums)
+        group = self.n_bags // self.round_size % len(self.sums)
         if self.retired and self._frozen is None:
             self._frozen = self.mean()
         for span, _ in map(self.layout.blocks.__getitem__, self.retired):
@@ -101,8 +110,9 @@ class Pool:
     @property
     def group_sizes(self) -> Floats:
         """The bags in each group that has any."""
-        whole, extra = divmod(self.n_bags, len(self.sums))
-        sizes = whole + (np.arange(len(self.sums)) < extra)
+        whole, extra = divmod(self.n_bags, self.round_size * len(self.sums))
+        begun = np.clip(extra - self.round_size * np.arange(len(self.sums)), 0, self.round_size)
+        sizes = self.round_size * whole + begun
         return sizes[sizes > 0].astype(np.float64)
 
     @property
@@ -130,7 +140,7 @@ class Pool:
                 means = self.sums[: len(times_out), span] / times_out
             low, high = np.fmin.reduce(means), np.fmax.reduce(means)
             self._varied[name] = bool((high - low > 1e-12 * np.abs(high)).any())
-            if not self._varied[name] and self.n_bags < _FEWEST_GROUPS:
+            if not self._varied[name] and len(self.group_sizes) < _FEWEST_GROUPS:
                 return self._varied.pop(name)
         return self._varied.get(name, True)
 
@@ -216,7 +226,7 @@ class Pool:
     def _misses(self, positions: slice | Indices, mean: Floats) -> Iterator[Floats]:
         """For each group: its distance from the pooled predictions, scaled to that of one bag."""
         rows, centre = self.row_of[positions], mean[positions]
-        for sums, counts in zip(self.sums[: self.n_bags], self.counts, strict=False):
+        for sums, counts in zip(self.sums[: len(self.group_sizes)], self.counts, strict=False):
             times_out = counts[rows]
             yield np.abs(sums[positions] - times_out * centre) / np.sqrt(np.maximum(times_out, 1))
 

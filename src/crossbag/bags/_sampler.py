@@ -18,7 +18,9 @@ from crossbag.learners._bag import ROWS_ADDED, Bag, RareSet
 _MAX_REDRAWS = 50
 # Bags that are drawn ahead are kept in up to 8 MB: two bytes a row, and 2 kB for each bag.
 _ROWS_KEPT_AHEAD, _ROWS_PER_EMPTY_BAG = 2**22, 1000
-
+# Rounds pay from about this many units on: see benchmarks/large_data.py. On 10,000 rows they can
+# take twice the bags. A longer round would put the first check too late.
+_UNITS_FOR_ROUNDS, _LONGEST_ROUND = 20_000, 10
 
 #: From this index on, the "bags" are the training sets of rounds of five folds. They never enter
 #: a run's pool, and show what more rows would change.
@@ -72,6 +74,8 @@ class BagSampler:
     crossed: Indices | None = None
     #: Whether a bag on which a learner keeps failing may be given random rows.
     has_last_resort = False
+    #: Above 1, the bags come in independent rounds of this many, which leave each unit out once.
+    round_size = 1
     #: The bags drawn ahead: their seed, each row's times out, and the fewest after each bag.
     _ahead: tuple[int, Array, list[int]] | None = None
 
@@ -187,10 +191,12 @@ class BagSampler:
         return [(bag.in_bag, self.unit_of_row)]
 
     def _plain(self, rng: np.random.Generator, seed: int, index: int) -> Bag:
-        if index < FIRST_FOLD:
-            in_bag = self._subsample(rng)
-        else:
+        if index >= FIRST_FOLD:
             in_bag = self._training_set(seed, *divmod(index - FIRST_FOLD, N_FOLDS))
+        elif self.round_size > 1:
+            in_bag = self._in_a_round(seed, *divmod(index, self.round_size))
+        else:
+            in_bag = self._subsample(rng)
         return Bag(index, in_bag, ~in_bag, rng, self.unit)
 
     def _subsample(self, rng: np.random.Generator) -> Mask:
@@ -201,6 +207,30 @@ class BagSampler:
                 chosen[members] = lots < np.partition(lots, size)[size]
             if all(0 < chosen[units].sum() < len(units) for units in self._at_risk):
                 break
+        return chosen if self.unit is None else chosen[self.unit]
+
+    @property
+    def best_round_size(self) -> int:
+        """K on large data with rho = (K - 1) / K, and otherwise 1.
+
+        A learner that underfits gives each bag a noise of the first order, from which rows it
+        leaves out. That cancels over a round. A bag that may be drawn again cannot be in one.
+        """
+        size = round(1 / (1 - self.rho))
+        is_plain = self.crossed is None and not self._at_risk
+        fits = size <= _LONGEST_ROUND and math.isclose(self.rho, 1 - 1 / size)
+        return size if fits and is_plain and self.n_units >= _UNITS_FOR_ROUNDS else 1
+
+    def _in_a_round(self, seed: int, round_: int, place: int) -> Mask:
+        """Each stratum stands in a random circle, and a round's bags leave out arcs that cover it.
+
+        So a bag by itself has the distribution of ``_subsample``, and the limit is the same.
+        """
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(3, round_)))
+        chosen = np.ones(self.n_units, dtype=bool)
+        for members, size in zip(self.members, self.sizes, strict=True):
+            arc = place * len(members) // self.round_size + np.arange(len(members) - size)
+            chosen[rng.permutation(members).take(arc, mode="wrap")] = False
         return chosen if self.unit is None else chosen[self.unit]
 
     def _training_set(self, seed: int, round_: int, fold: int) -> Mask:

@@ -11,7 +11,7 @@ from crossbag._settings import CrossBag, has_own_targets
 from crossbag._types import Floats
 from crossbag.bags._job import Job
 from crossbag.bags._pool import Pool
-from crossbag.checkpoints._file import Content, locked, read, refusal, write
+from crossbag.checkpoints._file import WITH_ROUNDS, Content, locked, read, refusal, write
 from crossbag.checkpoints._first_bag import agrees, first_bag, with_other_routes
 from crossbag.checkpoints._identity import identity, rule_digest
 from crossbag.checkpoints._record import RunRecord
@@ -24,13 +24,14 @@ from crossbag.stability._statistic import FinalStage
 SECONDS_BETWEEN_SAVES = 20.0
 
 
-def saved_seeding(settings: CrossBag) -> tuple[int, bool] | None:
-    """Check the checkpoint's path. Its file gives the seed, and whether that seeds a featurizer."""
+def saved_seeding(settings: CrossBag) -> tuple[int, bool, int, bool] | None:
+    """Check the checkpoint's path. Its file gives the first four fields of a ``Launch``."""
     if settings.checkpoint is None:
         return None
     with locked(settings.checkpoint) as path:
         saved = path.exists() and with_current_fields(read(path, with_arrays=False))
-    return (saved["seed"], saved["seeds_featurizer"]) if saved else None
+    names = ("seed", "seeds_featurizer", "round_size", "scores_quickly")
+    return tuple(saved[name] for name in names) if saved else None
 
 
 class Checkpoint(ExitStack):
@@ -50,7 +51,10 @@ class Checkpoint(ExitStack):
             "bag_settings": {"rho": job.sampler.rho} | {k: getattr(settings, k) for k in names},
             "rule": rule_digest(settings, stage),
             "seeds_featurizer": True,
+            "scores_quickly": True,
         }
+        if job.sampler.round_size > 1:
+            self._fields |= {"version": WITH_ROUNDS, "round_size": job.sampler.round_size}
         self._first_bag: list[Floats] = []
         self._saved_at, self._saved = time.monotonic(), (0, 0)
         #: What the user is to hear if the last save failed.
@@ -72,7 +76,7 @@ class Checkpoint(ExitStack):
             if saved["identity"][name] != value:
                 raise refusal(self.path, f"it was made with other {name}")
         record = self._record(saved)
-        self._fields["seeds_featurizer"] = saved["seeds_featurizer"]
+        self._fields |= {name: saved[name] for name in ("seeds_featurizer", "scores_quickly")}
         self._first_bag = [values for name, values in saved.items() if name[:9] == "first_bag"]
         if "agrees" not in saved:  # an upgrade may have settled that in its own way
             refits = [self._refit, *with_other_routes(self._job)]
@@ -90,7 +94,9 @@ class Checkpoint(ExitStack):
         return record
 
     def _record(self, saved: Content) -> RunRecord:
-        pool = Pool(self._job.steps, self._job.layout, saved["n_groups"])
+        pool = Pool(
+            self._job.steps, self._job.layout, saved["n_groups"], self._job.sampler.round_size
+        )
         used = len(saved["sums"])
         pool.sums[:used], pool.counts[:used] = saved.pop("sums"), saved.pop("counts")
         pool.n_bags = saved["n_bags"]
@@ -141,7 +147,8 @@ class Checkpoint(ExitStack):
             "corrections": record.corrections,
             "warnings": record.warnings,
         }
-        arrays: Content = {"sums": pool.sums[: pool.n_bags], "counts": pool.counts[: pool.n_bags]}
+        used = len(pool.group_sizes)
+        arrays: Content = {"sums": pool.sums[:used], "counts": pool.counts[:used]}
         arrays |= {} if record.last_checked is None else {"last_checked": record.last_checked}
         arrays |= {f"first_bag{index}": values for index, values in enumerate(self._first_bag)}
         for index, check in enumerate(record.checks):

@@ -14,6 +14,8 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 FORMAT, VERSION = "crossbag-checkpoint", 3
+#: The version of a file whose bags come in rounds, which an earlier release would misread.
+WITH_ROUNDS = 4
 #: Raise this with each correction that changes what some problem's bags average to. A file with a
 #: lower number then allows no claim, unless ``_upgrades`` shows that it is sound.
 METHOD = 1
@@ -77,7 +79,7 @@ def read(path: Path, with_arrays: bool = True) -> Content:
             raise refusal(path, "it is truncated or damaged") from error
     if not isinstance(fields, dict):
         raise refusal(path, "it is not a crossbag checkpoint")
-    if fields.get("version") not in range(1, VERSION + 1):
+    if fields.get("version") not in range(1, WITH_ROUNDS + 1):
         raise refusal(path, f"its format version, {fields.get('version')}, needs a newer crossbag")
     if fields.get("method", METHOD) > METHOD:
         raise refusal(path, "its bags were fitted by a newer crossbag")

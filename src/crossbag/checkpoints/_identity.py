@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from crossbag._settings import CrossBag
+from crossbag._settings import AtRows, CrossBag
 from crossbag.bags._sampler import BagSampler
 from crossbag.learners._seeds import is_named_seed
 from crossbag.learners._steps import Step
@@ -143,6 +143,8 @@ def rule_digest(settings: CrossBag, stage: FinalStage) -> str:
     def named(item: Any) -> Any:
         if isinstance(item, Mapping):
             return [(str(key), named(each)) for key, each in item.items()]
+        if isinstance(item, AtRows):
+            return vars(item)["digest"]
         return getattr(item, "__code__", type(item).__name__) if callable(item) else item
 
     tolerance = [named(settings.eps), settings.eps_se, settings.delta, named(settings.targets)]

@@ -48,7 +48,8 @@ _BORROWED = 60
 
 def with_current_fields(saved: Content) -> Content:
     """The part of the upgrade that needs no knowledge of the problem."""
-    if saved["version"] == VERSION:
+    saved = {"round_size": 1, "scores_quickly": False} | saved
+    if saved["version"] >= VERSION:
         return saved
     if saved["version"] == 1:
         tally = {ONE_CLASS: saved["one_class_bags"]}
@@ -62,7 +63,7 @@ def upgraded(
     saved: Content, job: Job, chooses_learners: bool, refit: Callable[[], list[Floats]]
 ) -> Content:
     """``saved`` as this release would have written it for ``job``, if it is that problem's."""
-    if saved["version"] == VERSION:
+    if saved["version"] >= VERSION:
         return saved if "method" in saved else _with_labels_corrected(saved, job, refit)
     causes = [*saved["lacking"], *_causes(saved, job, chooses_learners)]
     if not _adopt_identity(saved, job, chooses_learners, causes):

@@ -13,6 +13,8 @@ except ModuleNotFoundError as error:
 
 from crossbag.econml._analysis import CausalAnalysis
 from crossbag.econml._dowhy import CrossBaggedDoWhy as _CrossBaggedDoWhy  # noqa: F401
+from crossbag.econml._effects_at import NewRows as _NewRows  # noqa: F401
+from crossbag.econml._effects_at import effects_at
 from crossbag.econml._kept_forests import CLASSES as _FOREST_CLASSES
 from crossbag.econml._models import (
     DML,
@@ -72,4 +74,5 @@ __all__ = [
     "SparseLinearDML",
     "SparseLinearDRIV",
     "SparseLinearDRLearner",
+    "effects_at",
 ]

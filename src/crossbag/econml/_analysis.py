@@ -29,6 +29,7 @@ from crossbag.econml._host import Inside, InsideAnalysis, Nuisances, process_fea
 from crossbag.econml._inputs import order_by_content
 from crossbag.econml._models import CausalForestDML, LinearDML
 from crossbag.econml._targets import CallableTargets, Targets
+from crossbag.fast import take_rows
 from crossbag.learners._global_state import isolated, seeding_lock
 from crossbag.patching._drop_in import drop_in
 
@@ -78,9 +79,9 @@ def _estimator(cls: Any, settings: CrossBag, *, cv: Any, mc_iters: Any, **argume
 def _chosen_without_a_seed(choose: Callable[..., Any], X: Any, y: Any, **options: Any) -> Any:
     """The host's choice of a learner, which neither a seed nor the order of the rows can move."""
     y = np.asarray(y)
-    order = order_by_content([y, X])
+    order = order_by_content([y, np.asarray(X)])
     with isolated():
-        return choose(X[order], y[order], **(options | {"random_state": 0}))
+        return choose(take_rows(X, order), y[order], **(options | {"random_state": 0}))
 
 
 def _settings_of_feature(settings: CrossBag, seed: int, column: int) -> CrossBag:

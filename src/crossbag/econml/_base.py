@@ -16,6 +16,7 @@ from crossbag._settings import CrossBag, check_resampling, on_folds
 from crossbag._warnings import InferenceWarning, StabilityWarning, warn
 from crossbag.econml._dowhy import CrossBaggedDoWhy
 from crossbag.econml._effects import Effects
+from crossbag.econml._effects_at import EffectsAt, NewRows, new_rows_in, without_rows_in_pickles
 from crossbag.econml._final_stage import Draw, final_forest, uses_bootstrap
 from crossbag.econml._fit import fit_on_bags
 from crossbag.econml._folds import OWN_SPLITS, fold_count, has_own_splits
@@ -106,6 +107,10 @@ class WithReport(DropIn):
 
     def _checked(self, settings: CrossBag, drops_splits: bool = False) -> CrossBag:
         """The settings with ``rho`` and the seed filled in. Warns of fold settings left unused."""
+        if new_rows_in(settings) and not isinstance(self, CrossBagged):
+            if settings == self._unasked:
+                raise Refusal("It has no effect() for effects_at to cover.")
+            raise ValueError(f"A {type(self).__name__} has no effect() for effects_at to cover.")
         used = {"cv"} if settings.rho == "folds" or drops_splits else set()
         settings = self._with_numeric_rho(settings)
         # DynamicDML stores a number of folds as a splitter.
@@ -123,6 +128,10 @@ class WithReport(DropIn):
         if settings.random_state is None:
             return replace(settings, random_state=self.random_state)
         return settings
+
+    def __getstate__(self) -> dict[str, Any]:
+        is_fitted = self.stability_ is not None
+        return {k: without_rows_in_pickles(v) if is_fitted else v for k, v in vars(self).items()}
 
     def __str__(self) -> str:
         text = str(self._host.__str__(self))
@@ -146,7 +155,9 @@ class CrossBagged(WithReport):
             raise Refusal(_USE_RAY)
         _check_inference(arguments.get("inference", "auto"), settings)
 
-        def usual(word: str) -> Targets:
+        def usual(word: Any) -> Targets:
+            if isinstance(word, NewRows):
+                return EffectsAt(word, arguments.get("X"))
             # Without X, the effects are all alike.
             has_effects = word == "effects" and arguments.get("X") is not None
             return Effects() if has_effects else Targets(word == "interval")

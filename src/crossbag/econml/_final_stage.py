@@ -31,11 +31,12 @@ from crossbag.econml._host import (
     GeneralizedForest,
     Inside,
     Nuisances,
+    earlier_forests,
     innermost,
     periods,
 )
 from crossbag.econml._inputs import Inputs, order_by_content
-from crossbag.econml._kept_forests import restyle
+from crossbag.econml._kept_forests import has_styles, restyle
 from crossbag.econml._selection import Selection, learners_of
 from crossbag.econml._targets import CallableTargets, Targets
 from crossbag.fast import last_step, listening, n_members
@@ -165,6 +166,8 @@ class FinalFitter:
         )
         self._tried_forest: Learner | None = None
         self._kept: tuple[Any, Inside] | None = None
+        #: The seed and nuisances of the last forests of EconML's that were grown, and those.
+        self._grown: tuple[Any, list[Any]] = None, []
         #: The warnings of the fit that is kept.
         self.notices: list[Notice] = []
         # Unlike the learners, the final stage gets Y and Z unencoded, and the weights separately.
@@ -211,10 +214,34 @@ class FinalFitter:
         """The fit that the user gets. A forest that was grown for a check is not grown twice."""
         if self._kept is None or not are_alike(self._kept[0], (seed, n_trees, nuisances)):
             self._kept = None
-            with isolated(seed), collected_warnings() as self.notices:
+            with self._growing(nuisances, seed), collected_warnings() as self.notices:
                 working = self.whole(nuisances, Draw(seed, n_trees, style=self.style))
             self._kept = (seed, n_trees, nuisances), working
         return self._kept[1]
+
+    def grown(self, nuisances: Nuisances, seed: int, n_trees: int) -> Inside:
+        """A fit with the trees that ``kept`` will have, for a check."""
+        if isinstance(self.targets, CallableTargets) or not has_styles(self.forest):
+            return self.kept(nuisances, seed, n_trees)
+        with self._growing(nuisances, seed):
+            return self.alone(nuisances, Draw(seed, n_trees, style=self.style))
+
+    def trees_at_hand(self, nuisances: Nuisances, seed: int) -> int:
+        """How many a fit on these nuisances takes over from the last one."""
+        key, forests = self._grown
+        return forests[0].n_estimators if forests and are_alike(key, (seed, nuisances)) else 0
+
+    @contextmanager
+    def _growing(self, nuisances: Nuisances, seed: int) -> Iterator[None]:
+        earlier = self._grown[1] if self.trees_at_hand(nuisances, seed) else []
+        self._grown, fitted = (None, []), []  # type: ignore[var-annotated]
+        token = earlier_forests.set((iter(earlier), fitted))
+        try:
+            with isolated(seed):
+                yield
+        finally:
+            earlier_forests.reset(token)
+        self._grown = (seed, nuisances), fitted
 
     def probe(self, nuisances: Nuisances, seed: int, n_trees: int | None) -> Inside:
         """The fit for a check. A callable may read anything, and so gets the whole."""

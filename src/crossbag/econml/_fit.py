@@ -6,7 +6,6 @@ final stage fits the effect model to them. Bags replace the folds of the first s
 (``_final_stage``).
 """
 
-import math
 import time
 import warnings
 from collections.abc import Iterator
@@ -23,8 +22,10 @@ from econml.sklearn_extensions.model_selection import ModelSelector, SingleModel
 from crossbag._settings import CrossBag, share_in_bag, thins_forests
 from crossbag._warnings import InferenceWarning, Notice, cause_of
 from crossbag.bags._sampler import labelled_strata
+from crossbag.econml._decisions import under_other_seeds
 from crossbag.econml._doubts import average_effects, weak_instruments
 from crossbag.econml._effects import Effects
+from crossbag.econml._effects_at import EffectsAt
 from crossbag.econml._final_forest import FinalForest
 from crossbag.econml._final_stage import (
     FinalFitter,
@@ -53,6 +54,13 @@ from crossbag.stability._tolerance import check_eps_count
 
 #: As a share of the tolerance: far above rounding error, and far below a difference that matters.
 _AGREEMENT = 1e-3
+# A final forest whose splits are held fixed is as cheap to evaluate as a linear final stage.
+_SPLITS_IF_FIXED = 63
+_AT_NEW_ROWS = (
+    'For a target "by row", eps bounds the root mean square, over the {:,} rows of effects_at, of '
+    "the difference between two seeds' effects. Single rows are not promised."
+)
+_HURRIED = "max_seconds left time to choose the learners on one set of folds only."
 
 
 @dataclass(frozen=True)
@@ -99,12 +107,13 @@ def fit_on_bags(
     statistic = Statistic(
         lambda pooled, seed: stage.scores(first.nuisances(pooled), seed),
         names,
-        final.n_splits,
+        _SPLITS_IF_FIXED if getattr(stage, "is_smooth", False) else final.n_splits,
         stage,
         jump_cause="Trimming keeps or drops each row at a threshold" if trims else "",
     )
     host = Host(
         "econml",
+        notes=[_HURRIED] * begun.has_hurried,
         averages=average_effects(first, final),
         averages_are_targets=type(targets) in (Targets, Effects),
         doubts=partial(weak_instruments, first, final),
@@ -121,6 +130,7 @@ def fit_on_bags(
     working = final.kept(nuisances, begun.final_seed, size)
     report = _with_real_estimate(finished.report, working, nuisances, final)
     notes = *_blend_notes(first, report), *report.notes, *_notes_on_effects(final)
+    report = _on_new_rows(replace(report, notes=notes), working, finished, first, final)
     if uses_bootstrap(inference := arguments.get("inference")):
         # A replicate has other rows, to which the checkpoint and the strata do not apply.
         working.est.resampling = replace(
@@ -130,7 +140,7 @@ def fit_on_bags(
             warnings.simplefilter("ignore", InferenceWarning)
             Context().run(working.add_inference, inference, final.checked)
     given = _without_repeats(finished.warnings, notices + final.notices)
-    finished = replace(finished, report=replace(report, notes=notes), warnings=given)
+    finished = replace(finished, report=report, warnings=given)
     plan = begun.final_seed, getattr(stage, "size", 0), size
     return Result(working, finished, first, final, plan)
 
@@ -147,10 +157,10 @@ def _described(est: Any, arguments: dict[str, Any]) -> dict[str, Any]:
 def _selected_in_time(
     staged: Inside, inputs: Inputs, settings: CrossBag, begun: Launch
 ) -> tuple[Selection, list[Notice], Launch]:
-    """Choose the learners, and return them with their warnings and the run's updated deadline.
+    """Choose the learners, and return them with their warnings and the updated launch.
 
     Under a time budget, a first choice on one set of folds shows whether there is time for all the
-    sets. If there is not, the run keeps that choice, and ends as not converged. Saved bags have to
+    sets. If there is not, the run goes on with that choice, but makes no claim. Saved bags have to
     be those of the full choice, so a run with a checkpoint makes it in any case.
     """
     with ExitStack() as on_error:
@@ -163,10 +173,10 @@ def _selected_in_time(
         for once in (True, False) if tries_first else (False,):
             before = begun.deadline - time.monotonic()
             with isolated(), collected_warnings() as notices:
-                selection = select(staged, inputs, settings, once)
+                selection = select(staged, inputs, settings, once, begun.scores_quickly)
             left = begun.deadline - time.monotonic()
             if once and left < REPEATS * (before - left):
-                begun = begun._replace(deadline=-math.inf)
+                begun = begun._replace(has_hurried=True)
                 break
         on_error.pop_all()
     return selection, notices, begun
@@ -219,13 +229,49 @@ def _blend_notes(first: FirstStage, report: StabilityReport) -> Iterator[str]:
 
 def _notes_on_effects(final: FinalFitter) -> Iterator[str]:
     targets = final.targets
-    if isinstance(targets, Effects) and len(targets.rows) < len(final.inputs.Y):
-        yield f"The rows' seed errors are those of a random sample of {len(targets.rows):,} rows."
+    for each in _parts_of(targets):
+        if isinstance(each, Effects) and len(each.points) < each.n_rows:
+            yield f"The figures by row are those of a sample of {len(each.points):,} rows."
     if type(targets) is Targets and final.inputs.X is not None:
         yield (
             "The promise covers the average effect, and does not cover the CATEs. To cover them, "
             'use CrossBag(targets="effects").'
         )
+
+
+def _parts_of(targets: Targets) -> list[Targets]:
+    return list(getattr(targets, "usual", {0: targets}).values())
+
+
+def _on_new_rows(
+    report: StabilityReport,
+    working: Inside,
+    finished: Finished,
+    first: FirstStage,
+    final: FinalFitter,
+) -> StabilityReport:
+    """The report with the decisions that another seed would change, and no figures by row."""
+    for each in (each for each in _parts_of(final.targets) if isinstance(each, EffectsAt)):
+        notes, share = [_AT_NEW_ROWS.format(each.n_rows)], report.policy_change_share
+        if each.given.decides:
+            with isolated():
+                read, treated = partial(_effects, each.points), each.given.treated
+                chosen = treated(ours := read(working), each.weights)
+                others = under_other_seeds(read, ours, finished, first, final)
+                changes = [
+                    each.given.changed(chosen, treated(other, each.weights), each.weights)
+                    for other in others
+                ]
+            notes.append(each.given.in_words(float(np.mean(changes))))
+            share = float(np.mean(changes)) if share is None else share
+        report = replace(
+            report, notes=(*notes, *report.notes), policy_change_share=share, row_seed_se={}
+        )
+    return report
+
+
+def _effects(points: Any, fitted: Inside) -> Any:
+    return fitted.est.const_marginal_effect(points)
 
 
 def _with_real_estimate(

@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from functools import partial
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -14,12 +15,18 @@ from econml.dml.dml import _FirstStageSelector
 from econml.grf import MultiOutputGRF
 from econml.grf._base_grf import BaseGRF
 from econml.iv.dr._dr import _BaseDRIV, _DummyCATE
-from econml.sklearn_extensions.model_selection import SingleModelSelector, _fit_with_groups
+from econml.sklearn_extensions.model_selection import (
+    ListSelector,
+    SingleModelSelector,
+    SklearnCVSelector,
+    _fit_with_groups,
+)
 from econml.solutions.causal_analysis._causal_analysis import (
     _first_stage_clf,
     _first_stage_reg,
     _process_feature,
 )
+from sklearn.model_selection import GridSearchCV
 
 from crossbag._types import Array, Floats, Indices, Output
 from crossbag._warnings import Notice
@@ -271,6 +278,20 @@ def leaves(stages: Any) -> Iterator[tuple[Output, Any]]:
                 yield name, leaf
 
 
+def plain_searches(stages: Any) -> Iterator[Any]:
+    """The selectors that only score one learner, as those for "forest" and "auto" do."""
+    selectors = [leaf for _, leaf in leaves(stages)]
+    for each in selectors:
+        selectors += getattr(each, "models", []) if type(each) is ListSelector else []
+        search: Any = each.searcher if type(each) is SklearnCVSelector else None
+        if type(search) is GridSearchCV and search.param_grid == {} and search.scoring is None:
+            yield each
+
+
+def set_choice(selector: Any, model: Any, score: float) -> None:
+    selector._best_model, selector._best_score = model, score
+
+
 def fit_fold(
     stage: Any, train: Indices, test: Indices, args: Sequence[Any], keywords: dict[str, Any]
 ) -> tuple[Nuisances, Any, Any]:
@@ -313,11 +334,50 @@ SUBSAMPLE_SEED = "subsample_random_seed_"
 _VALUES_AT_A_TIME = 4_000_000
 
 
+#: Forests that were grown on the same data from the same seed, and a list for the new ones.
+earlier_forests: ContextVar[tuple[Iterator[Any], list[Any]]] = ContextVar("earlier_forests")
+_BY_TREE = "estimators_", "n_samples_", "n_samples_subsample_"
+_BY_SUBFOREST = "slices_", "slices_n_samples_", "slices_n_samples_subsample_"
+
+
 class BatchedForest:
-    """Predicts in batches, since a variance needs an array over the points for each subforest."""
+    """Gives the numbers of EconML's forest, with less time and memory.
+
+    It predicts in batches, since a variance needs an array over the points for each subforest. And
+    it takes its first trees from ``earlier_forests``, by the host's own warm start.
+    """
 
     slices_: list[Any]
     n_outputs_: int
+    n_estimators: int
+    warm_start: bool
+
+    def fit(self, *args: Any, **kwargs: Any) -> Any:
+        earlier, fitted = earlier_forests.get((iter(()), []))
+        fitted.append(self)
+        given, donor = self.warm_start, next(earlier, None)
+        if donor is not None:
+            block = len(donor.slices_[0]) if donor.slices_ else 1
+            count = min(len(donor.estimators_), self.n_estimators - block)  # the host must add some
+            vars(self).update({name: getattr(donor, name)[:count] for name in _BY_TREE})
+            vars(self).update({k: getattr(donor, k)[: count // block] for k in _BY_SUBFOREST})
+            self.warm_start = True
+        try:
+            return super().fit(*args, **kwargs)  # type: ignore[misc]
+        finally:
+            self.warm_start = self.warm_start_ = given
+            vars(self).pop("_blank_tree", None)
+
+    def _make_estimator(self, append: bool = True, random_state: Any = None) -> Any:
+        """The host clones a tree and reads its signature each time, which is a sixth of a fit."""
+        make = super()._make_estimator  # type: ignore[misc]
+        if append or random_state is None:
+            return make(append, random_state)
+        if "_blank_tree" not in vars(self):
+            self._blank_tree = make(False)
+        tree = copy.copy(self._blank_tree)
+        tree.random_state = random_state.randint(np.iinfo(np.int32).max)
+        return tree
 
     def _predict_point_and_var(self, X: Any, **options: Any) -> Any:
         predict = super()._predict_point_and_var  # type: ignore[misc]

@@ -75,10 +75,13 @@ CLASSES = {
 
 def restyle(forest: Any, style: str) -> None:
     """Make an unfitted forest "Large" or "Balanced", if it is one of EconML's own."""
-    variant = CLASSES.get(f"_{style}{type(forest).__name__}")
-    if variant is not None and variant.__bases__[-1] is type(forest):
+    if style and has_styles(forest):
         # The host's inference already holds this very object, so a new one would not do.
-        forest.__class__ = variant
+        forest.__class__ = CLASSES[f"_{style}{type(forest).__name__}"]
+
+
+def has_styles(forest: Any) -> bool:
+    return any(variant.__bases__[-1] is type(forest) for variant in CLASSES.values())
 
 
 def style_for_refit(forest: Any, fitted_final: Any) -> str:

@@ -1,7 +1,6 @@
 """The doubly robust policy learners, which hold a ``DRLearner`` with a policy as its last stage."""
 
 import copy
-import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,17 +11,11 @@ from crossbag._results import Scores
 from crossbag._settings import CrossBag
 from crossbag._types import Array
 from crossbag.econml._base import WithReport
-from crossbag.econml._final_stage import Draw
+from crossbag.econml._decisions import under_other_seeds
 from crossbag.econml._fit import Result, fit_on_bags
 from crossbag.econml._host import Inside, Nuisances, policy_learner
 from crossbag.econml._targets import Targets, chosen_targets, regression
 from crossbag.learners._global_state import isolated
-
-#: The number of refits of the policy that estimate how many recommendations another seed changes.
-#: A few suffice, since that share is a diagnostic and is also averaged over the rows.
-_OTHER_SEEDS = 8
-#: To keep those cheap, a large forest is refitted this many times smaller, down to this size.
-_MOST_SHRINKING, _SMALLEST_FOREST = 64, 32
 
 
 def _with_learner(policy: Any, learner: Any) -> Any:
@@ -79,29 +72,12 @@ class Policy(WithReport):
         result.finished.warn()
 
     def _change_share(self, result: Result) -> float:
-        """The share of rows whose recommendation would change under another seed.
-
-        It is estimated from refits with smaller forests. If the fitted policy's votes have the seed
-        variance v, a refit's have ``noisier`` * v, and the two differ with variance
-        (1 + noisier) v. Two full fits differ with variance 2 v, so the differences are scaled by
-        sqrt(2 / (1 + noisier)).
-        """
+        """The share of rows whose recommendation would change under another seed."""
 
         def votes(learner: Inside) -> Array:
             return np.asarray(_with_learner(self, learner.est).predict_proba(result.final.inputs.X))
 
-        _, given, grown = result.plan
-        size = small = grown or given
-        if size > _SMALLEST_FOREST:
-            small = max(_SMALLEST_FOREST, size // _MOST_SHRINKING)
-        noisier = size / small if size else 1
         with isolated():
             ours = votes(result.fitted)
-            others = np.array(
-                [
-                    votes(result.final.alone(result.first.nuisances(pooled), Draw(seed, small)))
-                    for pooled, seed in result.finished.under_other_seeds(_OTHER_SEEDS, noisier)
-                ]
-            )
-        others = ours + (others - ours) * math.sqrt(2 / (1 + noisier))
-        return float(np.mean(ours.argmax(axis=-1) != others.argmax(axis=-1)))
+            others = under_other_seeds(votes, ours, result.finished, result.first, result.final)
+            return float(np.mean([np.mean(ours.argmax(-1) != each.argmax(-1)) for each in others]))

@@ -18,7 +18,15 @@ from sklearn.base import clone
 from crossbag._settings import CrossBag, share_in_bag, thins_forests
 from crossbag._types import Indices, Output
 from crossbag.bags._rare_sets import in_covariates, reads_levels
-from crossbag.econml._host import Inside, as_list, fit_fold, leaves, preliminary_estimator
+from crossbag.econml._host import (
+    Inside,
+    as_list,
+    fit_fold,
+    leaves,
+    plain_searches,
+    preliminary_estimator,
+    set_choice,
+)
 from crossbag.econml._inputs import Inputs
 from crossbag.fast import last_step, n_members
 from crossbag.learners._bag import LearnerError
@@ -28,7 +36,7 @@ from crossbag.learners._inner_folds import deal
 from crossbag.learners._learner import Learner
 from crossbag.learners._seeds import Seeds
 from crossbag.learners._stacking import Stacking
-from crossbag.learners._trial import Task, try_fast_paths
+from crossbag.learners._trial import Task, tried, try_fast_paths
 
 Folds = list[tuple[Indices, Indices]]
 
@@ -46,6 +54,8 @@ _MOST_RUNNERS_UP = 2
 _CLOSE_IN_STANDARD_ERRORS = 3.0
 # A level with more rows than this is all but sure to be in every training set by chance.
 _FEW_ROWS = 40
+# scikit-learn's default.
+_TREES_FOR_A_STEADY_SCORE = 100
 
 
 class Selection(NamedTuple):
@@ -95,7 +105,36 @@ def has_a_choice(stages: Any) -> bool:
     return any(isinstance(leaf, ListSelector | SklearnCVSelector) for _, leaf in leaves(stages))
 
 
-def select(inside: Inside, inputs: Inputs, settings: CrossBag, once: bool = False) -> Selection:
+class _QuicklyScored(SklearnCVSelector):
+    """Scores a forest on its fast path, which takes half off a default ``LinearDML``.
+
+    Other random trees move the score by about 0.1 / sqrt(rows). That can only swap two candidates
+    that are both bagged, or drop one that is too far behind to get any weight.
+    """
+
+    def train(self, is_selecting: bool, folds: Folds, X: Any, y: Any, **others: Any) -> Any:
+        self.__class__, forest = SklearnCVSelector, self.searcher.estimator  # type: ignore[assignment]
+
+        def score(model: Any, train: Indices, test: Indices) -> float:
+            return float(model.fit(X[train], y[train]).score(X[test], y[test]))
+
+        is_plain = all(value is None for name, value in others.items() if name != "groups")
+        if is_plain and n_members(forest) >= _TREES_FOR_A_STEADY_SCORE:
+            learner = tried(forest, lambda model: score(model, *folds[0]))
+            if not learner.why_own:
+                scores = [score(learner.as_seeded(learner.n_members, True), *f) for f in folds]
+                set_choice(self, clone(forest), float(np.mean(scores)))
+                return self
+        return self.train(is_selecting, folds, X, y, **others)
+
+
+def select(
+    inside: Inside,
+    inputs: Inputs,
+    settings: CrossBag,
+    once: bool = False,
+    scores_quickly: bool = True,
+) -> Selection:
     """Choose on repeated folds, or on one set if ``once``. The caller isolates the generators."""
     learners, covariates, rho = learners_of(inside.est), inputs.covariates, share_in_bag(settings)
     quick = thins_forests(settings)
@@ -109,7 +148,9 @@ def select(inside: Inside, inputs: Inputs, settings: CrossBag, once: bool = Fals
         repeats = list(_repeated_folds(ordered, rho, [*learners.values()], draw))
         repeats = repeats[:1] if once else repeats
         try:
-            stages, nuisances, models, scores, fitted = _cross_fit(inside, ordered, repeats, quick)
+            stages, nuisances, models, scores, fitted = _cross_fit(
+                inside, ordered, repeats, quick, quick and scores_quickly
+            )
             break
         except Exception as error:
             failure = failure or (error, len(repeats[0][0][0]))
@@ -162,7 +203,7 @@ def _repeated_folds(
 
 
 def _cross_fit(
-    inside: Inside, inputs: Inputs, repeats: list[Folds], quick: bool
+    inside: Inside, inputs: Inputs, repeats: list[Folds], quick: bool, scores_quickly: bool = False
 ) -> tuple[Any, ...]:
     """Cross-fit as the host does, but choose on all sets of folds and fit on the first.
 
@@ -185,6 +226,8 @@ def _cross_fit(
     models = []
     for stage in as_list(stages):
         args = (*nuisances, inputs.Y, inputs.T)
+        for search in plain_searches(stage) if scores_quickly else ():
+            search.__class__ = _QuicklyScored  # until it is trained
         stage.train(True, [fold for each in repeats for fold in each], *args, **keywords)
         swaps = _quick_forests(stage, folds, args, keywords) if quick else {}
         values, trained, scored = on_folds(copy.deepcopy(stage, dict(swaps)), args)

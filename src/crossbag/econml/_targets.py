@@ -44,9 +44,7 @@ class Targets:
         error of a constant effect, since the host has none or only a wide bound.
         """
         est, X, se = inside.est, data.get("X"), None
-        if isinstance(
-            inside.inference, LinearModelFinalInference | LinearModelFinalInferenceDiscrete
-        ):
+        if has_linear_inference(inside):
             result = est.const_marginal_effect_inference(X)
             if result.mean_pred_stderr is not None:
                 return Scores(result.point_estimate.mean(axis=0), result.mean_pred_stderr)
@@ -62,38 +60,45 @@ class Targets:
         return Scores(est.const_marginal_ate(X), se, scale)
 
 
+def has_linear_inference(inside: Inside) -> bool:
+    return isinstance(
+        inside.inference, LinearModelFinalInference | LinearModelFinalInferenceDiscrete
+    )
+
+
 class CallableTargets(Targets):
     """The values of a callable or a dict in ``CrossBag(targets=...)``. See ``chosen_targets``."""
 
     is_average = False
 
     def __init__(
-        self, chosen: Any, usual: Callable[[str], Targets], shown: Callable[[Any], Any]
+        self, chosen: Any, usual: Callable[[Any], Targets], shown: Callable[[Any], Any]
     ) -> None:
         super().__init__()
         self._chosen, self._shown = chosen, shown
         words = chosen.values() if isinstance(chosen, Mapping) else ()
-        self._usual = {word: usual(word) for word in words if isinstance(word, str)}
-        self._names: dict[str, Any] = {}
+        self.usual = {word: usual(word) for word in words if not callable(word)}
+        self._names: dict[Any, Any] = {}
 
     def names(self, inside: Inside, data: dict[str, Any]) -> None:
-        self._names = {word: each.names(inside, data) for word, each in self._usual.items()}
+        self._names = {word: each.names(inside, data) for word, each in self.usual.items()}
 
     def scores(
         self, inside: Inside, data: dict[str, Any], nuisances: Nuisances, with_scale: bool = True
     ) -> Scores:
-        def usual(word: str) -> Scores:
-            scores = self._usual[word].scores(inside, data, nuisances)
+        def usual(word: Any) -> Scores:
+            scores = self.usual[word].scores(inside, data, nuisances)
             return scores._replace(names=self._names[word])
 
         return call_target(self._chosen, self._shown(inside.est), usual)
 
 
 def chosen_targets(
-    chosen: Any, usual: Callable[[str], Targets], shown: Callable[[Any], Any] = lambda est: est
+    chosen: Any, usual: Callable[[Any], Targets], shown: Callable[[Any], Any] = lambda est: est
 ) -> Targets:
     """``usual`` gives the targets that a word stands for, and ``shown`` what a callable gets."""
-    return usual(chosen) if isinstance(chosen, str) else CallableTargets(chosen, usual, shown)
+    is_own = callable(chosen) or isinstance(chosen, Mapping)
+    return CallableTargets(chosen, usual, shown) if is_own else usual(chosen)
 
 
 def regression(

@@ -35,6 +35,8 @@ _WHOLE_SAMPLE = (
     "As in EconML, the validation rows are predicted by learners fitted on the whole training "
     "sample, here once for each bag with fresh seeds. The bags themselves serve dr_train_."
 )
+# What the host keeps from the samples of an earlier fit, and would go on to use with the new ones.
+_CACHED = "cate_preds_val_", "cate_preds_train_", "dr_train_"
 # Effects that differ by less than this share of their size differ by rounding alone.
 _ROUNDING = 1e-9
 
@@ -48,6 +50,8 @@ class _Replay:
     def fitted(self, validation: Any, training: Any = None) -> Any:
         """Each argument is a sample's predicted outcomes and propensities."""
         samples, tester = self.samples, self.inside.working_copy(stability_=None).est
+        for name in _CACHED if hasattr(tester, "dr_val_") else ():
+            vars(tester).pop(name, None)
         tester.fit_nuisance_cv = lambda *_, **__: training if samples.training else validation
         tester.fit_nuisance_train = lambda *_, **__: validation
         self.inside.host.fit_nuisance(tester, *samples.validation, *(samples.training or ()))
@@ -178,7 +182,10 @@ class Tester(WithReport):
         host = Host("econml", notes, averages if is_own else None, model=described_model(self))
         steps = samples.steps(self.model_regression, self.model_propensity)
         finished = solve(Problem(steps, samples.sampler(settings), statistic, host), settings)
-        Inside(self).adopt(Inside(replay.on(finished.predictions)))
+        fitted = replay.on(finished.predictions)
+        for name in (name for name in _CACHED if not hasattr(fitted, name)):
+            vars(self).pop(name, None)
+        Inside(self).adopt(Inside(fitted))
         self.stability_, self._covered_slopes = finished.report, None
         if not is_own and has_tolerance(settings):
             self._covered_slopes = finished.report.estimate[trial.n_treat : len(targets.names)]

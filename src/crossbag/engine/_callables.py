@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from crossbag._results import Scores, TargetError, joined, label, read, target_names, with_limits
-from crossbag._settings import CrossBag, has_own_targets, has_tolerance
+from crossbag._settings import CrossBag, asks_for_effects, has_tolerance
 from crossbag._types import Floats, Predictions
 from crossbag.bags._pool import Layout
 from crossbag.engine._problem import Problem
@@ -26,14 +26,14 @@ _SAME = 1e-9
 _NO_ERROR = 1e-10
 
 
-def call_target(targets: Any, fitted: Any, usual: Callable[[str], Scores]) -> Scores:
+def call_target(targets: Any, fitted: Any, usual: Callable[[Any], Scores]) -> Scores:
     """The one way to a callable or a dict in ``targets``. ``fitted`` has had the host's whole fit.
 
-    ``usual`` gives the targets that a word in such a dict stands for.
+    ``usual`` gives the targets for each entry of such a dict that is no callable.
     """
 
     def value_of(target: Any, where: str) -> Scores:
-        if isinstance(target, str):
+        if not callable(target):
             return with_limits(usual(target)) if target == "interval" else usual(target)
         return repeatable(lambda: read(_called(target, fitted, where)), where)
 
@@ -94,7 +94,7 @@ def try_targets(problem: Problem, settings: CrossBag) -> None:
     if statistic.names is not None:
         check_eps_count(settings, len(statistic.names))
         eps_by_name(settings, [*statistic.names] * (3 if has_limits else 1), None)
-        if settings.targets != "effects":
+        if not asks_for_effects(settings):
             return
     found: list[tuple[Floats, Floats]] = []
     failure, names, keys = None, statistic.names, None
@@ -115,7 +115,6 @@ def try_targets(problem: Problem, settings: CrossBag) -> None:
                     break
             finally:
                 _is_on_trial.reset(token)
-    statistic.stage.forget_predictions()
     if not found:
         if failure:
             raise failure
@@ -146,16 +145,16 @@ def do_without_standard_errors(settings: CrossBag) -> None:
         raise TargetError("targets='interval' needs standard_error=.")
     if settings.eps is not None:
         return
-    if has_own_targets(settings):
+    if callable(settings.targets) or isinstance(settings.targets, Mapping):
         raise TargetError(
             "The callable in targets gives no standard errors, so it needs eps, in the targets' "
             "own units. Or have it return the host's own result, such as model.gate(groups) or "
             "est.effect_inference(X)."
         )
-    if settings.targets == "effects":
+    if asks_for_effects(settings):
         raise TargetError(
-            "targets='effects' needs eps here, in the effects' own units: this final model gives "
-            "no standard errors for the rows."
+            f"targets={settings.targets!r} needs eps here, in the effects' own units: this final "
+            "model gives no standard errors for the rows."
         )
     if has_tolerance(settings):
         raise TargetError(

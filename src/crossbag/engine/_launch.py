@@ -37,9 +37,15 @@ class Launch(NamedTuple):
     seed: int
     #: Whether that seed also replaces the user's in a featurizer of the treatment.
     seeds_featurizer: bool
+    #: That of a checkpoint's bags; 0 if the run is free to choose.
+    round_size: int
+    #: Whether model selection may use fast paths. A saved run keeps to the way that it chose by.
+    scores_quickly: bool
     #: On the monotonic clock.
     deadline: float
     progress: RunProgress
+    #: Whether the time budget has cut short the choice of the learners, which rules out a claim.
+    has_hurried: bool = False
 
     @property
     def final_seed(self) -> int:
@@ -57,6 +63,6 @@ def launch(settings: CrossBag) -> Launch:
         )
     saved = saved_seeding(settings)
     # Drawn even on resuming, so that the user's generator ends up where it would have.
-    drawn = draw_seed(settings.random_state), True
+    drawn = draw_seed(settings.random_state), True, 0, True
     deadline = time.monotonic() + (settings.max_seconds or math.inf)
     return Launch(*(saved or drawn), deadline, RunProgress(settings.progress))

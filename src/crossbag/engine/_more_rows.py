@@ -109,7 +109,7 @@ def _ever_more_precise(run: Run, estimator: Estimator) -> Iterator[Comparison]:
     affordable = int(_BUDGET * pool.n_bags * (sampler.rho / (N_FOLDS * ON_FOLDS)) ** n_ways)
     sums, counts = np.zeros((_GROUPS, len(mean))), np.zeros((_GROUPS, pool.layout.n_rows))
     n_rounds = 0
-    for goal in _batches(affordable):
+    for goal in _batches(affordable, 2 if sampler.round_size == 1 else 1):
         _add_rounds(run, range(n_rounds, goal), N_FOLDS**n_ways, sums, counts)
         n_rounds, n_groups = goal, min(goal, _GROUPS)
         left_out = ([], *([group] for group in range(n_groups)))
@@ -145,9 +145,12 @@ def _ever_more_precise(run: Run, estimator: Estimator) -> Iterator[Comparison]:
             return
 
 
-def _batches(affordable: int) -> list[int]:
-    """The numbers of rounds at which to look. Beyond 8, they fill the groups equally."""
-    most = affordable - affordable % _GROUPS if affordable > _GROUPS else max(2, affordable)
+def _batches(affordable: int, fewest: int) -> list[int]:
+    """The numbers of rounds at which to look. Beyond 8, they fill the groups equally.
+
+    One round has no jackknife, and serves only on large data, where its noise causes little bias.
+    """
+    most = affordable - affordable % _GROUPS if affordable > _GROUPS else max(fewest, affordable)
     doubling = (2**k for k in range(1, int(math.log2(max(most, _ROUNDS_IF_SUSPECT))) + 1))
     confirming = [2 * most] * (most > _GROUPS)
     return sorted({most, *confirming, *(count for count in doubling if 8 * count > most)})

@@ -78,7 +78,7 @@ class Planner:
         if settings.n_bags is not None:
             return limit
         earliest = self._rule.schedule.first_check(self._allocation.knows_all_costs)
-        return min(max(n_bags, settings.min_bags, earliest), limit)
+        return min(self._rule.schedule.in_rounds(max(n_bags, settings.min_bags, earliest)), limit)
 
     def pilot_size(self, record: RunRecord) -> int | None:
         """The bag count at which to plan the counts; None if this run is not to."""
@@ -87,6 +87,7 @@ class Planner:
         size = REVISION * record.members.pilot
         if not record.checks and self._allocation.wants_a_pilot(record.members):
             size = max(PILOT_BAGS, self.bags_until(MIN_TIMES_OUT, record.goal)[0])
+            size = self._rule.schedule.in_rounds(max(size, self._rule.schedule.first_check(True)))
         return size if size and record.pool.n_bags <= size < record.goal else None
 
     def plan(self, probe: Probe | None, record: RunRecord) -> None:

@@ -30,7 +30,7 @@ from crossbag.stability._rule import Rule
 from crossbag.stability._schedule import Schedule, TwoStageSchedule
 from crossbag.stability._seed_error import Probe
 from crossbag.stability._statistic import statistic_seed
-from crossbag.stability._stopping import MIN_TIMES_OUT
+from crossbag.stability._stopping import MIN_BAGS_TO_CLAIM, MIN_TIMES_OUT
 from crossbag.stability._tolerance import check_eps_count, check_scale, eps_by_name
 
 # A statistic whose steps keep their size converges only if it happens to lie far from all of them.
@@ -49,11 +49,14 @@ class Run:
         #: Raises ``OutOfTime`` once no more may be measured.
         self.time_limit: Callable[[], None] = time_limit(math.inf)
         self._probe: Probe | None = None
+        #: False until this call has fitted a bag.
+        self.has_added_bags = False
 
         # 1. What each bag fits, and the rows that it must hold for that.
         self.problem = ready = with_candidates(problem)
         layout = Layout(ready.steps, ready.sampler.n_rows)
         _suit_the_learners(ready, settings)
+        ready.sampler.round_size = rounds = begun.round_size or _round_size(ready, settings)
         self.job = job = Job(ready.steps, ready.sampler, layout, begun.seed)
 
         # 2. Whether the targets work, and suit the tolerance.
@@ -71,7 +74,7 @@ class Run:
         if settings.checkpoint is not None:
             self.checkpoint = on_exit.enter_context(Checkpoint(job, settings, self.rule.stage))
             saved = self.checkpoint.load(planner.limit, ready.chooses_learners)
-        pool = saved.pool if saved else Pool(ready.steps, layout)
+        pool = saved.pool if saved else Pool(ready.steps, layout, round_size=rounds)
         self.record = record = saved or RunRecord(pool, begun.seed, planner.at_first(), goal=0)
         record.note_routes(routes)
 
@@ -109,7 +112,7 @@ class Run:
         """Add the bags for the next check. False if time ran out first."""
         record, planner = self.record, self._planner
         while size := planner.pilot_size(record):  # pause to set the members per bag
-            if not self._add_bags(size):
+            if not self.add_bags(size):
                 return False
             try:
                 with self.probe() as probe:
@@ -117,7 +120,7 @@ class Run:
             except Exception:  # so small a pool can break a statistic; a real fault recurs later
                 planner.plan(None, record)
             self.progress.bar.total = record.goal
-        if not self._add_bags(record.goal):
+        if not self.add_bags(record.goal):
             return False
         with np.errstate(all="ignore"):
             if names := self.adjustments.too_noisy():
@@ -125,10 +128,11 @@ class Run:
                 self._probe = None
         return True
 
-    def _add_bags(self, goal: int) -> bool:
+    def add_bags(self, goal: int) -> bool:
         """False if time ran out first. Even then, every row gets a prediction."""
         pool, settings = self.record.pool, self.settings
-        self._fit_up_to(min(goal, max(2, self._planner.bags_until(1, goal)[0])), math.inf)
+        fewest = max(2 * pool.round_size, self._planner.bags_until(1, goal)[0])
+        self._fit_up_to(min(goal, fewest), math.inf)
         self._fit_up_to(goal, self.deadline)
         # The goal foresees how often rows are out, but not those that a failed learner took in.
         is_free = settings.n_bags is None and pool.n_bags >= goal
@@ -150,6 +154,7 @@ class Run:
             self.progress.add_bag()
             # Only now: a resumed run finishes its first check, or it might never get past it.
             self._probe, self.time_limit = None, time_limit(self.deadline)
+            self.has_added_bags = True
             if self.checkpoint and self.checkpoint.is_due():
                 self.save()
 
@@ -178,11 +183,18 @@ def _suit_the_learners(problem: Problem, settings: CrossBag) -> None:
     sampler.always_hold([item for item in sets if item.kind == "covariate"])
 
 
+def _round_size(problem: Problem, settings: CrossBag) -> int:
+    """Rounds are the units of the seed error, so a run must be able to take enough of them."""
+    size = problem.sampler.best_round_size
+    return size if settings.n_bags is None and settings.max_bags >= size * MIN_BAGS_TO_CLAIM else 1
+
+
 def _rule_for(problem: Problem, settings: CrossBag) -> Rule:
     statistic = problem.statistic
     patience = max(_LEAST_PATIENCE, _ROWS_OF_PATIENCE / problem.sampler.n_rows)
     patience = patience if statistic.has_fixed_steps else math.inf
     options = settings, statistic.n_splits, bool(statistic.jump_cause), patience
-    if isinstance(statistic.stage, Growable):
-        return ForestRule(TwoStageSchedule(*options), statistic.stage)
-    return Rule(Schedule(*options), statistic.stage)
+    stage, rounds = statistic.stage, problem.sampler.round_size
+    if not isinstance(stage, Growable):
+        return Rule(Schedule(*options, rounds), stage)
+    return ForestRule((Schedule if stage.is_smooth else TwoStageSchedule)(*options, rounds), stage)

@@ -14,7 +14,7 @@ from typing import Any
 
 from crossbag._settings import CrossBag
 from crossbag._version import __version__
-from crossbag.patching._fit_log import BY_HAND, describe, log_fits
+from crossbag.patching._fit_log import BY_HAND, NO_FOLDS, describe, log_fits
 from crossbag.patching._patch import patch
 
 _TARGETS = "estimate", "interval", "effects"
@@ -22,6 +22,10 @@ _BY_HAND = (
     "the calls of scikit-learn's cross_val_predict stayed on folds. To cross-bag them, write "
     "'from crossbag import cross_val_predict', and put @cross_bagged on the function that turns "
     "them into an estimate."
+)
+_META_LEARNERS = (
+    "a meta-learner's effects still depend on its learners' seeds. To steady them, wrap each "
+    "learner in crossbag.SubbaggedRegressor or SubbaggedClassifier."
 )
 _WORKERS = (
     "crossbag: the script started worker processes. Estimators built in them are not listed. "
@@ -137,6 +141,7 @@ def _run_as_main(source: bytes, script: Path, command: list[str]) -> None:
 def _summarise(fits: list[dict[str, Any]], report: Path | None, has_workers: bool) -> None:
     lines = [describe(fit, fits) for fit in fits] or ["no estimator was fitted."]
     lines += [_BY_HAND] * any(fit["class"] == BY_HAND for fit in fits)
+    lines += [_META_LEARNERS] * any(fit["status"] == NO_FOLDS for fit in fits)
     lines = [f"crossbag: {line}" for line in lines]
     if sys.stdout and not sys.stdout.closed:
         sys.stdout.flush()

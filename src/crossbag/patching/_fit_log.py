@@ -1,6 +1,8 @@
 """A list of a script's fits, for the command line. It does not depend on warning filters."""
 
 import functools
+import importlib
+import importlib.util
 import inspect
 import sys
 import sysconfig
@@ -28,6 +30,7 @@ _FITTING_PACKAGES = ("doubleml", "econml", "crossbag")
 _VALUES_SHOWN = 3
 _WIDEST_FACT = 80
 BY_HAND = "sklearn.model_selection.cross_val_predict"
+NO_FOLDS = "has no folds, and was left as it is"
 _thread = threading.local()
 
 
@@ -38,9 +41,19 @@ def log_fits() -> list[dict[str, Any]]:
         for name in ("fit", "fit_nuisance", "refit_final", "tune"):
             if hasattr(cls, name):
                 setattr(cls, name, _logged(getattr(cls, name), [] if name == "tune" else fits))
+    for cls in _meta_learners():
+        cls.fit = _logged(cls.fit, fits)
     listeners.append(functools.partial(_note_a_run, fits))
     model_selection.cross_val_predict = _noting_folds(model_selection.cross_val_predict, fits)
     return fits
+
+
+def _meta_learners() -> list[Any]:
+    """EconML's estimators that do not cross-fit, and yet depend on their learners' seeds."""
+    if not importlib.util.find_spec("econml"):
+        return []
+    module = importlib.import_module("econml.metalearners")
+    return [getattr(module, name) for name in module.__all__]
 
 
 def _note_a_run(fits: list[dict[str, Any]], finished: Finished) -> None:
@@ -118,6 +131,7 @@ def _entry(estimator: Any, report: Any, file: str | None, line: int | None) -> d
     if report is None:
         refitted = estimator._refitted_estimate() if isinstance(estimator, DropIn) else None
         status = "left on folds" if refitted is None else "refitted, stability not measured"
+        status = NO_FOLDS if isinstance(estimator, tuple(_meta_learners())) else status
         coef = np.ravel(getattr(estimator, "coef", []) if refitted is None else refitted).tolist()
         estimate = [value if np.isfinite(value) else None for value in coef] or None
         figures = {"estimate": estimate, "eps": None, "achieved_eps": None, "converged": False}

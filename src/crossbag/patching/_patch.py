@@ -81,16 +81,20 @@ def _adapters() -> list[Any]:
     return [importlib.import_module(f"crossbag.{name}") for name in hosts]
 
 
+def _drop_ins(adapter: Any) -> list[Any]:
+    return [each for name in adapter.__all__ if isinstance(each := getattr(adapter, name), type)]
+
+
 def patched_classes() -> list[type]:
     """Every class that the patch in force watches, and every drop-in class."""
-    drop_ins = [getattr(adapter, name) for adapter in _adapters() for name in adapter.__all__]
+    drop_ins = [cls for adapter in _adapters() for cls in _drop_ins(adapter)]
     return list(dict.fromkeys([*(host for host, _ in _originals), *drop_ins]))
 
 
 def _install() -> None:
     constructors = {}
     for adapter in _adapters():
-        for drop_in in (getattr(adapter, member) for member in adapter.__all__):
+        for drop_in in _drop_ins(adapter):
             constructors[drop_in._host] = _patched_constructor(drop_in._host, drop_in, "")
         for host, reason in getattr(adapter, "_left_on_folds", dict)().items():
             constructors[host] = _patched_constructor(host, None, reason)

@@ -18,6 +18,8 @@ _PICKLE_VERSION = 1
 _ROWS_SHOWN, _CANDIDATES_SHOWN = 20, 60
 _ONLY_IN_THE_RECORD = ("scipy", "pandas", "python")
 _FLIP = "flip_probability: the chance that another seed changes whether the interval contains 0."
+#: How a note starts that puts ``policy_change_share`` into words of its own.
+ANOTHER_SEED = "Another seed would"
 _FORMATS = {"weight": "{:.2f}".format, "out-of-bag loss": "{:.4g}".format}
 _BAR = (
     '<tr><td>{0}</td><td style="text-align:right">{1:.0%}</td><td style="width:12em">'
@@ -116,7 +118,8 @@ class StabilityReport:
     one_class_bags : int
         The number of bags in which a classifier saw a single class, and so predicted it.
     policy_change_share : float or None
-        For a policy, the share of rows whose recommendation another seed would change.
+        For a policy, the share of rows whose recommendation another seed would change. With
+        ``effects_at``, the share that it would move across ``threshold``, or swap in the top group.
     noise_shares : mapping
         Each learner's rough share of the seed variance, for the target furthest from its tolerance.
     noisy_rows : tuple of int
@@ -320,11 +323,9 @@ class StabilityReport:
             facts.append(f"a classifier saw one class in {self.one_class_bags:,} bags")
         shown = [item for item in self.versions.items() if item[0] not in _ONLY_IN_THE_RECORD]
         versions = ", ".join(map(" ".join, shown))
-        decisions = []
-        if (share := self.policy_change_share) is not None:
-            decisions.append(
-                f"Another seed would change the recommendation for {share:.1%} of rows."
-            )
+        decisions, share = [], self.policy_change_share
+        if share is not None and not any(note.startswith(ANOTHER_SEED) for note in self.notes):
+            decisions.append(f"{ANOTHER_SEED} change the recommendation for {share:.1%} of rows.")
         return [
             *self._on_rows(),
             *decisions,

@@ -1,8 +1,9 @@
 """Measure the seed noise of a final stage that can be grown, such as a forest.
 
-With m members, its own seed adds the variance s^2 / m. To find s, one forest is cut into 64 equal
-parts, and the targets are computed from each: s^2 is their variance times the members in a part.
-The bags' noise is measured as ever, with small forests refitted on halves of the pool.
+With m members, its own seed adds the variance s^2 / m. To find s, one forest is cut into up to 64
+equal parts, and the targets are computed from each: s^2 is their variance times the members in a
+part. The bags' noise is measured as ever, on halves of the pool: with the splits of a small forest
+held fixed where the targets allow that, and otherwise with small forests refitted on each half.
 """
 
 import math
@@ -22,6 +23,8 @@ from crossbag.stability._statistic import ESTIMATE, FinalStage, statistic_seed, 
 #: s is measured between this many parts, of at least this many members. Not tuned: 63 degrees of
 #: freedom give s to within 9%, for the cost of about 500 members.
 N_PARTS, _SMALLEST_PART = 64, 8
+#: A first look has this many parts, which is often all that a loose tolerance needs.
+FEWEST_PARTS = 16
 # Any nudge moves a forest as a new seed would, so a jump counts only beyond this many of its seed
 # errors. Not tuned: a second difference of three forests has sqrt(6) of them, and this is 4 times
 # as much.
@@ -41,6 +44,11 @@ class Growable(FinalStage, ABC):
     bags_of_a_step: float = math.inf
     #: Whether the targets are known to be about linear in the members.
     is_average = True
+    #: Whether the statistic holds the splits fixed, and so is smooth and cheap in the predictions.
+    is_smooth = False
+    #: The members that the last fit on a pool has, which a larger fit on that pool takes over; and
+    #: the time that growing one has taken.
+    n_grown, seconds_per_member = 0, 0.0
     #: Whether the standard errors come from the members, and so change with their number.
     has_own_errors = False
     advice_at_cap = ""
@@ -50,6 +58,9 @@ class Growable(FinalStage, ABC):
         if wanted <= self.size:
             return self.size
         return min(self.block * math.ceil(min(wanted, self.cap) / self.block), self.cap)
+
+    def size_with(self, n_parts: int) -> int:
+        return n_parts * self.block * math.ceil(_SMALLEST_PART / self.block)
 
     @abstractmethod
     def describe(self, size: int) -> str:
@@ -65,7 +76,13 @@ class Growable(FinalStage, ABC):
     def with_errors(
         self, pooled: Predictions, seed: int, size: int, blocks: Indices | None = None
     ) -> Scores:
-        """The same with standard errors, from these ``blocks`` or from all members."""
+        """The standard errors of those targets, from these ``blocks`` or from all members."""
+
+
+def with_members(noise: Noise, members: Noise) -> Noise:
+    """``noise`` with all that ``members`` has measured on the forest itself."""
+    names = ("growth_se", "growth_df", "growth_dimensions", "row_growth_se", "confirmed_size")
+    return replace(noise, scale=members.scale, **{name: getattr(members, name) for name in names})
 
 
 class ForestNoise:
@@ -74,28 +91,30 @@ class ForestNoise:
     def __init__(self, stage: Growable, probe: Probe) -> None:
         self.stage, self.probe = stage, probe
 
-    def of_the_members(self, with_standard_errors: bool) -> Noise:
-        """s alone, from a small forest; and if asked, the standard errors of a large one.
-
-        A small forest overstates its own standard errors, and growing a large one twice is costly.
-        So they are extrapolated from m and m / 2, as se(m) (se(m) / se(m / 2))^2, and checked at
-        the final size. On NHEFS, 256, 512 and 4,096 trees give 1.73, 1.58 and 1.39.
-        """
-        probe, size, scale = self.probe, self._size_to_measure(0), self.probe.scale
-        blocks = np.arange(size // self.stage.block)
-        parts = self._from_blocks(size, np.array_split(blocks, N_PARTS))
-        spread, root = parts.std(axis=0, ddof=1), math.sqrt(size / N_PARTS)
-        if with_standard_errors:
-            whole = self.standard_errors(size)
-            halves = [self.standard_errors(size, half) for half in np.array_split(blocks, 2)]
-            scale = whole * np.fmin(1, whole / np.mean(halves, axis=0)) ** 2
+    def of_the_members(self, noise: Noise, size: int) -> Noise:
+        """``noise`` with s from a forest of this size."""
+        probe, stage = self.probe, self.stage
+        n_parts = min(N_PARTS, size // stage.size_with(1))
+        blocks = np.arange(size // stage.block // n_parts * n_parts).reshape(n_parts, -1)
+        parts = self._from_blocks(size, list(blocks))
+        spread, root = parts.std(axis=0, ddof=1), math.sqrt(blocks.shape[1] * stage.block)
         return replace(
-            probe.unmeasured(),
-            scale=scale,
+            noise,
             growth_se=probe.per_target(spread) * root,
+            growth_df=n_parts - 1,
             growth_dimensions=probe.rows.dimensions((parts - parts.mean(axis=0))[:, ESTIMATE]),
             row_growth_se=probe.rows.by_row(spread[ESTIMATE]) * root,
         )
+
+    def errors_of_a_large_forest(self, size: int) -> Floats:
+        """The standard errors to plan with, which are checked at the final size.
+
+        A small forest overstates its own. So they are extrapolated from m and m / 2, as
+        se(m) (se(m) / se(m / 2))^2. On NHEFS, 256, 512 and 4,096 trees give 1.73, 1.58 and 1.39.
+        """
+        whole, blocks = self.standard_errors(size), np.arange(size // self.stage.block)
+        halves = [self.standard_errors(size, half) for half in np.array_split(blocks, 2)]
+        return np.asarray(whole * np.fmin(1, whole / np.mean(halves, axis=0)) ** 2)
 
     def resize_probes(self, wanted: float) -> None:
         """Give the forests that are refitted on halves about this many members."""
@@ -124,16 +143,13 @@ class ForestNoise:
         on_halves = np.concatenate(np.array(probe.pairs)[:, :, ESTIMATE])
         jump = probe.rows.by_target(gap_between_ties(on_halves))
         noise = replace(
-            noise,
-            scale=members.scale,
+            with_members(noise, members),
             bias=0 * jump,
             jump=jump,
             final_se=np.sqrt(rest * stage.is_reseeded),
             final_dimensions=1.0,
             row_final_se=np.sqrt(np.maximum(row_rest, 0)) * stage.is_reseeded,
             growth_se=growth_se,
-            growth_dimensions=members.growth_dimensions,
-            row_growth_se=members.row_growth_se,
         )
         return probe.with_other_draws(noise)
 
@@ -176,4 +192,4 @@ class ForestNoise:
         return probe.adjustments.nuisances(probe.mean.copy()), statistic_seed(probe.seed, 0)
 
     def _size_to_measure(self, size: int) -> int:
-        return max(size, N_PARTS * self.stage.block * math.ceil(_SMALLEST_PART / self.stage.block))
+        return max(size, self.stage.size_with(N_PARTS))

@@ -26,6 +26,9 @@ def with_jumps(probe: Probe, noise: Noise, eps: Floats, known_to_jump: bool = Fa
 
     With D_k(s) = Psi(G_k) - Psi(H_k) at s times the halves' distance from the mean, a linear Psi
     has D_k(2) = 2 D_k(1). The jump is the largest |D_k(2) - 2 D_k(1)|.
+
+    A boosted final stage moves many rows by about as much at any distance, which that would count
+    several times over. So for a set of rows, the jump is no more than the largest move seen.
     """
     unseen = np.maximum(jump_at_edges(probe), shift_of_adjustments(probe))
     few = probe.pool.is_large and not known_to_jump
@@ -34,6 +37,9 @@ def with_jumps(probe: Probe, noise: Noise, eps: Floats, known_to_jump: bool = Fa
     near = np.array(probe.pairs[: len(splits)])[:, :, ESTIMATE]
     left_over = np.abs((far[:, 0] - far[:, 1]) - 2 * (near[:, 0] - near[:, 1]))
     jump = probe.per_target(left_over.max(axis=0))[ESTIMATE]
+    if n_sets := probe.rows.n_sets:
+        moves = probe.rows.by_target(np.abs([far[:, 0] - far[:, 1], near[:, 0] - near[:, 1]]))
+        jump[-n_sets:] = np.fmin(jump, moves.max(axis=(0, 1)))[-n_sets:]
     left_over = probe.rows.by_target(left_over)
     split, target = np.unravel_index(np.nan_to_num(left_over / eps).argmax(), left_over.shape)
     is_step = bool((noise.jump > eps / 2).any()) or (

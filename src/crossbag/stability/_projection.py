@@ -19,9 +19,11 @@ _LEAST_REMAINDER = 0.05
 # The other terms are then reduced only to this share of it, since more work would hardly show.
 # Reducing them to eps^2 takes 6 times the bags, for the same miss.
 _MINOR_SHARE = 0.25
-# Members cost more than bags, so the forest gets this share of what the two have between them. An
-# equal split takes 43% more members and half the bags.
-_FOREST_SHARE = 0.8
+# A bag costs about as much as this many members: from 1 for a ridge to 6 for LightGBM. The clock
+# may not decide a run's digits, and a ratio that is 4 times off costs at most a ninth more time.
+_MEMBERS_PER_BAG = 4
+# The forest gets at most this share of eps^2, which keeps the bags' part within reach.
+_MOST_FOR_THE_FOREST = 0.9
 
 
 def bags_needed(
@@ -48,9 +50,23 @@ def members_needed(terms: Terms, eps: Floats, most_members: int) -> float:
     return needed
 
 
-def members_in_the_end(terms: Terms, eps: Floats, most_members: int) -> float:
-    """The m to plan for while bags can still be added."""
-    planned = times_too_large(terms.member, _FOREST_SHARE * _remainder(eps**2, terms.final_stage))
+def members_in_the_end(
+    terms: Terms, eps: Floats, n_bags: int, n_grown: int, most_members: int
+) -> float:
+    """The m to plan for while bags can still be added.
+
+    With the terms B / V and F / m, and a bag that costs c members, the cheapest pair gives the
+    forest the share sqrt(F) / (sqrt(F) + sqrt(c B)) of what the two have between them. But one more
+    bag makes the ``n_grown`` members so far useless, so it may be cheaper to add none.
+    """
+    with np.errstate(all="ignore"):
+        share = 1 / (1 + np.sqrt(_MEMBERS_PER_BAG * n_bags * terms.bags / terms.member))
+    for_both = _remainder(eps**2, terms.final_stage)
+    planned = times_too_large(terms.member, np.fmin(share, _MOST_FOR_THE_FOREST) * for_both)
+    at_once = times_too_large(terms.member, for_both - terms.bags) * (1 + 1e-9)  # for rounding
+    if 0 < planned < at_once <= most_members:
+        more_bags = n_bags * (times_too_large(terms.bags, for_both - terms.member / planned) - 1)
+        planned = at_once if at_once - n_grown < planned + _MEMBERS_PER_BAG * more_bags else planned
     return min(planned, most_members)
 
 

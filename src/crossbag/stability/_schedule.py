@@ -48,11 +48,11 @@ _BAGS_TO_PROJECT_ANYTHING = 1024
 # up every claim. The second is looser since small noise is itself a sign of a settled pool. With
 # the first in its place, "unreachable tolerance" takes 13 times the bags to give up.
 _LINEAR_WITHOUT_SCALE, _LINEAR = 0.25, 3
-# With a final forest, the first check is at this many bags. At 32, a run takes 64% more
-# evaluations. The second number is for forests as learners, whose bags are cheap. With the first
-# in its place, "causal forest on forests" takes twice the evaluations.
+# If a final forest is refitted, the first check is at this many bags. At 32, a run takes 64%
+# more evaluations. The second number is for forests as learners, whose bags are cheap. With the
+# first in its place, "causal forest on forests" takes twice the evaluations.
 _FIRST_CHECK, _FIRST_CHECK_IF_CHEAP = 128, 512
-# A final forest's check stands for a run of up to this many times its bags. On NHEFS, a run of
+# Such a forest's check stands for a run of up to this many times its bags. On NHEFS, a run of
 # CausalForestDML takes as long at 4, since a second check costs what it saves in bags. At 4,
 # Gaussian noise takes 36% more evaluations.
 _REACH_WITH_A_FOREST = 8
@@ -67,21 +67,25 @@ class Schedule:
         n_splits: int = ALL_SPLITS,
         known_to_jump: bool = False,
         patience: float = math.inf,
+        round_size: int = 1,
     ) -> None:
         """From ``patience`` bags on, a jump that alone breaks the tolerance ends the run."""
         self.settings, self.n_splits, self.known_to_jump = settings, n_splits, known_to_jump
         self.rough_splits = min(_ROUGH_SPLITS, n_splits)
-        self.patience = max(patience, settings.min_bags)
+        self.patience, self.round_size = max(patience, settings.min_bags), round_size
 
     # When to check
 
     def first_check(self, bags_are_cheap: bool) -> int:
-        return _stopping.MIN_BAGS_TO_CLAIM
+        return _stopping.MIN_BAGS_TO_CLAIM * self.round_size
+
+    def in_rounds(self, n_bags: int) -> int:
+        return n_bags + -n_bags % self.round_size
 
     def next_check(self, verdict: Verdict) -> int:
-        """The bag count of the next check, a multiple of 4."""
+        """The bag count of the next check: a multiple of 4, raised to whole rounds."""
         goal = min(self._goal(verdict), _LONGEST_STEP * verdict.noise.n_bags)
-        return min(4 * (int(goal / 4) + 1), self.settings.max_bags)
+        return min(self.in_rounds(4 * (int(goal / 4) + 1)), self.settings.max_bags)
 
     def _goal(self, verdict: Verdict) -> float:
         """Short of the projection by as much as its relative error, sqrt(2 / df), can yet fall."""
@@ -94,7 +98,7 @@ class Schedule:
 
     def _with_more_df(self, verdict: Verdict) -> float:
         """The projection, with the smaller t quantile of a later check's degrees of freedom."""
-        df, later = verdict.noise.df, min(verdict.projected, self.n_splits)
+        df, later = verdict.noise.df, min(verdict.projected / self.round_size, self.n_splits)
         now, then = (
             factor(each, self.settings.delta, len(verdict.eps), _stopping.FOR_STOPPING)
             for each in (df, max(df, later))
@@ -157,7 +161,7 @@ class Schedule:
 class TwoStageSchedule(Schedule):
     """Measure once, and then take the bags that this calls for, as in Stein's two-stage rule.
 
-    It serves a final forest, which a check refits dozens of times. The halves are then moved to a
+    It serves a final forest that a check refits dozens of times. The halves are then moved to a
     fixed distance, so a later check would be no more precise.
     """
 

@@ -69,6 +69,7 @@ class Noise:
     #: and the size at which that was last measured.
     growth_se: Any = 0.0
     confirmed_size: int = 0
+    growth_df: float = 63
     #: Of the bags' influence on each estimate; 3 where it may be normal.
     kurtosis: Any = 3.0
     #: Whether the largest jump is a true step, and not a sharp nonlinearity.

@@ -35,9 +35,6 @@ class FinalStage:
         """The targets under other seeds of whatever is drawn before the bags."""
         return ()
 
-    def forget_predictions(self) -> None:
-        """Drop whatever later evaluations would reuse, after one on made-up predictions."""
-
 
 @dataclass(frozen=True)
 class Statistic:

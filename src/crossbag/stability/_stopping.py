@@ -25,7 +25,6 @@ import numpy as np
 from scipy.special import stdtrit
 
 from crossbag._types import Floats
-from crossbag.stability._growth import N_PARTS
 from crossbag.stability._seed_error import Noise
 from crossbag.stability._statistic import ESTIMATE
 
@@ -96,7 +95,7 @@ def terms_of(noise: Noise, delta: float) -> Terms:
         return factor(df, delta, n_targets, margin, dimensions) * variance
 
     bags = noise.bag_se, 1 if may_have_no_variance(noise) else df, noise.bag_dimensions
-    member = noise.growth_se, N_PARTS - 1, noise.growth_dimensions
+    member = noise.growth_se, noise.growth_df, noise.growth_dimensions
     return Terms(
         bags=term(*bags, FOR_STOPPING) + _jump(noise) ** 2,
         bags_at_the_limit=term(*bags, AT_THE_LIMIT) + _jump(noise) ** 2,
