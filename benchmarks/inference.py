@@ -15,13 +15,16 @@ A design holds unless one of these is true beyond chance, by a one-sided paired 
 - false alarms: a sound design warns on over 5% of datasets.
 
 Stock forests grow their trees through crossbag's kernel, which is compared with them as it runs.
+--checkpoints FOLDER keeps each design's fits in a CSV file, from which a later run goes on.
 """
 
 import re
 import sys
 import warnings
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -29,13 +32,12 @@ import plain_loop
 from awkward_data import LeastSquares, LeastSquaresPerArm, Logit
 from inference_designs import DESIGNS, stacked_with_linear
 from inference_fits import Fitted, anderson_rubin_accepts, host_fit
-from joblib import Memory, Parallel, delayed
 from scipy import stats
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from threadpoolctl import threadpool_limits
 from workloads import command_line, header, quick, row
 
-from crossbag import CrossBag, InferenceWarning
+from crossbag import CrossBag, InferenceWarning, simulation_study
 from crossbag.adjustments._adjustment import Adjustments
 from crossbag.engine import _loop
 from crossbag.stability._statistic import tabulate
@@ -50,7 +52,7 @@ _CLOSE_CALLS = (
     "IRM, DoubleML's design, forests",
     "LinearDRLearner, poor overlap, forests",
 )
-_NOTHING = Fitted(np.nan, np.nan, np.nan)
+_LAST_RUN = {}
 
 
 def on_bags(design, sample, settings):
@@ -85,10 +87,10 @@ def as_advised(design, sample, settings, on_folds, result):
         fitted, warning, recalibrated = result
         remedy = warning.partition(". The interval")[0]
         if "resampling=None" in remedy:
-            return on_folds
+            return on_folds()
         if "Anderson-Rubin" in remedy:  # a set, so only its coverage counts
             accepts = anderson_rubin_accepts(fitted.model, sample.truth)
-            return fitted._replace(reach=np.inf if accepts else -1)
+            return fitted._replace(reach=1e9 if accepts else 0)
         if remedy.startswith("Multiply"):
             return fitted._replace(reach=float(remedy.split()[-1]) * fitted.reach)
         if "rho=" in remedy:
@@ -113,31 +115,61 @@ def as_advised(design, sample, settings, on_folds, result):
     return result[0]
 
 
-def one_dataset(name, seed):
-    """Each method's error and half width, and the folds' standard error; and the warning."""
-    design, rng = DESIGNS[name], np.random.default_rng(seed)
-    # With fixed bags, only a stated tolerance has the effect of rho measured.
-    settings = CrossBag(eps_se=0.1, n_bags=design.n_bags, max_bags=_MOST_BAGS, random_state=seed)
+class Dataset(NamedTuple):
+    """A sample with its own seed and generators, from which every method starts."""
+
+    name: str
+    seed: int
+    sample: Any
+    rng: Any
+    global_state: Any
+
+
+def make_data(name, rng):
+    sample = DESIGNS[name].make(rng)
+    return Dataset(name, rng.bit_generator.seed_seq.entropy, sample, rng, np.random.get_state())
+
+
+def on_folds(data):
+    design = DESIGNS[data.name]
     learners = {"regressor": design.regressor, "classifier": design.classifier}
     trees = RandomForestRegressor | RandomForestClassifier
-    stock = {k: quick(v, seed) for k, v in learners.items() if isinstance(v, trees)}
-    is_lean = all(
-        isinstance(v, LeastSquares | LeastSquaresPerArm | Logit) for v in learners.values()
+    stock = {k: quick(v, data.seed) for k, v in learners.items() if isinstance(v, trees)}
+    np.random.set_state(data.global_state)
+    return host_fit(replace(design, **stock), data.sample)
+
+
+def in_a_plain_loop(data):
+    design = DESIGNS[data.name]
+    bags = plain_loop.draw_bags(data.rng, plain_loop.strata_of(design, data.sample), _PLAIN_BAGS)
+    estimate, se = plain_loop.plain_loop(design, data.sample, bags)
+    return Fitted(estimate, se, 1.96 * se)
+
+
+def fitted(method, data, seed):
+    """The estimate, and the standard error that gives its interval. Three methods share a run."""
+    design, key = DESIGNS[data.name], (data.name, data.seed)
+    # With fixed bags, only a stated tolerance has the effect of rho measured.
+    settings = CrossBag(
+        eps_se=0.1, n_bags=design.n_bags, max_bags=_MOST_BAGS, random_state=data.seed
     )
-    np.random.seed(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        sample = design.make(rng)
-        fits = {"folds": host_fit(replace(design, **stock), sample), "plain loop": _NOTHING}
-        if is_lean and design.model.startswith(plain_loop.MODELS) and not design.options:
-            bags = plain_loop.draw_bags(rng, plain_loop.strata_of(design, sample), _PLAIN_BAGS)
-            estimate, se = plain_loop.plain_loop(design, sample, bags)
-            fits["plain loop"] = Fitted(estimate, se, 1.96 * se)
-        fits["default"], warning, recalibrated = result = on_bags(design, sample, settings)
-        fits["recalibrated"] = recalibrated()
-        fits["as advised"] = as_advised(design, sample, settings, fits["folds"], result)
-    figures = [(fits[m].estimate - sample.truth, fits[m].reach, fits[m].se) for m in METHODS]
-    return np.array(figures), warning
+        if method in METHODS[2:] and key not in _LAST_RUN:
+            _LAST_RUN.clear()
+            _LAST_RUN[key] = on_bags(design, data.sample, settings)
+        result = {
+            "folds": partial(on_folds, data),
+            "plain loop": partial(in_a_plain_loop, data),
+            "default": lambda: _LAST_RUN[key][0],
+            "recalibrated": lambda: _LAST_RUN[key][2](),
+            "as advised": lambda: as_advised(
+                design, data.sample, settings, partial(on_folds, data), _LAST_RUN[key]
+            ),
+        }[method]()
+    if method == "default" and (warning := _LAST_RUN[key][1]):
+        warnings.warn(warning, InferenceWarning, stacklevel=1)
+    return result.estimate, result.reach / stats.norm.isf(0.025)
 
 
 def _exceeds(differences, margin=0.0):
@@ -148,56 +180,47 @@ def _exceeds(differences, margin=0.0):
     return not differences.mean() - stats.t.isf(_LEVEL, n + 1) * spread / np.sqrt(n) <= margin
 
 
-class Result(NamedTuple):
-    #: By method, with one entry for each dataset.
-    errors: dict[str, np.ndarray]
-    covers: dict[str, np.ndarray]
-    #: The median standard error on folds.
-    se: float
-    warned: np.ndarray
-    asks_for_rows: np.ndarray
-    is_sound: bool
+def verdict(fits, is_sound):
+    """``fits`` is a study's ``to_frame``."""
+    fits = fits.assign(covers=1.0 * fits.truth.between(fits.lower, fits.upper))
+    covers = fits.pivot(index="dataset", columns="method", values="covers")
+    warned = fits.warned[fits.method == "default"]
 
-    def shortfall(self, method, baseline="folds"):
-        return 1.0 * self.covers[baseline] - self.covers[method]
+    def shortfall(method, baseline):
+        return (covers[baseline] - covers[method]).to_numpy()
 
-    def rmse(self, method):
-        return np.sqrt(np.mean(self.errors[method] ** 2) / np.mean(self.errors["folds"] ** 2))
+    def harms(method):
+        return _exceeds(shortfall(method, "default")) and covers[method].mean() < 0.95
 
-    @property
-    def verdict(self):
-        def harms(method):
-            return _exceeds(self.shortfall(method, "default")) and self.covers[method].mean() < 0.95
-
-        warned = self.warned
-        faults = {
-            "worse as advised": _exceeds(self.shortfall("as advised"), _MOST_SHORTFALL),
-            "the remedy harms": harms("as advised"),
-            "recalibration harms": harms("recalibrated"),
-            "false alarms": self.is_sound
-            and stats.binom.sf(warned.sum() - 1, len(warned), _MOST_FALSE_ALARMS) < _LEVEL,
-        }
-        return ", ".join(name for name, found in faults.items() if found) or "holds"
+    faults = {
+        "fits fail": fits.failed.any(),
+        "worse as advised": _exceeds(shortfall("as advised", "folds"), _MOST_SHORTFALL),
+        "the remedy harms": harms("as advised"),
+        "recalibration harms": harms("recalibrated"),
+        "false alarms": is_sound
+        and stats.binom.sf(warned.sum() - 1, len(warned), _MOST_FALSE_ALARMS) < _LEVEL,
+    }
+    return ", ".join(name for name, found in faults.items() if found) or "holds"
 
 
-def study(name, n_datasets, n_jobs=None, cache=None):
-    fit = Memory(cache, verbose=0).cache(one_dataset)
+def study(name, n_datasets, **options):
+    design, lean = DESIGNS[name], LeastSquares | LeastSquaresPerArm | Logit
+    is_lean = isinstance(design.regressor, lean) and isinstance(design.classifier, lean)
+    has_loop = is_lean and design.model.startswith(plain_loop.MODELS) and not design.options
+    methods = {m: partial(fitted, m) for m in METHODS if has_loop or m != "plain loop"}
     with threadpool_limits(1):
-        found = Parallel(n_jobs)(delayed(fit)(name, seed) for seed in range(n_datasets))
-    errors, reaches, ses = np.transpose([figures for figures, _ in found])
-    return Result(
-        dict(zip(METHODS, errors, strict=True)),
-        dict(zip(METHODS, np.abs(errors) <= reaches, strict=True)),
-        np.median(ses[0]),
-        np.array([bool(warning) for _, warning in found]),
-        np.array(["rho=" in warning for _, warning in found]),
-        DESIGNS[name].is_sound,
-    )
+        return simulation_study(
+            partial(make_data, name),
+            methods,
+            lambda data: data.sample.truth,
+            n_datasets=n_datasets,
+            **options,
+        )
 
 
 def main():
     options = {"datasets": (int, 50), "cheap": (int, 200), "n_jobs": (int, None)}
-    args = command_line(__doc__, **options, cache=(str, None))
+    args = command_line(__doc__, **options, checkpoints=(Path, None))
     names = [name for name in DESIGNS if args.match.search(name)]
     if not names or min(args.datasets, args.cheap) < 2:
         sys.exit("--match must fit a design's name, and each design needs at least 2 datasets.")
@@ -210,20 +233,19 @@ def main():
         design = DESIGNS[name]
         count = 2 if args.quick else args.cheap if design.is_cheap else args.datasets
         count = max(count, 300) if name in _CLOSE_CALLS else count
-        result = study(name, count, args.n_jobs, args.cache)
-        failed += [name] * (result.verdict != "holds")
-        gap = -100 * result.shortfall("as advised")
+        path = args.checkpoints and args.checkpoints / (re.sub(r"\W+", "-", name) + ".csv")
+        result = study(name, count, n_jobs=args.n_jobs, checkpoint=path)
+        fits, table = result.to_frame(), result.summary().set_index("method")
+        gap = result.compare("folds").set_index("method").loc["as advised"]
+        failed += [name] * ((found := verdict(fits, design.is_sound)) != "holds")
         row(
             *(name, "yes" * design.is_sound, count, design.n_bags or "default tolerance"),
-            *(
-                "" if np.isnan(result.errors[m]).all() else f"{100 * result.covers[m].mean():.0f}"
-                for m in METHODS
-            ),
-            f"{result.warned.mean():.0%}",
-            f"{result.asks_for_rows.mean():.0%}",
-            f"{gap.mean():+.1f} ({gap.std() / np.sqrt(count):.1f})",
-            *(f"{result.rmse(method):.2f}" for method in ("default", "recalibrated")),
-            result.verdict,
+            *(f"{100 * table.coverage[m]:.0f}" if m in table.index else "" for m in METHODS),
+            f"{table.warned['default']:.0%}",
+            f"{fits.warning.str.contains('rho=').sum() / count:.0%}",
+            f"{100 * gap.coverage:+.1f} ({100 * gap.coverage_mcse:.1f})",
+            *(f"{table.rmse[m] / table.rmse['folds']:.2f}" for m in ("default", "recalibrated")),
+            found,
         )
     if failed:
         sys.exit(f"These designs do not hold: {'; '.join(failed)}.")

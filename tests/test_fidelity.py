@@ -3,6 +3,7 @@
 import doubleml
 import inference
 import numpy as np
+import pandas as pd
 import plain_loop
 import pytest
 from awkward_data import MEAN_SIZE, LeastSquares, Sample
@@ -31,20 +32,26 @@ def in_a_plain_loop(design, sample, n_bags):
     return plain_loop.plain_loop(design, sample, bags)
 
 
+def by_method(name):
+    """For each method and dataset, the error in units of the folds' median standard error."""
+    fits = inference.study(name, 6).to_frame()
+    fits["errors"] = (fits.estimate - fits.truth) / fits.se[fits.method == "folds"].median()
+    return fits, fits.pivot(index="dataset", columns="method", values="errors")
+
+
 def test_the_study_with_a_skewed_size():
-    result = inference.study("IRM ATTE, halved outcome", 6)
-    assert result.verdict == "holds"
-    assert not result.warned.any()
+    fits, errors = by_method("IRM ATTE, halved outcome")
+    assert inference.verdict(fits, is_sound=True) == "holds"
+    assert not fits.warned.any()
     # A seed moves 24 bags by about a fifth of a standard error.
-    gaps = (result.errors["default"] - result.errors["plain loop"]) / result.se
-    assert np.abs(gaps).max() < 0.8
+    assert np.abs(errors["default"] - errors["plain loop"]).max() < 0.8
 
 
 def test_the_study_with_a_dummy_for_each_pair():
-    result = inference.study("PLR, groups of 2", 6)
-    assert result.warned.all()
+    fits, errors = by_method("PLR, groups of 2")
+    assert fits.warned[fits.method == "default"].all()
     # Residuals within a pair are dependent, so estimates spread by about sqrt(2) standard errors.
-    assert abs(result.errors["default"].mean() / result.se) < 3 * np.sqrt(2 / 6)
+    assert abs(errors["default"].mean()) < 3 * np.sqrt(2 / 6)
 
 
 @pytest.mark.parametrize(
@@ -52,7 +59,7 @@ def test_the_study_with_a_dummy_for_each_pair():
     [
         ({}, 0, True, "holds"),
         ({"default": 1, "as advised": 1}, 0, False, "worse as advised"),
-        ({"default": np.nan, "as advised": np.nan}, 0, False, "worse as advised"),
+        ({"default": np.nan, "as advised": np.nan}, 0, False, "fits fail, worse as advised"),
         ({"default": 1}, 0.9, False, "holds"),
         ({"as advised": 1}, 0.9, False, "worse as advised, the remedy harms"),
         ({"recalibrated": -1}, 0, False, "recalibration harms"),
@@ -63,9 +70,11 @@ def test_the_verdict_on_known_faults(shifts, warns, is_sound, verdict):
     rng = np.random.default_rng(0)
     shared = rng.normal(size=400)
     errors = {m: shared + 0.1 * rng.normal(size=400) + shifts.get(m, 0) for m in inference.METHODS}
-    covers = {method: np.abs(values) < 1.96 for method, values in errors.items()}
-    warned = np.arange(400) < 400 * warns
-    assert inference.Result(errors, covers, 1, warned, warned, is_sound).verdict == verdict
+    fits = pd.DataFrame(errors).rename_axis("dataset").reset_index()
+    fits = fits.melt("dataset", var_name="method", value_name="estimate")
+    fits = fits.assign(truth=0, lower=fits.estimate - 1.96, upper=fits.estimate + 1.96)
+    fits = fits.assign(failed=fits.estimate.isna(), warned=fits.dataset < 400 * warns)
+    assert inference.verdict(fits, is_sound) == verdict
 
 
 def test_the_lean_learner_is_scikit_learns():

@@ -7,7 +7,8 @@ seed would no longer move the estimate by more than a tolerance that you choose.
 Import an estimator from ``crossbag.doubleml`` or ``crossbag.econml`` instead of from its own
 library, and pass it ``resampling=CrossBag()``. ``StabilityReport`` describes what the fit reached.
 For code of your own, import ``cross_val_predict`` from here and add ``cross_bagged``, or use
-``cross_bag``. To see how far any analysis depends on its seed, use ``seed_audit``.
+``cross_bag``. To see how far any analysis depends on its seed, use ``seed_audit``, and to
+compare methods against a known truth, ``simulation_study``.
 
 References
 ----------
@@ -31,6 +32,8 @@ from crossbag.patching._patch import patch, unpatch
 from crossbag.reporting._report import StabilityReport
 from crossbag.studies._audit import SeedAudit, seed_audit
 from crossbag.studies._comparison import compare_methods
+from crossbag.studies._simulation import simulation_study
+from crossbag.studies._simulation_result import SimulationStudy
 
 __all__ = [
     "CrossBag",
@@ -38,6 +41,7 @@ __all__ = [
     "InferenceWarning",
     "Nuisance",
     "SeedAudit",
+    "SimulationStudy",
     "StabilityReport",
     "StabilityWarning",
     "SubbaggedClassifier",
@@ -52,5 +56,6 @@ __all__ = [
     "datasets",
     "patch",
     "seed_audit",
+    "simulation_study",
     "unpatch",
 ]

@@ -1,4 +1,5 @@
 import time
+from functools import partial
 
 import joblib
 import numpy as np
@@ -12,6 +13,7 @@ from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
+from crossbag import simulation_study
 from crossbag.bags._job import Job
 from crossbag.bags._workers import _chunks
 from tests import toys
@@ -68,6 +70,12 @@ def test_a_dask_cluster_agrees_and_gets_the_data_once(monkeypatch, bags):
             with joblib.parallel_config("dask", n_jobs=-1):
                 assert_same(toys.aipw(*learners, eps=0.04), alone)
             assert 1 <= len(sent) <= 2
+        # A study shares this cluster, which takes seconds to start.
+        methods = {"noisy": lambda x, seed: x + np.random.normal()}
+        study = partial(simulation_study, lambda rng: rng.normal(), methods, 0, n_datasets=9)
+        with joblib.parallel_config("dask", n_jobs=-1):
+            on_dask = study().to_frame().estimate.tolist()
+    assert on_dask == study().to_frame().estimate.tolist()
     assert not bags, "the bags must be fitted on the workers"
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,6 +34,8 @@ _NEAR_RHO = 0.025
 
 #: The command line's, which hear of each run that has no host.
 listeners: list[Callable[["Finished"], None]] = []
+#: If it holds a list, each run's report is added to that, whatever its caller goes on to return.
+reports_given: ContextVar[list[StabilityReport] | None] = ContextVar("reports_given", default=None)
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,8 @@ class Finished:
 
     def warn(self) -> None:
         """Call last, so that a filter that turns warnings into errors loses no result."""
+        if (reports := reports_given.get()) is not None:
+            reports.append(self.report)
         for listener in () if self.run.problem.host.module else listeners:
             listener(self)
         for notice in self.warnings:

@@ -19,13 +19,13 @@ def plot_report(report: Any, ax: Any = None) -> Any:
     ax = new_axes(10 if report.learner_weights or report.row_seed_se else 6.4) if ax is None else ax
     _plot_history(ax, report.history, report.noise_shares, len(report.noisy_rows))
     if report.row_seed_se:
-        _plot_rows(_beside(ax), report.row_seed_se)
+        _plot_rows(axes_beside(ax), report.row_seed_se)
     if report.learner_weights:
-        _plot_weights(_beside(ax), report.learner_weights, report.learner_losses)
+        _plot_weights(axes_beside(ax), report.learner_weights, report.learner_losses)
     return ax
 
 
-def _beside(ax: Any) -> Any:
+def axes_beside(ax: Any) -> Any:
     """New axes in the right part of the room that ``ax`` had."""
     if (room := ax.get_subplotspec()) is None:
         left, bottom, width, height = ax.get_position().bounds

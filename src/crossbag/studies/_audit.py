@@ -1,13 +1,13 @@
 """``seed_audit``: does an analysis depend on its seed?"""
 
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from scipy.special import ndtri
 
 from crossbag._checks import (
@@ -18,19 +18,10 @@ from crossbag._checks import (
     check_progress,
     draw_seed,
 )
-from crossbag._results import read_pair
 from crossbag._types import Array, Floats, Indices, RandomStateLike
-from crossbag.learners._global_state import (
-    global_state_restored,
-    repeated_after_imports,
-    seed_global_state,
-    seeding_lock,
-)
-from crossbag.learners._interrupts import noticing_interrupts
-from crossbag.patching._patch import carried
-from crossbag.reporting._progress import progress_bar
 from crossbag.studies import _pairs
 from crossbag.studies._curves import plot_curves
+from crossbag.studies._fits import Outcome, on_workers, one_fit
 
 Z_95 = float(ndtri(0.975))
 
@@ -49,6 +40,11 @@ class SeedAudit:
         The standard errors, in the same shape, if the analysis gave any.
     seconds : array of shape (n_seeds,)
         The time that each fit took.
+    converged : array of shape (n_seeds,), or None
+        1 where a fit's cross-bagged runs all converged, 0 where one did not, and NaN where it had
+        none. This and ``warned`` are None in an audit that was saved before crossbag 0.5.
+    warned : boolean array of shape (n_seeds,), or None
+        Whether each fit gave a warning, other than of deprecation, even if that was not shown.
 
     Examples
     --------
@@ -79,6 +75,13 @@ class SeedAudit:
     estimates: Floats
     standard_errors: Floats | None
     seconds: Floats
+    converged: Floats | None = None
+    warned: Array | None = None
+
+    def _shares(self) -> dict[str, float]:
+        """Those of the fits that converged, among those that could, and of the fits that warned."""
+        given = {"converged": self.converged, "warned": self.warned}
+        return {name: float(pd.Series(each, dtype=float).mean()) for name, each in given.items()}
 
     @property
     def _columns(self) -> Floats:
@@ -205,30 +208,31 @@ class SeedAudit:
         return plot_curves({"": self._columns}, ax)
 
     def __repr__(self) -> str:
+        if len(self.seeds) < 2:  # what is left of an audit that failed
+            return f"Seed audit with the estimates {self.estimates}"
         table = self.to_frame().dropna(axis=1, how="all")
         text = table.to_string(float_format="{:.4g}".format, max_rows=20, index=len(table) > 1)
-        return f"Seed audit over {len(self.seeds):,} seeds\n{text}"
+        shares = self._shares()
+        trouble = [f"{1 - shares['converged']:.0%} did not converge"] * (shares["converged"] < 1)
+        trouble += [f"{shares['warned']:.0%} warned"] * (shares["warned"] > 0)
+        told = f", of which {' and '.join(trouble)}" * bool(trouble)
+        return f"Seed audit over {len(self.seeds):,} seeds{told}\n{text}"
 
 
-def _figures(result: Any) -> tuple[Floats, Floats]:
-    """Read the estimates and standard errors from a result. Errors that it lacks are NaN."""
-    estimate, se = read_pair(result).flat()
-    if not estimate.size or not np.isfinite(estimate).all():
-        raise ValueError(f"fit must return finite estimates, got {result!r}.")
-    return estimate, se
-
-
-@repeated_after_imports
-def _run(fit: Callable[[int], Any], seed: int, patched: Any) -> tuple[Floats, Floats, float]:
-    """The estimates, standard errors and running time under one seed."""
-    with seeding_lock(), patched(), noticing_interrupts(), global_state_restored():
-        seed_global_state(seed)
-        began = time.perf_counter()
-        try:
-            result = fit(seed)
-        except Exception as error:
-            raise RuntimeError(f"fit({seed}) failed: {type(error).__name__}: {error}") from error
-        return *_figures(result), time.perf_counter() - began
+def _audit_of(seeds: Array, outcomes: Sequence[Outcome]) -> SeedAudit:
+    """Of the first seeds, as many as there are ``outcomes``."""
+    figures = np.array([each.figures for each in outcomes] or np.empty((0, 4, 1)))
+    estimates, errors = (
+        figures[:, row, 0 if figures.shape[2] == 1 else slice(None)] for row in (0, 1)
+    )
+    return SeedAudit(
+        seeds[: len(outcomes)],
+        estimates,
+        None if np.isnan(errors).all() else errors,
+        np.array([each.seconds for each in outcomes]),
+        np.array([each.converged for each in outcomes]),
+        np.array([bool(each.warning) for each in outcomes], dtype=bool),
+    )
 
 
 def seed_audit(
@@ -264,9 +268,16 @@ def seed_audit(
     SeedAudit
         The estimates under each seed, with the paper's measures of their stability.
 
+    Raises
+    ------
+    RuntimeError
+        If a fit fails. The error's ``seed`` is that fit's, and its ``audit`` is a ``SeedAudit`` of
+        the seeds before it.
+
     See Also
     --------
     compare_methods : Audit several methods side by side.
+    simulation_study : Compare methods against a known truth.
 
     References
     ----------
@@ -296,18 +307,19 @@ def seed_audit(
     check_progress(progress)
     if random_state is not None:
         seeds = np.random.default_rng(draw_seed(random_state)).choice(MAX_SEED, n_seeds, False)
-    runs: list[tuple[Floats, Floats, float]] = []
-    with progress_bar(progress, "seed audit", "seed", n_seeds) as bar:
-        tasks = (delayed(_run)(fit, seed, carried()) for seed in seeds.tolist())
-        for run in Parallel(n_jobs, return_as="generator")(tasks):
-            if runs and run[0].size != runs[0][0].size:
-                raise ValueError(
-                    f"fit returned {runs[0][0].size} estimates for seed {seeds[0]}, but "
-                    f"{run[0].size} for seed {seeds[len(runs)]}."
+    tasks, done = [partial(one_fit, fit, seed) for seed in seeds.tolist()], list[Any]()
+    with closing(on_workers(tasks, n_jobs, progress, "seed audit", in_order=True)) as outcomes:
+        for position, outcome in outcomes:
+            failure: Any = outcome.failure
+            if not failure and done and outcome.figures.shape != done[0].figures.shape:
+                failure = ValueError(
+                    f"fit returned {done[0].figures.shape[1]} estimates for seed {seeds[0]}, "
+                    f"but {outcome.figures.shape[1]} for seed {seeds[position]}."
                 )
-            runs.append(run)
-            bar.update()
-    estimates, errors, seconds = map(np.array, zip(*runs, strict=True))
-    if estimates.shape[1] == 1:
-        estimates, errors = estimates[:, 0], errors[:, 0]
-    return SeedAudit(seeds, estimates, None if np.isnan(errors).all() else errors, seconds)
+            if failure:
+                failure.seed, failure.audit = int(seeds[position]), _audit_of(seeds, done)
+                if isinstance(failure, RuntimeError) and not failure.__cause__:  # on a worker
+                    failure.__cause__ = RuntimeError(outcome.trace)
+                raise failure
+            done.append(outcome)
+    return _audit_of(seeds, done)

@@ -49,8 +49,15 @@ def compare_methods(
     -------
     DataFrame
         One row per method and target, with the columns of ``SeedAudit.to_frame``, ``n_seeds``,
-        ``delta_hat``, ``r``, its 95% limits ``r_lower`` and ``r_upper``, and the mean ``seconds``
-        of a fit. ``delta_hat`` and ``r`` are joint over a method's targets.
+        ``delta_hat``, ``r``, its 95% limits ``r_lower`` and ``r_upper``, the mean ``seconds`` of
+        a fit, and the shares of the fits that ``converged`` and ``warned``. ``delta_hat`` and ``r``
+        are joint over a method's targets. ``converged`` is NaN for a method without bags.
+
+    Raises
+    ------
+    RuntimeError
+        If a fit fails. The error has that fit's ``seed``, and in ``audits`` the finished fits of
+        each method so far.
 
     Notes
     -----
@@ -87,17 +94,32 @@ def compare_methods(
     if ax is not None and not hasattr(ax, "axvline"):
         raise TypeError(f"ax must be Matplotlib axes, such as plt.gca(), got {ax!r}.")
     seed = None if random_state is None else draw_seed(random_state)
-    tables, estimates = [], {}
+    tables, estimates, audits = [], {}, dict[str, SeedAudit]()
     for name, audit in methods.items():
-        if not isinstance(audit, SeedAudit):
-            audit = seed_audit(audit, n_seeds, random_state=seed, n_jobs=n_jobs, progress=progress)
+        try:
+            if not isinstance(audit, SeedAudit):
+                audit = seed_audit(
+                    audit, n_seeds, random_state=seed, n_jobs=n_jobs, progress=progress
+                )
+        except Exception as error:
+            if "audit" in vars(error):
+                vars(error)["audits"] = audits | {name: vars(error)["audit"]}
+                error.args = (f"{error} The method was {name!r}.",)
+            raise
+        audits[name] = audit
         rate, (lower, upper) = audit.delta_hat(eps), audit.delta_hat_interval(eps)
         table = audit.to_frame().reset_index()
         table.insert(0, "method", name)
         rates = {"r": rate / delta, "r_lower": lower / delta, "r_upper": upper / delta}
         seconds = np.mean(audit.seconds)
         tables.append(
-            table.assign(n_seeds=len(audit.seeds), delta_hat=rate, **rates, seconds=seconds)
+            table.assign(
+                n_seeds=len(audit.seeds),
+                delta_hat=rate,
+                **rates,
+                seconds=seconds,
+                **audit._shares(),
+            )
         )
         estimates[str(name)] = audit._columns
     if ax is not None:
