@@ -83,6 +83,7 @@ def on_bags(design, sample, settings):
 
 def as_advised(design, sample, settings, on_folds, result):
     """Follow each warning's first remedy. ``result`` is what ``on_bags`` gave."""
+    settings = replace(settings, n_bags=design.n_bags_as_advised or settings.n_bags)
     for _ in range(_MOST_FITS):
         fitted, warning, recalibrated = result
         remedy = warning.partition(". The interval")[0]

@@ -48,6 +48,8 @@ class Design:
     is_cheap: bool = False
     #: A fixed number of bags, where the default tolerance would cost too much.
     n_bags: int | None = None
+    #: The same, for the fits that follow a warning's advice alone.
+    n_bags_as_advised: int | None = None
 
 
 def _published(generator, truth, **settings):
@@ -312,6 +314,9 @@ _OF_THE_HOST = {
     **_on_published("lasso", _LASSO),
     **_on_published("forests", _SHALLOW, weak=("PLIV", "IRM"), n_bags=48),
     **_on_published("LightGBM", _LIGHTGBM, weak=("PLIV",), n_bags=16),
+    "PLIV, DoubleML's design, LightGBM at the default tolerance": Design(
+        "PLIV", _PUBLISHED["PLIV"], *_LIGHTGBM, is_sound=False, n_bags_as_advised=24
+    ),
     **_designs(
         "DoubleML's design, forests on all features",
         _PUBLISHED["IRM"],

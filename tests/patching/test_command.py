@@ -192,6 +192,8 @@ error()
 for rows, penalty in (120, 1), (100, 2):
     data = doubleml.DoubleMLData.from_arrays(X[:rows], Y[:rows], D[:rows])
     doubleml.DoubleMLPLR(data, Line(penalty), Line()).fit()
+from econml.metalearners import TLearner
+TLearner(models=Line()).fit(Y, D, X=X)
 """
 
 
@@ -202,4 +204,5 @@ def test_hand_written_code_and_the_fits_of_a_loop_are_told_apart(tmp_path):
     assert lines[1].startswith("crossbag: error at job.py:9: estimate 1.")
     assert "job.py:12, fit 1 of 2 (n_rows 120; ml_l Line())" in lines[2]
     assert "job.py:12, fit 2 of 2 (n_rows 100; ml_l Line(penalty=2)): estimate" in lines[3]
-    assert "from crossbag import cross_val_predict" in lines[4]
+    assert lines[4] == "crossbag: TLearner at job.py:14: has no folds, and was left as it is"
+    assert "from crossbag import cross_val_predict" in lines[5] and "Subbagged" in lines[6]

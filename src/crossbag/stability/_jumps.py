@@ -28,7 +28,8 @@ def with_jumps(probe: Probe, noise: Noise, eps: Floats, known_to_jump: bool = Fa
     has D_k(2) = 2 D_k(1). The jump is the largest |D_k(2) - 2 D_k(1)|.
 
     A boosted final stage moves many rows by about as much at any distance, which that would count
-    several times over. So for a set of rows, the jump is no more than the largest move seen.
+    several times over. So for a set of rows, J^2 is at most the largest squared move that is seen,
+    less the mean of D_k(1)^2, which the seed error holds already.
     """
     unseen = np.maximum(jump_at_edges(probe), shift_of_adjustments(probe))
     few = probe.pool.is_large and not known_to_jump
@@ -38,8 +39,9 @@ def with_jumps(probe: Probe, noise: Noise, eps: Floats, known_to_jump: bool = Fa
     left_over = np.abs((far[:, 0] - far[:, 1]) - 2 * (near[:, 0] - near[:, 1]))
     jump = probe.per_target(left_over.max(axis=0))[ESTIMATE]
     if n_sets := probe.rows.n_sets:
-        moves = probe.rows.by_target(np.abs([far[:, 0] - far[:, 1], near[:, 0] - near[:, 1]]))
-        jump[-n_sets:] = np.fmin(jump, moves.max(axis=(0, 1)))[-n_sets:]
+        long, short = (probe.rows.by_target(np.abs(d[:, 0] - d[:, 1])) ** 2 for d in (far, near))
+        beyond = np.maximum(long, short).max(axis=0) - short.mean(axis=0)
+        jump[-n_sets:] = np.fmin(jump, np.sqrt(beyond.clip(0)))[-n_sets:]
     left_over = probe.rows.by_target(left_over)
     split, target = np.unravel_index(np.nan_to_num(left_over / eps).argmax(), left_over.shape)
     is_step = bool((noise.jump > eps / 2).any()) or (
