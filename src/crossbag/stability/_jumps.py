@@ -28,8 +28,9 @@ def with_jumps(probe: Probe, noise: Noise, eps: Floats, known_to_jump: bool = Fa
     has D_k(2) = 2 D_k(1). The jump is the largest |D_k(2) - 2 D_k(1)|.
 
     A boosted final stage moves many rows by about as much at any distance, which that would count
-    several times over. So for a set of rows, J^2 is at most the largest squared move that is seen,
-    less the mean of D_k(1)^2, which the seed error holds already.
+    several times over. So for a set of rows, with mean squares over them, J^2 is at most the larger
+    of two terms. max D_k(1)^2 - 2 sigma^2 raises the tolerance to the largest gap between two runs
+    of half the length. max D_k(2)^2 - median D_k(2)^2 is a step that only some directions reach.
     """
     unseen = np.maximum(jump_at_edges(probe), shift_of_adjustments(probe))
     few = probe.pool.is_large and not known_to_jump
@@ -40,8 +41,10 @@ def with_jumps(probe: Probe, noise: Noise, eps: Floats, known_to_jump: bool = Fa
     jump = probe.per_target(left_over.max(axis=0))[ESTIMATE]
     if n_sets := probe.rows.n_sets:
         long, short = (probe.rows.by_target(np.abs(d[:, 0] - d[:, 1])) ** 2 for d in (far, near))
-        beyond = np.maximum(long, short).max(axis=0) - short.mean(axis=0)
-        jump[-n_sets:] = np.fmin(jump, np.sqrt(beyond.clip(0)))[-n_sets:]
+        beyond = np.maximum(
+            short.max(axis=0) - short.mean(axis=0) / 2, long.max(axis=0) - np.median(long, axis=0)
+        )
+        jump[-n_sets:] = np.fmin(jump, np.sqrt(beyond))[-n_sets:]
     left_over = probe.rows.by_target(left_over)
     split, target = np.unravel_index(np.nan_to_num(left_over / eps).argmax(), left_over.shape)
     is_step = bool((noise.jump > eps / 2).any()) or (
