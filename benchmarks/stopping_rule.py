@@ -70,7 +70,7 @@ class Forest(Growable):
 
 
 class GaussianForestRule(ForestRule):
-    def _measure(self, forest):
+    def _by_refits(self, forest):
         probe, df = forest.probe, N_PARTS - 1
         growth_se = probe.member_se * np.sqrt(probe.rng.chisquare(df) / df) * probe.values
         return replace(probe.measure(self.schedule.n_splits), growth_se=growth_se)
@@ -148,7 +148,7 @@ SWITCHES = {
         (_schedule, "_HOPELESS_FINAL_STAGE", math.inf),
     ],
     "forest": [
-        (_projection, "_FOREST_SHARE", 0.5),
+        (_projection, "_MEMBERS_PER_BAG", 1),
         (_schedule, "_FIRST_CHECK", 32),
         (_schedule, "_REACH_WITH_A_FOREST", 4),
     ],

@@ -63,7 +63,10 @@ def unreachable_tolerance(seed):
 
 
 def causal_forest_on_forests(seed):
-    (model_y, model_t), settings = forests(100), CrossBag(eps_se=0.2, random_state=seed)
+    (model_y, model_t), settings = (
+        forests(100),
+        CrossBag(eps_se=0.2, targets="interval", random_state=seed),
+    )
     est = CausalForestDML(
         model_y=model_y, model_t=model_t, discrete_treatment=True, n_jobs=1, resampling=settings
     )

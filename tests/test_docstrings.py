@@ -28,6 +28,7 @@ def exported(*modules):
 
 PUBLIC = exported(crossbag, crossbag.bounds, crossbag.datasets)
 DROP_INS = exported(crossbag.doubleml, crossbag.econml)
+PUBLIC["effects_at"] = DROP_INS.pop("effects_at")
 
 
 def own_members(cls):

@@ -34,8 +34,9 @@ def share_of_checks(fit):
 
     def clocked(function):
         def call(*args):
+            before = len(spent)
             result, seconds = timed(function, *args)
-            spent.append(seconds)
+            spent[before:] = [seconds]  # which holds that of any call inside it
             return result
 
         return call

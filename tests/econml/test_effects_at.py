@@ -85,7 +85,7 @@ def test_a_sample_of_many_rows_keeps_the_few_that_carry_the_noise(monkeypatch):
     sampled = fit(effects_at(many)).stability_
     assert sampled.seed_se[1] == pytest.approx(whole.seed_se[1], rel=0.03)
     assert sampled.eps[1] == pytest.approx(whole.eps[1], rel=0.03)
-    assert "sample of 500 rows" in sampled.notes[-1]
+    assert "random sample of 500 rows" in sampled.notes[-1]
 
 
 def test_a_forest_at_new_rows_alone_and_in_a_dict():

@@ -1,6 +1,7 @@
 """What an EconML user passes in, and does after a fit."""
 
 import pickle
+from dataclasses import replace
 
 import econml.dml
 import numpy as np
@@ -321,8 +322,10 @@ def test_a_final_forest_is_measured_and_grown():
 @pytest.mark.parametrize(
     ("learner", "n_bags"), [(toys.Line(), 128), (RandomForestRegressor(8, max_depth=2), 512)]
 )
-def test_a_final_forest_is_first_measured_later_where_bags_are_cheap(learner, n_bags):
+def test_only_a_forest_that_is_refitted_in_a_check_waits_for_many_bags(learner, n_bags):
     est = CausalForestDML(model_y=learner, model_t=learner, n_estimators=8, resampling=LOOSE)
+    assert fit(est).stability_.n_bags == 32
+    est.resampling = replace(LOOSE, targets=lambda est: est.effect(np.zeros((1, est._d_x[0]))))
     assert fit(est).stability_.n_bags == n_bags
 
 

@@ -4,8 +4,10 @@ import econml.policy
 import pytest
 from econml.grf import CausalForest
 from econml.grf._base_grf import BaseGRF
+from econml.sklearn_extensions.model_selection import SklearnCVSelector
 from econml.solutions.causal_analysis import CausalAnalysis
 from econml_cases import CASES
+from sklearn.linear_model import RidgeCV
 
 from tests import toys
 from tests.private_names import missing, unlisted, used_elsewhere
@@ -30,6 +32,7 @@ def owners():
     data = CASES["LinearDML"].data()
     forest = CausalForest(4, n_jobs=1).fit(data["X"], data["T"], data["Y"])
     analysis = CausalAnalysis([0], [], n_jobs=1, mc_iters=1).fit(toys.X, toys.Y)
+    search = SklearnCVSelector(RidgeCV()).train(True, 2, toys.X, toys.Y)
     # EconML 0.16 does not trim.
     trimming = "_compute_trim_mask" if hasattr(dr, "trimming_threshold") else ""
     return [
@@ -46,7 +49,8 @@ def owners():
         (panel._ortho_learner_model_final, "_model_final_trained"),
         (econml.policy.DRPolicyTree, "_gen_drpolicy_learner"),
         (econml.policy.DRPolicyForest, "_gen_drpolicy_learner"),
-        (forest, "_predict_point_and_var subsample_random_seed_ slices_"),
+        (forest, "_predict_point_and_var _make_estimator subsample_random_seed_ slices_"),
+        (search, "_best_model _best_score"),
         (analysis, "_cache _results"),
     ]
 

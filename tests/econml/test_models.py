@@ -111,7 +111,7 @@ def test_default_scale_replay_score_and_copies(name, monkeypatch):
         assert other.stability_ == est.stability_
 
 
-@pytest.mark.parametrize("name", crossbag.econml.__all__)
+@pytest.mark.parametrize("name", sorted({*crossbag.econml.__all__} - {"effects_at"}))
 def test_signatures_are_the_hosts(name):
     cls = getattr(crossbag.econml, name)
     ours = dict(inspect.signature(cls).parameters)

@@ -10,7 +10,7 @@ from econml_cases import CASES
 from crossbag import CrossBag, StabilityWarning
 from crossbag.bags import _workers
 from crossbag.econml import _fit
-from crossbag.engine import _launch, _loop
+from crossbag.engine import _deadline, _launch
 from crossbag.reporting import _progress
 from tests import toys
 
@@ -20,7 +20,7 @@ EPS = 0.03
 @pytest.fixture(autouse=True)
 def _a_second_per_bag(monkeypatch, bags):
     clock = SimpleNamespace(monotonic=lambda: len(bags), perf_counter=lambda: len(bags))
-    for module in (_launch, _loop, _fit, _workers, _progress):
+    for module in (_launch, _deadline, _fit, _workers, _progress):
         monkeypatch.setattr(module, "time", clock)
 
 

@@ -13,7 +13,7 @@ from crossbag.bags._job import Job
 from crossbag.bags._sampler import FIRST_FOLD
 from crossbag.doubleml import DoubleMLPLR
 from crossbag.econml import CausalForestDML, LinearDML
-from crossbag.engine import _inference, _launch, _loop, _more_rows
+from crossbag.engine import _deadline, _inference, _launch, _more_rows
 from tests.toys import D, Line, X, Y
 
 LOOSE = CrossBag(eps_se=1, random_state=0)
@@ -139,7 +139,7 @@ def test_it_respects_the_budget_and_the_claim_stands(monkeypatch):
     fitted, fit = [], Job._fit
     monkeypatch.setattr(Job, "_fit", lambda job, bag: fitted.append(bag.index) or fit(job, bag))
     clock = SimpleNamespace(monotonic=lambda: len(fitted), perf_counter=lambda: len(fitted))
-    for module in (_launch, _loop, _workers):
+    for module in (_launch, _deadline, _workers):
         monkeypatch.setattr(module, "time", clock)
     report = counted(lambda p: 0.5, replace(LOOSE, max_seconds=36))
     assert (report.converged, report.rho_shift, len(fitted)) == (True, None, 36)

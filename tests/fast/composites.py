@@ -238,7 +238,8 @@ def _with_scikit_learns_trees(stack):
         return reason
 
     stack.enter_context(mock.patch.object(StandIn, "_try", answered))
-    stack.enter_context(mock.patch("crossbag.engine._routes._on_any_bag", lambda fit: None))
+    for name in ("_on_any_bag", "_behind_scalers"):
+        stack.enter_context(mock.patch(f"crossbag.engine._routes.{name}", lambda fit: None))
 
 
 class Seen(NamedTuple):

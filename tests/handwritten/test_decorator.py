@@ -89,6 +89,7 @@ def test_the_promise_holds_over_reruns():
 
 
 def test_it_prints_warns_logs_and_draws_once(capsys, caplog):
+    plt.close("all")
     _, given = plt.subplots()
 
     def noisy(ax):

@@ -231,7 +231,7 @@ def _notes_on_effects(final: FinalFitter) -> Iterator[str]:
     targets = final.targets
     for each in _parts_of(targets):
         if isinstance(each, Effects) and len(each.points) < each.n_rows:
-            yield f"The figures by row are those of a sample of {len(each.points):,} rows."
+            yield f"The figures by row are those of a random sample of {len(each.points):,} rows."
     if type(targets) is Targets and final.inputs.X is not None:
         yield (
             "The promise covers the average effect, and does not cover the CATEs. To cover them, "

@@ -74,13 +74,19 @@ def in_words(item: Any) -> str:
         return "{" + ", ".join(f"{key!r}: {in_words(each)}" for key, each in item.items()) + "}"
     if inspect.isroutine(item) or inspect.isclass(item):
         return str(getattr(item, "__qualname__", item))
-    if hasattr(item, "get_params") or (hasattr(item, "get_n_splits") and hasattr(item, "split")):
-        options = _changed_options(item, type(item)).items()
-        return f"{type(item).__name__}({', '.join(f'{k}={in_words(v)}' for k, v in options)})"
-    if getattr(item, "ndim", 0) and hasattr(item, "shape"):
+    cls = type(item)  # an object's own __getattr__ may do anything
+    if hasattr(cls, "fit") or hasattr(cls, "get_params") or hasattr(cls, "get_n_splits"):
+        try:
+            options = (f"{k}={in_words(v)}" for k, v in _changed_options(item, cls).items())
+            return f"{cls.__name__}({', '.join(options)})"
+        except Exception:  # the record must not cost a fit, whatever an object holds
+            return f"{cls.__name__}(...)"
+    if hasattr(cls, "shape") and item.shape:
         is_short = np.prod(item.shape) <= _MOST_VALUES and hasattr(item, "tolist")
         return str(item.tolist()) if is_short else f"<values of shape {shape_of(item)}>"
-    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(item.item() if hasattr(item, "dtype") else item))
+    return re.sub(
+        r" at 0x[0-9a-fA-F]+", "", repr(item.item() if isinstance(item, np.generic) else item)
+    )
 
 
 def _changed_options(item: Any, cls: type) -> dict[str, Any]:
@@ -90,12 +96,12 @@ def _changed_options(item: Any, cls: type) -> dict[str, Any]:
         if inspect.isfunction(constructor := vars(base).get("__init__")):
             defaults |= {k: v.default for k, v in inspect.signature(constructor).parameters.items()}
     try:
-        values = dict(item.get_params(deep=False))
+        values = dict(type(item).get_params(item, deep=False))
     except Exception:  # a host's estimator, or a splitter
         values = {}
         for name in inspect.signature(cls).parameters:
             with suppress(Exception):
-                values[name] = getattr(item, name)
+                values[name] = object.__getattribute__(item, name)
     return {
         name: value
         for name, value in values.items()

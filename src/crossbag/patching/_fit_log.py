@@ -145,7 +145,7 @@ def _apart(fit: dict[str, Any], fits: list[dict[str, Any]]) -> str:
     """Which of its line's fits this is, and what it has that they do not all share."""
     keys = ("class", "file", "line", "feature")
     alike = [each for each in fits if all(each.get(key) == fit.get(key) for key in keys)]
-    if len(alike) < 2:
+    if len(alike) < 2 or not fit["file"]:
         return ""
 
     def facts(entry: dict[str, Any]) -> dict[str, Any]:
