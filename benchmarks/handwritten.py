@@ -24,6 +24,8 @@ from crossbag import CrossBag, cross_bag, cross_bagged, cross_val_predict
 from crossbag.doubleml import DoubleMLIRM, DoubleMLPLIV, DoubleMLPLR
 
 DELTA = 0.05
+#: The seeds of the costly rows.
+_FEWER = {"the accuracy of a tree's labels": 12, "imputations (m for bags)": 20}
 
 
 def partialling_out(regressor, classifier, X, d, y, z=None):
@@ -130,7 +132,7 @@ def predictions():
 def reruns(args, seeds):
     header("target", "converged", "median bags", "reported / real seed error", "r", "r is at least")
     for name, run in (item for item in estimates().items() if args.match.search(item[0])):
-        found = np.array([run(seed) for seed in seeds[: 30 if "imput" in name else None]]).T
+        found = np.array([run(seed) for seed in seeds[: _FEWER.get(name)]]).T
         share, lower = refuted(found[0, :, None], found[1, :, None], found[2] > 0)
         ratio = np.sqrt(np.mean(found[3] ** 2)) / found[0].std(ddof=1)
         claims, bags = f"{found[2].sum():.0f} of {found.shape[1]}", f"{np.median(found[4]):.0f}"

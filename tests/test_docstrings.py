@@ -18,7 +18,12 @@ from crossbag.patching._drop_in import drop_in
 STANDARD_METHODS = {"get_params", "set_params"}
 STANDARD_ARGUMENTS = {"self", "X", "y", "sample_weight"}
 #: Users get these from a function, so their fields are attributes and not parameters.
-RESULTS = (crossbag.CrossBagResult, crossbag.SeedAudit, crossbag.StabilityReport)
+RESULTS = (
+    crossbag.CrossBagResult,
+    crossbag.SeedAudit,
+    crossbag.SimulationStudy,
+    crossbag.StabilityReport,
+)
 
 
 def exported(*modules):
@@ -86,7 +91,7 @@ def test_a_public_name_has_an_example_and_describes_its_parameters(name):
     assert "\nExamples\n--------\n" in own_text(item)
     assert examples(item)
     if item in RESULTS:
-        fields = [field.name for field in dataclasses.fields(item)]
+        fields = [field.name for field in dataclasses.fields(item) if field.name[0] != "_"]
         assert sorted(described(item, "Attributes")) == sorted(fields)
     elif item not in (crossbag.StabilityWarning, crossbag.InferenceWarning):
         assert described(item, "Parameters") == list(inspect.signature(item).parameters)
