@@ -2,12 +2,11 @@
 A comparison study
 ==================
 
-**Would repeating the folds make the effect of job training hold still?**
+**Do folds, repeated folds and bags differ in their error, their coverage and their seed noise?**
 
-We have 445 men from the National Supported Work experiment, which gave out places in a job
-programme at random. We estimate its effect on their earnings in 1978, and ask that two seeds agree
-to within 100 dollars in 19 cases out of 20. The learners are linear, so all of the seed noise comes
-from the splits.
+We take the 445 men of the National Supported Work experiment, with their earnings in 1978. Each
+simulated dataset resamples them, gives out a training programme by age and schooling, and adds
+1,500 dollars to the earnings of those who get it. So the truth is known.
 
 Data: R. LaLonde (1986), "Evaluating the Econometric Evaluations of Training Programs with
 Experimental Data", American Economic Review 76 (4), 604-620, in the sample of R. Dehejia and
@@ -17,69 +16,63 @@ S. Wahba (1999), Journal of the American Statistical Association 94 (448), 1053-
 
 # %%
 import matplotlib.pyplot as plt
-import numpy as np
 from causaldata import nsw_mixtape
 from doubleml import DoubleMLData
+from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from crossbag import CrossBag, compare_methods, seed_audit
+from crossbag import CrossBag, simulation_study
 from crossbag.doubleml import DoubleMLIRM
 
-frame = nsw_mixtape.load_pandas().data.drop(columns="data_id").astype(float)
-frame[["re74", "re75"]] /= 1000
-data = DoubleMLData(frame, y_col="re78", d_cols="treat")
-learners = LinearRegression(), LogisticRegression(solver="newton-cholesky")
+men = nsw_mixtape.load_pandas().data.drop(columns="data_id").astype(float)
+men[["re74", "re75"]] /= 1000
+
+
+def make_data(rng):
+    frame = men.sample(frac=1, replace=True, random_state=rng, ignore_index=True)
+    frame["treat"] = rng.binomial(1, expit((frame.educ - 10) / 3 - (frame.age - 25) / 15))
+    frame["re78"] += 1500 * frame.treat
+    return DoubleMLData(frame, y_col="re78", d_cols="treat")
+
 
 # %%
-# Twenty seeds of each method
-# ---------------------------
-# ``seed_audit`` runs an analysis under many seeds. It seeds NumPy's global generator, from which
-# both folds and bags are drawn. To keep this page quick, the tolerance is looser than the default,
-# which would be about 70 dollars in 99 cases out of 100.
-
-eps, delta = 100, 0.05
-
-
-def audit(**options):
-    return seed_audit(lambda seed: DoubleMLIRM(data, *learners, **options).fit(), n_seeds=20)
+# Three methods on the same datasets
+# ----------------------------------
+# A method is a function of the data and a seed. The study seeds NumPy's global generator, from
+# which both folds and bags are drawn. To keep this page quick, there are only 40 datasets, and the
+# tolerance is loosened from 0.1 standard errors to 0.3. A real study takes 1,000, with
+# ``n_jobs=-1`` and a ``checkpoint``.
 
 
-audits = {
-    "5 folds": audit(),
-    "n_rep=5": audit(n_rep=5),
-    "bags": audit(resampling=CrossBag(eps, delta, rho="folds")),
+def method(**options):
+    learners = LinearRegression(), LogisticRegression(solver="newton-cholesky")
+    return lambda data, seed: DoubleMLIRM(data, *learners, **options).fit()
+
+
+methods = {
+    "5 folds": method(),
+    "n_rep=3": method(n_rep=3),
+    "bags": method(resampling=CrossBag(eps_se=0.3, rho="folds")),
 }
+study = simulation_study(make_data, methods, truth=1500, n_datasets=40, n_seeds=2)
 
-figure, ax = plt.subplots(figsize=(5, 3), layout="constrained")
-for place, each in enumerate(audits.values()):
-    ax.plot(place + np.linspace(-0.25, 0.25, 20), each.estimates, "o", markersize=4)
-ax.set(title="Effect of the programme, by seed", ylabel="earnings, in $")
-ax.set_xticks(range(3), list(audits))
+figure, ax = plt.subplots(figsize=(6, 2.6), layout="constrained")
+study.plot(ax)
 plt.show()
 
 # %%
-# The methods agree on average. Five repetitions of the folds narrow the spread, but not enough.
-#
-# How often do two seeds disagree?
-# --------------------------------
-# ``compare_methods`` draws the share of pairs of seeds that differ by more than each ``eps``. A
-# curve that passes below the star meets the tolerance.
+# The bars are 95% Monte Carlo intervals. With so few datasets, they cannot tell the methods'
+# coverage or error apart. Each dataset had two seeds, which shows what does differ:
 
-figure, ax = plt.subplots(figsize=(5, 3.8), layout="constrained")
-table = compare_methods(audits, eps=eps, delta=delta, ax=ax).set_index("method")
-ax.set(xlabel="eps, in $", ylabel="share of pairs that differ by more")
-ax.get_legend().remove()
-figure.legend(loc="outside lower center", ncols=2, frameon=False)
-plt.show()
+table = study.summary().set_index("method")
+print(table[["empirical_se", "seed_se", "seed_se_mcse"]].round().astype(int))
 
 # %%
 # What to report
 # --------------
-# Give the number of seeds, each method's mean and its standard deviation over the seeds
-# (``seed_se``), and ``r`` with its 95% interval. ``r`` is the share of pairs that disagree, divided
-# by ``delta``, so a method meets the tolerance if it is at most 1. Twenty seeds can show that a
-# method misses, but it takes hundreds to show that one meets it. *Seed audits and comparison
-# studies* has the other measures.
+# Give the number of datasets, each measure with its Monte Carlo standard error, and the share of
+# the fits that failed. Compare methods by their paired differences, which are far more precise than
+# two separate figures. *Seed audits and comparison studies* has the other measures.
 
-print(table[["mean", "seed_se"]].round().astype(int), end="\n\n")
-print(table[["r", "r_lower", "r_upper"]].round(1))
+print(table[["bias", "bias_mcse", "coverage", "coverage_mcse", "failed"]].round(2), end="\n\n")
+print(study.compare("5 folds").set_index("method")[["rmse", "rmse_mcse"]].round())

@@ -52,7 +52,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--rho", type=_share, metavar="X", help="the share of rows in a bag, or 'folds' (0.5)")
     add("--recalibrate", action="store_true", help="undo the learners' shrinkage")
     add("--seed", type=int, metavar="N", help="the seed of every fit (the script's own)")
-    add("--n-jobs", type=int, metavar="N", help="workers; -1 for all cores (1)")
+    add("--n-jobs", type=int, metavar="N", help="workers; -1 for all cores (those of the learner)")
     add("--report", type=Path, metavar="FILE", help="write the list of fits here too, as JSON")
     add("command", nargs=argparse.REMAINDER, metavar="script.py [arguments]")
     return parser

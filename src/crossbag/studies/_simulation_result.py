@@ -160,13 +160,16 @@ class SimulationStudy:
         if table.method.duplicated().any():
             labels += ", " + table.target.astype(str)
         for axes, name, shift in (ax, "coverage", 0), (beside, "rmse", -0.1), (beside, "bias", 0.1):
-            reach = Z_95 * table[f"{name}_mcse"]
-            axes.errorbar(table[name], places + shift, xerr=reach, fmt="o", label=name)
+            values, reach = table[name], Z_95 * table[f"{name}_mcse"]
+            bars = [reach.clip(upper=values), reach.clip(upper=1 - values)] if axes is ax else reach
+            axes.errorbar(values, places + shift, xerr=bars, fmt="o", label=name)
         for axes, aim in (ax, self.level), (beside, 0):
             axes.axvline(aim, color="0.6", linestyle=":", linewidth=1)
         ax.set(xlabel="coverage", yticks=places, yticklabels=labels, ylim=(len(table) - 0.5, -0.5))
         beside.set(xlabel="error", yticks=[], ylim=ax.get_ylim())
-        beside.legend(frameon=False, fontsize="small")
+        beside.legend(
+            frameon=False, fontsize="small", ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1)
+        )
         return ax
 
     def __repr__(self) -> str:
