@@ -6,6 +6,7 @@ import time
 from itertools import combinations
 from types import SimpleNamespace
 
+import dowhy
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +17,7 @@ from lightgbm import LGBMRegressor
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression
 
+import crossbag
 from crossbag import CrossBag, StabilityWarning
 from crossbag.doubleml import DoubleMLPLR
 from crossbag.econml import (
@@ -240,3 +242,24 @@ def test_causal_analysis_under_pandas_output():
     expected = effect()
     with sklearn.config_context(transform_output="pandas"):
         assert effect() == pytest.approx(expected)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+def test_the_manuals_recipe_covers_the_number_that_dowhy_returns():
+    data = FRAME.assign(y=Y, d=1.0 * D)
+    model = dowhy.CausalModel(data, "d", "y", common_causes=["a", "c"], effect_modifiers=["b"])
+    estimand = model.identify_effect(proceed_when_unidentifiable=True)
+    settings = CrossBag(n_bags=8, targets=effects_at(data.loc[data.b > 0, ["b"]]))
+    options = {"init_params": LINES | {"resampling": settings}, "fit_params": {}}
+    with crossbag.patch():
+        estimate = model.estimate_effect(
+            estimand,
+            method_name="backdoor.econml.dml.LinearDML",
+            target_units=lambda frame: frame.b > 0,
+            method_params=options,
+        )
+        refuted = model.refute_estimate(
+            estimand, estimate, "data_subset_refuter", num_simulations=2
+        )
+    assert estimate.estimator.estimator.stability_.estimate[0] == pytest.approx(estimate.value)
+    assert np.isfinite(refuted.new_effect)
