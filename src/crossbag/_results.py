@@ -71,10 +71,11 @@ def read(result: Any) -> Scores:
     except (TypeError, ValueError):
         values = None
     if values is None or result is None:
+        has_cells = isinstance(result, pd.Series | pd.DataFrame | np.ndarray)
         raise TargetError(
             "The function must return numbers, a Series, a dict, a fitted DoubleML model, or a "
             "result of DoubleML, EconML, statsmodels or DoWhy, such as est.ate_inference(X). It "
-            f"returned a {type(result).__name__}."
+            f"returned a {type(result).__name__}{' that holds more than numbers' * has_cells}."
         )
     if isinstance(result, pd.Series | pd.DataFrame):
         return Scores(values, names=[", ".join(map(label, at)) for at in product(*result.axes)])

@@ -249,6 +249,7 @@ def test_no_name_or_error_becomes_a_formula_or_a_number(saved):
         ({"methods": METHODS | {"007": lambda x, seed: x[:2]}}, "'007' gave other results"),
         ("rounded", "line 2 is not as it was written.*spreadsheet.*';'"),
         ("foreign", "columns of a study"),
+        ("annotated", "a column 'remark'"),
     ],
 )
 def test_another_studys_file_is_refused_and_left_as_it_was(saved, change, message):
@@ -256,6 +257,8 @@ def test_another_studys_file_is_refused_and_left_as_it_was(saved, change, messag
         saved_again(saved, ";", lambda cell: cell[:9] if "." in cell[:3] else cell)
     if change == "foreign":
         saved.write_text("method,estimate\na,1\n")
+    if change == "annotated":
+        saved.write_bytes(saved.read_bytes().replace(b"checksum", b"checksum,remark"))
     before = saved.read_bytes()
     with pytest.raises(ValueError, match=message):
         small(checkpoint=saved, **(change if isinstance(change, dict) else {}))

@@ -90,28 +90,40 @@ def read(path: Path) -> list[Row]:
     text = _decoded(path.read_bytes()) if path.exists() else ""
     if ",".join(_HEADER).startswith(text):  # it is empty, or was cut off in its header
         return []
-    for separator in _SEPARATORS:
-        with suppress(csv.Error):
-            reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator)
-            lines = [(reader.line_num, cells) for cells in reader if "".join(cells).strip()]
-            if lines and set(_HEADER) <= set(header := [cell.strip() for cell in lines[0][1]]):
-                break
-    else:
-        cause = f"it does not start with the columns of a study, {', '.join(_HEADER[:3])} and so on"
-        raise refusal(path, cause)
+    separator, header, lines = _table(text)
+    if missing := [name for name in _HEADER if name not in header]:
+        found = "the columns of a study" if missing[3:] else f"the column {missing[0]!r}"
+        raise refusal(path, f"its first line lacks {found}")
+    if added := [name for name in header if name and name not in _HEADER]:
+        raise refusal(path, f"it has a column {added[0]!r}, which going on would drop")
     rows = {}
-    for number, cells in lines[1:]:
+    for number, cells in lines:
         if row := _row(dict(zip(header, cells, strict=False))):
             rows[key_of(row), row["position"]] = row
         elif number < lines[-1][0] or text.rstrip("\0").endswith(("\n", "\r")):
             spreadsheet = "" if separator == "," else f", and separated them by {separator!r}"
             raise refusal(
                 path,
-                f"line {number} is not as it was written. A spreadsheet that saved it again may "
-                f"have rounded its numbers{spreadsheet}",
+                f"line {number} is not as it was written. It was edited, or a spreadsheet has "
+                f"rounded its numbers{spreadsheet}",
             )
     counts = Counter(map(key_of, rows.values()))
     return [row for row in rows.values() if counts[key_of(row)] == row["n_targets"]]
+
+
+def _table(text: str) -> tuple[str, list[str], list[tuple[int, list[str]]]]:
+    """The separator, the header, and the cells of each further line with its number."""
+    tables = []
+    for separator in _SEPARATORS:
+        reader = csv.reader(
+            io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True
+        )
+        with suppress(csv.Error):
+            lines = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+            lines = [each for each in lines if any(each[1]) and each[1][0][:4] != "sep="]
+            header = [cell.lower() for _, cells in lines[:1] for cell in cells]
+            tables.append((separator, header, lines[1:]))
+    return max(tables, key=lambda table: len({*table[1]} & {*_HEADER}), default=(",", [], []))
 
 
 def _decoded(content: bytes) -> str:
@@ -128,10 +140,10 @@ def _row(cells: dict[str, str]) -> Row | None:
     def value(text: str, kind: type) -> Any:
         if kind is str:
             return text.removeprefix("'")
-        return kind(float(text.replace(",", ".").strip() or "nan"))
+        return kind(float(text.replace(",", ".") or "nan"))
 
     try:
         row = {name: value(cells[name], kind) for name, kind in COLUMNS.items()}
-        return row if _checksum(row) == cells["checksum"].strip() else None
+        return row if _checksum(row) == cells["checksum"] else None
     except (KeyError, ValueError, OverflowError):
         return None
