@@ -29,6 +29,9 @@ _FINAL_SIZE_OVER_PROBE = 250
 # Standard errors fall a little as a forest grows, and each new size is measured again. So it grows
 # by at least this factor, which spares a string of small steps.
 _LEAST_GROWTH = 1.15
+# Real splits follow the predictions. On 300 rows, fixed ones showed 0.90 to 1.08 of the response of
+# large forests to the same halves, for CausalForestDML and ForestDRLearner, by row and on average.
+_FOR_FIXED_SPLITS = 1.1
 # The smallest balanced design.
 _SPLITS_AT_THE_DEADLINE = 3
 
@@ -136,6 +139,8 @@ class ForestRule(Rule):
     def _measured(self, probe: Probe, n_splits: int) -> Verdict:
         assert self._members is not None
         noise = with_members(probe.with_other_draws(probe.measure(n_splits)), self._members)
+        bags = {name: _FOR_FIXED_SPLITS * getattr(noise, name) for name in ("bag_se", "row_bag_se")}
+        noise = replace(noise, **bags)
         return self.judge(noise if self._eps_moves else replace(noise, scale=probe.scale))
 
     def _by_refits(self, forest: ForestNoise) -> Noise:
