@@ -41,9 +41,8 @@ def choose_routes(job: Job, settings: CrossBag) -> dict[Output, set[str]]:
     try_fast_paths([Task(step.learners.values(), partial(predict, step)) for step in job.steps])
     for step in job.steps:
         if type(step) is Fit and step.learner.n_members and step.tables:
-            step.on_any_bag = _on_any_bag(step)
-        elif type(step) is Fit and step.learner.n_members:
-            step.on_any_bag = _behind_scalers(step)
+            is_alone = stand_in_for(step.learner.template)
+            step.on_any_bag = _on_any_bag(step) if is_alone else _behind_scalers(step)
     return {
         name: {f"own learner ({each.why_own})"} if each.why_own else records[name].routes
         for name, each in learners.items()
@@ -53,7 +52,8 @@ def choose_routes(job: Job, settings: CrossBag) -> dict[Output, set[str]]:
 def _share_tables(job: Job) -> None:
     tables: dict[int, Table] = {}
     for fit in job.fits:
-        if not fit.learner.why_own and stand_in_for(fit.learner.template):
+        template = fit.learner.template
+        if not fit.learner.why_own and (stand_in_for(template) or has_only_scalers(template)):
             for X in fit.features:
                 tables[id(X)] = tables.get(id(X)) or Table(X)
             fit.tables = [tables[id(X)] for X in fit.features]
@@ -70,9 +70,8 @@ def _on_any_bag(fit: Fit) -> OnAnyBag | None:
 
 
 def _behind_scalers(fit: Fit) -> OnAnyBag | None:
-    learner = fit.learner
-    is_plain = fit.predict_on is None and has_only_scalers(learner.template)
-    if not (is_plain and learner.permit.passed) or (X := Table(fit.X).values) is None:
+    learner, X = fit.learner, fit.tables[0].values
+    if fit.predict_on is not None or not learner.permit.passed or X is None:
         return None
     pipeline = learner.fresh(0, quick=True)
     return BehindScalers(pipeline, X, flattened(fit.y), fit.weights, fit.classes)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils import _safe_indexing
@@ -18,6 +19,8 @@ def take_rows(X: Any, rows: Indices) -> Any:
     """These rows of ``X``, in the same kind of container."""
     if isinstance(X, np.ndarray) and X.flags.c_contiguous:
         return X.take(rows, axis=0)  # several times quicker than indexing
+    if type(X) is pd.DataFrame:
+        return X.take(rows)
     return X[rows] if isinstance(X, np.ndarray) else _safe_indexing(X, rows)
 
 

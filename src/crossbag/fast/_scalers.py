@@ -20,10 +20,16 @@ _SCALERS = MaxAbsScaler, MinMaxScaler, RobustScaler, StandardScaler
 
 
 def has_only_scalers(learner: Any) -> bool:
-    """Whether this is a Pipeline whose earlier steps are all scalers, and get no weights."""
+    """Whether this is a Pipeline whose earlier steps are scalers, which give arrays.
+
+    They must get no weights. An array of a frame's values then serves as well as the frame.
+    """
     return (
         type(learner) is Pipeline
+        and len(learner.steps) > 1
         and all(type(step) in _SCALERS for _, step in learner.steps[:-1])
+        and not any(vars(step).get("_sklearn_output_config") for _, step in learner.steps[:-1])
+        and get_config()["transform_output"] == "default"
         and not (learner.verbose or get_config()["enable_metadata_routing"])
     )
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from sklearn.pipeline import Pipeline
 from sklearn.utils import _safe_indexing
 
 from crossbag._types import Array, Floats, Indices, Mask, Output, Predictions
@@ -148,9 +149,11 @@ class Fit(Step):
     def _rows_of(self, X: Any, rows: Indices, model: Any, bag: Bag) -> Any:
         if self.is_pairwise:  # a precomputed kernel keeps the columns of the training rows
             return _safe_indexing(take_rows(X, rows), bag.shared["columns", id(model)], axis=1)
-        for table in self.tables if isinstance(model, StandIn) else ():
-            if table.given is X:
-                return Rows(table, rows)
+        if isinstance(model, StandIn) or (bag.quick and type(model) is Pipeline):
+            for table in (table for table in self.tables if table.given is X):
+                if isinstance(model, StandIn):
+                    return Rows(table, rows)
+                X = X if table.values is None else table.values  # behind scalers
         return take_rows(X, rows)
 
     def run(self, bag: Bag, train: Indices, test: Indices) -> Predictions:
