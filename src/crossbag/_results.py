@@ -159,11 +159,17 @@ def joined(parts: Sequence[tuple[str, Scores]]) -> Scores:
         se if any(part.se is not None for _, part in parts) else None,
         np.hstack(scales)[order] if any(part.scale is not None for _, part in parts) else None,
         names=[names[i] for i in order],
-        rows=np.hstack(rows) if rows else None,
+        rows=np.hstack([_lengthened(each, max(map(len, rows))) for each in rows]) if rows else None,
         interval=lambda level: np.hstack([part.limits(level) for _, part in parts])[:, order],
         report=next((part.report for _, part in parts if part.report is not None), None),
         keys=[keys[i] for i in order],
     )
+
+
+def _lengthened(rows: Floats, length: int) -> Floats:
+    """``rows`` repeated to this length, and so scaled that every mean of products stays the same."""
+    source = np.arange(length) % len(rows)
+    return rows[source] * np.sqrt(length / len(rows) / np.bincount(source)[source, None])
 
 
 def _is_plain(item: Any) -> bool:

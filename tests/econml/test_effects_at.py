@@ -16,6 +16,7 @@ from econml.metalearners import TLearner
 from lightgbm import LGBMRegressor
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression
+from sklearn.preprocessing import FunctionTransformer
 
 import crossbag
 from crossbag import CrossBag, StabilityWarning
@@ -100,6 +101,15 @@ def test_a_forest_at_new_rows_alone_and_in_a_dict():
         assert 0 < est.stability_.policy_change_share < 1
 
 
+def test_sets_of_rows_of_several_sizes_keep_the_figures_that_they_have_alone():
+    targets = {"few": effects_at(NEW[:7]), "many": effects_at(NEW), "seen": "effects"}
+    together = fit(targets).stability_.to_frame()
+    for key, target in targets.items():
+        alone = fit(target).stability_.to_frame()[["estimate", "seed_se"]]
+        own = together.loc[[f"{key}: {name}" for name in alone.index], alone.columns]
+        assert own.to_numpy() == pytest.approx(alone.to_numpy())
+
+
 def test_a_boosted_final_stage_reaches_within_twice_what_reruns_show():
     arguments = ROBUST | {
         "model_final": LGBMRegressor(n_estimators=5, min_child_samples=5, verbose=-1, n_jobs=1)
@@ -142,6 +152,13 @@ FRAME = pd.DataFrame(X, columns=list("abc"))
         (lambda: fit(effects_at(NEW), features=None), "no X"),
         (lambda: fit(effects_at(NEW * np.nan)), "missing values"),
         (lambda: fit(effects_at(FRAME[["b", "a", "c"]]), features=FRAME), "same order"),
+        (
+            lambda: fit(
+                effects_at(NEW, threshold=0),
+                arguments=LINES | {"treatment_featurizer": FunctionTransformer(np.log1p)},
+            ),
+            "treatment_featurizer",
+        ),
         (lambda: fit(effects_at(NEW), DRPolicyTree, ROBUST), r"no effect\(\)"),
         (
             lambda: fit(effects_at(NEW), DRLearner, ROBUST | {"model_final": Line()}, eps_se=1),

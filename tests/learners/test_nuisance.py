@@ -25,6 +25,7 @@ def pooled(nuisance):
         ({"y": Y[:5]}, "120 rows"),
         ({"y": np.where(D, np.nan, Y)}, f"{D.sum()} missing"),
         ({"train": D}, "boolean mask"),
+        ({"train": np.flatnonzero(D)}, "boolean mask"),
         ({"predict_on": X[:, :2]}, "shape of X"),
         ({"method": "predict_proba"}, "no predict_proba"),
     ],

@@ -193,6 +193,11 @@ class EffectsAt(Effects):
             raise ValueError("effects_at has missing values, and the X of fit has none.")
         if len(data["Y"].reshape(len(data["Y"]), -1).T) > 1 and self.given.decides:
             raise ValueError("threshold and top_share need one outcome, and fit got several.")
+        if inside.est.treatment_featurizer is not None and self.given.decides:
+            raise ValueError(
+                "threshold and top_share need the effects of treatments. A treatment_featurizer "
+                "gives those of its features, which effects_at covers without these options."
+            )
         self.points, self.weights = X, np.ones(len(X))
         if len(X) > most:
             n_far, rng = int(_FURTHEST * most), np.random.default_rng(0)

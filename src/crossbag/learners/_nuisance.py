@@ -78,16 +78,19 @@ class Nuisance:
         X = _features("X", self.X, is_a_vector=_takes_a_vector(self.learner))
         n_rows = shape_of(X)[0]
         checked = {"X": X, "method": _method(self.learner, self.method)}
+        if self.train is not None and ((mask := np.asarray(self.train)).dtype, mask.ndim) != (
+            bool,
+            1,
+        ):
+            raise TypeError(
+                f"train must be a boolean mask with one entry per row, got {mask.dtype} of shape "
+                f"{mask.shape}. Pass a comparison such as `d == 1`."
+            )
         for name in ("y", "train", "sample_weight"):
             if name == "y" or getattr(self, name) is not None:
                 checked[name] = values = np.asarray(getattr(self, name))
                 if values.shape[:1] != (n_rows,):
                     raise ValueError(f"X has {n_rows} rows, but {name} has shape {values.shape}.")
-        if self.train is not None and (checked["train"].dtype, checked["train"].ndim) != (bool, 1):
-            raise TypeError(
-                f"train must be a boolean mask with one entry per row, got {checked['train'].dtype}"
-                f" of shape {checked['train'].shape}. Pass a comparison such as `d == 1`."
-            )
         if not isinstance(self.params, Mapping | None):
             raise TypeError(f"params must be a dict of arguments for fit(), got {self.params!r}.")
         if self.sample_weight is not None and weight_argument(self.learner) in (self.params or {}):
