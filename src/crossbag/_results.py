@@ -167,7 +167,7 @@ def joined(parts: Sequence[tuple[str, Scores]]) -> Scores:
 
 
 def _lengthened(rows: Floats, length: int) -> Floats:
-    """``rows`` repeated to this length, and so scaled that every mean of products stays the same."""
+    """``rows`` repeated to this length, and scaled so that every mean of products is kept."""
     source = np.arange(length) % len(rows)
     return rows[source] * np.sqrt(length / len(rows) / np.bincount(source)[source, None])
 
