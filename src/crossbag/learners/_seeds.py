@@ -19,6 +19,7 @@ from crossbag.learners._torch import are_equal, is_torch, weights_in
 #: Takes a seed, and puts it in one place.
 Slot = Callable[[int], None]
 
+_SCALARS = {type(None), bool, int, float, str}
 _MODEL_METHODS = ("fit", "train", "transform", "split")
 _NUMPY_GENERATORS = (np.random.RandomState, np.random.Generator)
 _GENERATORS = (*_NUMPY_GENERATORS, random.Random)
@@ -137,7 +138,7 @@ def parts_of(item: Any, seen: dict[int, Any] | None = None) -> Iterator[tuple[An
             yield from parts_of(each, seen)
     elif (settings := _settings(item)) is not None:
         yield item, settings
-        for value in list(settings.values()):
+        for value in [each for each in settings.values() if type(each) not in _SCALARS]:
             yield from parts_of(value, seen)
 
 
@@ -233,13 +234,15 @@ class Seeds:
         self.has_own_constructor = False
         #: Whether some seed sits in a function.
         self.in_functions = False
-        for owner, settings in list(parts_of(model)):
+        parts, is_edited = list(parts_of(model)), False
+        for owner, settings in parts:
             changed = {
                 k: new for k, v in settings.items() if (new := _with_seeds_exposed(v)) is not v
             }
             if changed and not isinstance(owner, _SeededFunction):
                 _assign(owner, changed)
-        for owner, settings in parts_of(model):
+                is_edited = True
+        for owner, settings in parts_of(model) if is_edited else parts:
             self._add(owner, settings)
 
     @functools.cached_property
