@@ -1,3 +1,3 @@
 """The one place that holds the version."""
 
-__version__ = "0.5.0.dev0"
+__version__ = "0.5.0"

@@ -48,13 +48,13 @@ _BAGS_TO_PROJECT_ANYTHING = 1024
 # up every claim. The second is looser since small noise is itself a sign of a settled pool. With
 # the first in its place, "unreachable tolerance" takes 13 times the bags to give up.
 _LINEAR_WITHOUT_SCALE, _LINEAR = 0.25, 3
-# If a final forest is refitted, the first check is at this many bags. At 32, a run takes 64%
+# If a final forest is refitted, the first check is at this many bags. At 32, a run takes 57%
 # more evaluations. The second number is for forests as learners, whose bags are cheap. With the
 # first in its place, "causal forest on forests" takes twice the evaluations.
 _FIRST_CHECK, _FIRST_CHECK_IF_CHEAP = 128, 512
 # Such a forest's check stands for a run of up to this many times its bags. On NHEFS, a run of
 # CausalForestDML takes as long at 4, since a second check costs what it saves in bags. At 4,
-# Gaussian noise takes 36% more evaluations.
+# Gaussian noise takes 16% more evaluations.
 _REACH_WITH_A_FOREST = 8
 
 
