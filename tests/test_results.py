@@ -83,7 +83,7 @@ def test_a_bootstrap_keeps_its_percentiles():
     assert limits == pytest.approx(np.array(est.effect_interval(X[:2, :1])))
 
 
-@pytest.mark.filterwarnings("ignore:The copy keyword")
+@pytest.mark.filterwarnings("ignore:The copy keyword", "ignore:Series.__getitem__ treating keys")
 def test_dowhy_is_read_without_a_bootstrap():
     dowhy = pytest.importorskip("dowhy")
     frame = pd.DataFrame({"y": Y, "d": D, "x": X[:, 0]})

@@ -187,6 +187,9 @@ def test_reports_concatenate_and_their_records_tell_fits_apart():
 
 @pytest.mark.parametrize("method", ["tune", "tune_ml_models"])
 def test_tuning_follows_the_seed_and_not_the_global_generator(method):
+    if not hasattr(DoubleMLPLR, method):
+        pytest.skip(f"This DoubleML has no {method}.")
+
     def tuned(seed, global_seed):
         np.random.seed(global_seed)
         forest = RandomForestRegressor(2)

@@ -91,7 +91,8 @@ class _StudentFramework(DoubleMLFramework):  # type: ignore[misc]
 
     def _with_clusters(self, result: Any) -> Any:
         """DoubleML's arithmetic takes the rows to be independent, and builds a plain container."""
-        ones, clusters = np.ones(len(result.scaled_psi)), self.cluster_dict["cluster_vars"]
+        design = getattr(self, "cluster_dict", None) or self._cluster_dict  # private in 0.11.0
+        ones, clusters = np.ones(len(result.scaled_psi)), design["cluster_vars"]
         variances = [
             cluster_variance(psi, ones, clusters)[0] for psi in result.scaled_psi[:, :, 0].T
         ]
