@@ -63,10 +63,9 @@ def unreachable_tolerance(seed):
 
 
 def causal_forest_on_forests(seed):
-    (model_y, model_t), settings = (
-        forests(100),
-        CrossBag(eps_se=0.2, targets="interval", random_state=seed),
-    )
+    """With a callable target, for which each check refits the final forest."""
+    model_y, model_t = forests(100)
+    settings = CrossBag(0.03, targets=lambda est: est.ate(targets.X), random_state=seed)
     est = CausalForestDML(
         model_y=model_y, model_t=model_t, discrete_treatment=True, n_jobs=1, resampling=settings
     )

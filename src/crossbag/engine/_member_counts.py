@@ -39,7 +39,7 @@ _SMALLEST_ENSEMBLE, _MOST_ENSEMBLES = 100, 12
 # draw of the bag is most of the noise.
 _MOST_MEMBERS = 48
 # The variance that the draw of a bag adds, over that of one member, per share of rows left out. It
-# is 0 to 0.4 for the forests of the NHEFS and 401(k) benchmarks. At 0, a run grows 56% more trees.
+# is 0 to 0.4 for the forests of the NHEFS and 401(k) benchmarks. At 0, a run grows 53% more trees.
 _BAG_NOISE = 0.16
 # In values looked at: what one fit costs apart from its members and its features. It is a rough
 # figure. At 0, a run takes 2.6 times the bags, with half the trees.

@@ -50,7 +50,7 @@ _BAGS_TO_PROJECT_ANYTHING = 1024
 _LINEAR_WITHOUT_SCALE, _LINEAR = 0.25, 3
 # If a final forest is refitted, the first check is at this many bags. At 32, a run takes 57%
 # more evaluations. The second number is for forests as learners, whose bags are cheap. With the
-# first in its place, "causal forest on forests" takes twice the evaluations.
+# first in its place, "causal forest on forests" takes 89% more evaluations, or 10% at eps=0.05.
 _FIRST_CHECK, _FIRST_CHECK_IF_CHEAP = 128, 512
 # Such a forest's check stands for a run of up to this many times its bags. On NHEFS, a run of
 # CausalForestDML takes as long at 4, since a second check costs what it saves in bags. At 4,
