@@ -3,7 +3,7 @@
 import copy
 import pickle
 import time
-from itertools import combinations
+from itertools import combinations, count
 from types import SimpleNamespace
 
 import dowhy
@@ -35,7 +35,8 @@ from crossbag.econml import (
 )
 from crossbag.econml._host import earlier_forests
 from crossbag.econml._kept_forests import restyle
-from crossbag.engine import _deadline
+from crossbag.engine import _deadline, _launch
+from crossbag.reporting._progress import RunProgress
 from tests.toys import DOUBTFUL, D, Line, LineClassifier, X, Y
 
 pytestmark = [DOUBTFUL, pytest.mark.usefixtures("bags_only")]
@@ -214,6 +215,34 @@ def test_a_time_budget_goes_to_the_trees(monkeypatch):
         report = fit("effects", CausalForestDML, LINES | {"n_jobs": 1}, max_seconds=600).stability_
     assert 450 < len(trees) <= 600 and report.final_stage_trees > 300
     assert np.isfinite(report.achieved_eps).all() and not report.converged
+
+
+def test_a_budget_ends_the_bootstrap_of_an_interval_and_keeps_the_trees(monkeypatch):
+    """On a clock by which reading the forest takes a second, and all else no time."""
+    reads, read = [], _final_forest.FinalForest._read
+    clock = SimpleNamespace(monotonic=lambda: start + len(reads))
+    monkeypatch.setattr(
+        _final_forest.FinalForest, "_read", lambda *a, **k: reads.append(1) or read(*a, **k)
+    )
+    monkeypatch.setattr(_launch, "time", clock)
+    start, settings = time.monotonic(), {"eps_se": 0.7, "max_seconds": 140}
+    with pytest.warns(StabilityWarning, match="max_seconds.*may be too low"):
+        report = fit("interval", CausalForestDML, LINES | {"n_jobs": 1}, **settings).stability_
+    assert len(reads) <= 141 and report.final_stage_trees >= 512 and not report.converged
+
+
+def test_a_resumed_run_divides_its_budget_too(tmp_path, monkeypatch):
+    """Its first check comes from the file, so it has not grown a tree yet."""
+    ten_seconds = property(lambda self: 10.0, lambda self, measured: None)
+    monkeypatch.setattr(RunProgress, "seconds_per_bag", ten_seconds, raising=False)
+    monkeypatch.setattr(_final_forest, "time", SimpleNamespace(monotonic=count(step=99).__next__))
+    settings = {"eps_se": 0.02, "max_seconds": 600, "checkpoint": tmp_path / "run"}
+    bags = []
+    for _ in range(2):
+        with pytest.warns(StabilityWarning, match="max_seconds.*time for its final forest"):
+            est = fit("estimate", CausalForestDML, LINES | {"n_jobs": 1}, **settings)
+        bags.append(est.stability_.n_bags)
+    assert bags[0] < bags[1]
 
 
 def test_a_budget_that_is_gone_at_once_still_gives_a_tolerance():

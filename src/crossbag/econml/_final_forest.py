@@ -107,8 +107,8 @@ class FinalForest(FixedFinalStage, Growable):
 
     def from_blocks(
         self, pooled: Predictions, seed: int, size: int, subsets: Sequence[Indices]
-    ) -> list[Scores]:
-        return list(self._of_subsets(pooled, seed, size, subsets, with_scale=False))
+    ) -> Iterator[Scores]:
+        return self._of_subsets(pooled, seed, size, subsets, with_scale=False)
 
     def with_errors(
         self, pooled: Predictions, seed: int, size: int, blocks: Indices | None = None

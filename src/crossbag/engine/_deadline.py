@@ -24,7 +24,7 @@ class Deadline:
 
     def __init__(self, run: Run) -> None:
         self._run = run
-        #: The verdict whose plan did not fit into the time.
+        #: The verdict whose plan did not fit into the time, or whose forest is being grown.
         self._cut_short: Verdict | None = None
         if isinstance(run.rule, ForestRule):
             run.rule.on_verdict = self._look_ahead
@@ -33,7 +33,9 @@ class Deadline:
         run, rule, n_bags = self._run, self._run.rule, verdict.noise.n_bags
         assert isinstance(rule, ForestRule)
         size, stage = rule.size_in_the_end(verdict), rule.stage
+        self._cut_short = None
         if rule.schedule.is_last(verdict):
+            self._cut_short = verdict
             seconds = (size - stage.n_grown) * stage.seconds_per_member * (size > stage.size)
         else:
             more = min(verdict.projected, run.settings.max_bags) - n_bags

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from crossbag.reporting._progress import duration
+from crossbag.stability._growth import Growable
 from crossbag.stability._rule import Rule
 from crossbag.stability._stopping import (
     MIN_BAGS_TO_CLAIM,
@@ -45,13 +46,17 @@ def out_of_time(
 ) -> str:
     settings, n_bags, rest = rule.settings, verdict.noise.n_bags, ""
     low, high = (settings.n_bags,) * 2 if settings.n_bags else rule.schedule.range_of_bags(verdict)
+    forest = rule.stage if isinstance(rule.stage, Growable) else None
+    if forest and not forest.is_average:
+        rest = " That may be too low, since the final forest's noise was not measured in full."
     if n_bags < high < math.inf:
         counts = dict.fromkeys(
             f"{float(f'{end:.2g}') if low < high else end:,.0f}" for end in (low, high)
         )
         times = dict.fromkeys(duration(end * seconds_per_bag) for end in (low, high))
         pace = f", or {' to '.join(times)} in all" if seconds_per_bag else ""
-        rest = f" It needs {' to '.join(counts)} bags{pace}."
+        trees = ", and then the time for its final forest" if forest else ""
+        rest += f" It needs {' to '.join(counts)} bags{pace}{trees}."
     keep = "the same call goes on" if settings.checkpoint else "a checkpoint would keep the bags"
     return (
         f"The estimate is not known to be seed-stable: max_seconds={settings.max_seconds:g} ended "

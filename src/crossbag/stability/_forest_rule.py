@@ -78,7 +78,9 @@ class ForestRule(Rule):
         return self.stage.size_for(planned)
 
     def check(self, probe: Probe, earlier: Sequence[Noise]) -> Verdict:
-        forest = ForestNoise(self.stage, probe)
+        forest, self.stage.n_grown = ForestNoise(self.stage, probe), 0
+        if earlier and self.settings.max_seconds and not self.stage.seconds_per_member:
+            self._first_look(forest)  # a resumed run has yet to time its members
         # 1. Measure with small forests.
         if self.stage.is_smooth:
             self._members = earlier[-1] if earlier else self._first_look(forest)

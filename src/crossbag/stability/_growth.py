@@ -8,7 +8,7 @@ held fixed where the targets allow that, and otherwise with small forests refitt
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -69,7 +69,7 @@ class Growable(FinalStage, ABC):
     @abstractmethod
     def from_blocks(
         self, pooled: Predictions, seed: int, size: int, subsets: Sequence[Indices]
-    ) -> list[Scores]:
+    ) -> Iterator[Scores]:
         """Grow the stage to ``size``, and give the targets from each subset of its blocks."""
 
     @abstractmethod
@@ -183,7 +183,11 @@ class ForestNoise:
         return tabulate(scores, self.probe.with_limits)[1]
 
     def _from_blocks(self, size: int, subsets: Sequence[Any]) -> Floats:
-        return self.probe.tables(self.stage.from_blocks(*self._inputs(), size, subsets))
+        found = []
+        for scores in self.stage.from_blocks(*self._inputs(), size, subsets):
+            found.append(scores)
+            self.probe.before_evaluating()  # a bootstrap reads the whole forest for each subset
+        return self.probe.tables(found)
 
     def _inputs(self) -> tuple[Predictions, int]:
         """The pooled predictions and the seed of the real fit, if there is still time for one."""
