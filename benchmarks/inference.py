@@ -52,7 +52,16 @@ _CLOSE_CALLS = (
     "IRM, DoubleML's design, forests",
     "LinearDRLearner, poor overlap, forests",
 )
-_LAST_RUN = {}
+
+
+class LocalCache(dict):
+    """Reaches a worker empty, since a finished run cannot be pickled."""
+
+    def __reduce__(self):
+        return dict, ()
+
+
+_LAST_RUN = LocalCache()
 
 
 def on_bags(design, sample, settings):
