@@ -216,18 +216,22 @@ class TestWithWorkers:
 
 
 UNGUARDED = """
-import multiprocessing, os, sys, tempfile
+import multiprocessing, os, sys, tempfile, threading, time
 os.environ["OMP_NUM_THREADS"], tempfile.tempdir = "2", sys.argv[1]
+from joblib.externals.loky.backend.queues import Queue
 from sklearn.linear_model import LinearRegression
 from crossbag.bags import _cores, _job, _workers
 from tests import toys
 _cores.cpu_count = lambda **_: 2
 _workers._SECONDS_TO_START, _workers._SECONDS_TO_KNOW_THE_PACE = 0, 1e-9
+# As on a busy machine, the thread that feeds the workers is slow to end.
+Queue._feed = staticmethod(lambda *given, feed=Queue._feed: feed(*given) or time.sleep(0.3))
 here, fit = [], _job.Job._fit
 alone = toys.regress(LinearRegression(), n_bags=40).estimate
 _job.Job._fit = lambda *given: here.append(None) or fit(*given)
 same = toys.regress(LinearRegression(n_jobs=2), n_bags=40).estimate == alone
-print(same, len(here) < 40, multiprocessing.active_children(), os.listdir(sys.argv[1]))
+left = multiprocessing.active_children() + [t for t in threading.enumerate() if "Feed" in t.name]
+print(same, len(here) < 40, left, os.listdir(sys.argv[1]))
 """
 
 

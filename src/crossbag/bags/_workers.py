@@ -5,6 +5,7 @@ The clock decides how large a round and its chunks are, and nothing else.
 
 import math
 import multiprocessing
+import threading
 import time
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, nullcontext
@@ -74,6 +75,17 @@ def _send_once(job: Job) -> Any:
     return job
 
 
+def _stop_workers(older_threads: Collection[threading.Thread]) -> None:
+    """Also waits for the daemon thread that fed them, which gives back their semaphores.
+
+    If the script ended in the middle of that, loky would warn of a leak.
+    """
+    get_reusable_executor(reuse=True).shutdown(kill_workers=True)
+    for thread in threading.enumerate():
+        if thread.name == "QueueFeederThread" and thread not in older_threads:
+            thread.join(timeout=2)
+
+
 class Workers(ExitStack):
     def __init__(self, job: Job, n_jobs: int | None) -> None:
         super().__init__()
@@ -126,7 +138,7 @@ class Workers(ExitStack):
     def _in_parallel(self, bags: range, *work: Any) -> list[BagResult]:
         if self._parallel is None:
             if self.taken and not multiprocessing.active_children():
-                self.callback(lambda: get_reusable_executor(reuse=True).shutdown(kill_workers=True))
+                self.callback(_stop_workers, threading.enumerate())
             self._parallel = self.enter_context(Parallel(self.taken or self._n_jobs, batch_size=1))
             self._sent = _send_once(self._job)
             # Only the user's own code would build estimators in a bag, and a patch is slow to make.
