@@ -105,16 +105,11 @@ class FinalForest(FixedFinalStage, Growable):
             f"(the cap is {self.cap:,})."
         )
 
-    def from_blocks(
-        self, pooled: Predictions, seed: int, size: int, subsets: Sequence[Indices]
-    ) -> Iterator[Scores]:
-        return self._of_subsets(pooled, seed, size, subsets, with_scale=False)
-
     def with_errors(
         self, pooled: Predictions, seed: int, size: int, blocks: Indices | None = None
     ) -> Scores:
         if blocks is not None:
-            return next(self._of_subsets(pooled, seed, size, [blocks], with_scale=True))
+            return next(self.from_blocks(pooled, seed, size, [blocks], with_scale=True))
         return self._read(*self._grow(pooled, seed, size), with_scale=True)
 
     def _read(self, fitted: Inside, nuisances: Nuisances, with_scale: bool) -> Scores:
@@ -133,13 +128,13 @@ class FinalForest(FixedFinalStage, Growable):
             self.n_grown = final.trees_at_hand(nuisances, seed)
         return self._last_grown[1]
 
-    def _of_subsets(
+    def from_blocks(
         self,
         pooled: Predictions,
         seed: int,
         size: int,
         subsets: Sequence[Indices],
-        with_scale: bool,
+        with_scale: bool = False,
     ) -> Iterator[Scores]:
         fitted, nuisances = self._grow(pooled, seed, size)
         forests = list(fitted_forests(fitted.final))

@@ -33,16 +33,15 @@ class Deadline:
         run, rule, n_bags = self._run, self._run.rule, verdict.noise.n_bags
         assert isinstance(rule, ForestRule)
         size, stage = rule.size_in_the_end(verdict), rule.stage
-        self._cut_short = None
-        if rule.schedule.is_last(verdict):
-            self._cut_short = verdict
+        if is_last := rule.schedule.is_last(verdict):
             seconds = (size - stage.n_grown) * stage.seconds_per_member * (size > stage.size)
         else:
             more = min(verdict.projected, run.settings.max_bags) - n_bags
             seconds = more * run.progress.seconds_per_bag + size * stage.seconds_per_member
         # A resumed run that has all its bags grows its forest, or it might never get further.
-        if run.has_added_bags and seconds > max(0, run.deadline - time.monotonic()):
-            self._cut_short = verdict
+        is_late = run.has_added_bags and seconds > max(0, run.deadline - time.monotonic())
+        self._cut_short = verdict if is_last or is_late else None
+        if is_late:
             raise OutOfTime
 
     def last_verdict(self) -> Verdict:

@@ -78,7 +78,8 @@ class ForestRule(Rule):
         return self.stage.size_for(planned)
 
     def check(self, probe: Probe, earlier: Sequence[Noise]) -> Verdict:
-        forest, self.stage.n_grown = ForestNoise(self.stage, probe), 0
+        forest = ForestNoise(self.stage, probe)
+        self.stage.n_grown = 0  # members grown on an earlier pool are of no use on this one
         if earlier and self.settings.max_seconds and not self.stage.seconds_per_member:
             self._first_look(forest)  # a resumed run has yet to time its members
         # 1. Measure with small forests.
